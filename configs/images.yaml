@@ -1,5 +1,6 @@
-# A folder of pictures and a table of labels. Needs --data.root and --data.labels.
+# A folder of images and a table of labels. Needs --data.root and --data.labels.
 format: 1
+defaults: 2
 groups: 3
 data:
   class_path: mtg.data.Images

@@ -1,5 +1,6 @@
 # A table of features and targets. Needs --data.path and --data.targets.
 format: 1
+defaults: 2
 groups: 3
 data:
   class_path: mtg.data.Table

@@ -7,11 +7,11 @@ if TYPE_CHECKING:
     from mtg.api import compare, evaluate, export, fit, predict
     from mtg.errors import InputError
     from mtg.grouping import Grouping, select
+    from mtg.inference.run import Run
     from mtg.problems import Solution, solve
     from mtg.report import write_report
     from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
     from mtg.studies.comparison import Comparison
-    from mtg.training.run import Run
 
 __all__ = [
     "Comparison",
@@ -42,7 +42,7 @@ _HOMES = {
     "report": ("write_report",),
     "scalarization": ("Schedule", "stch_set", "sum_of_min", "tch_set"),
     "studies.comparison": ("Comparison",),
-    "training.run": ("Run",),
+    "inference.run": ("Run",),
 }
 
 

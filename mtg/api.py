@@ -6,16 +6,16 @@ from typing import Any
 
 import pandas as pd
 
+from mtg.config import Config, Source
 from mtg.errors import InputError, listed
 from mtg.files.layout import CONFIG
 from mtg.grouping import Grouping
+from mtg.inference.run import Inputs, Run
 from mtg.report import write_report
+from mtg.runs import fit as training
 from mtg.studies.comparison import Comparison
 from mtg.studies.plan import Entry, grouping_entries, method_entries
 from mtg.studies.runner import run_study
-from mtg.training import fit as training
-from mtg.training.config import Config, Source
-from mtg.training.run import Inputs, Run
 
 Configs = Source | Sequence[Source] | None
 GroupingSource = Grouping | str | Path

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mtg.cli import main
 from mtg.scalarization import Schedule
-from mtg.training.affinity import suggest_models
 from mtg.training.methods import StchSet
+from mtg.training.methods.affinity import suggest_models
 
 
 class NoDistillation(StchSet):

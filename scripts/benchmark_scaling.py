@@ -1,6 +1,6 @@
 """How cost grows with tasks, models and data, and what the optimisations that mtg leaves out would give.
 
-python scripts/benchmark_scaling.py steps|alternatives|thousand_tasks|rows|pictures
+python scripts/benchmark_scaling.py steps|alternatives|thousand_tasks|rows|images
 """
 
 import copy
@@ -22,8 +22,8 @@ from torch.func import functional_call, stack_module_state
 import mtg
 from mtg.data import Task
 from mtg.models import DmtgResNet, ModelSet, ResidualMLP, SmallResNet
+from mtg.runs.hardware import keep_freed_memory
 from mtg.training import GroupingModule
-from mtg.training.hardware import keep_freed_memory
 from mtg.training.methods import StchSet
 
 Work = Callable[[], object]
@@ -44,13 +44,13 @@ def race(work: dict[str, Work], rounds: int) -> None:
         print(f"  {name:28}{1000 * statistics.median(warm):9.1f} ms {ratio:6.2f}×")
 
 
-def pictures_of(count: int, size: int) -> torch.Tensor:
+def images_of(count: int, size: int) -> torch.Tensor:
     return torch.rand(count, 3, size, size).to(memory_format=torch.channels_last)
 
 
 def steps(batch_size: int = 32, rounds: int = 7) -> None:
     """A whole optimiser step on the celeba9 net."""
-    inputs = pictures_of(batch_size, 64)
+    inputs = images_of(batch_size, 64)
 
     def step_of(tasks: int, models: int) -> Work:
         module = GroupingModule(
@@ -73,8 +73,8 @@ def steps(batch_size: int = 32, rounds: int = 7) -> None:
 def alternatives(rounds: int = 7) -> None:
     """Forward and backward of three backbones: in turn, as mtg runs them, as one batched call, and compiled."""
     for name, backbone, inputs in [
-        ("celeba9", DmtgResNet, pictures_of(16, 64)),
-        ("images", lambda: SmallResNet((16, 32, 48), 2), pictures_of(64, 48)),
+        ("celeba9", DmtgResNet, images_of(16, 64)),
+        ("images", lambda: SmallResNet((16, 32, 48), 2), images_of(64, 48)),
         ("table", lambda: ResidualMLP(192), torch.rand(128, 100)),
     ]:
         print(name)
@@ -119,8 +119,8 @@ def rows(few: int = 100_000) -> None:
     print(f"Ten times the rows take {epoch(10 * few) / before:.1f}× as long.")
 
 
-def pictures(few: int = 1500) -> None:
-    """An epoch on a folder of pictures, and on one with ten times as many."""
+def images(few: int = 1500) -> None:
+    """An epoch on a folder of images, and on one with ten times as many."""
 
     def epoch(count: int) -> float:
         random = np.random.default_rng(0)
@@ -136,8 +136,8 @@ def pictures(few: int = 1500) -> None:
             )
 
     before = epoch(few)
-    print(f"Ten times the pictures take {epoch(10 * few) / before:.1f}× as long.")
+    print(f"Ten times the images take {epoch(10 * few) / before:.1f}× as long.")
 
 
 if __name__ == "__main__":
-    auto_cli([steps, alternatives, thousand_tasks, rows, pictures])
+    auto_cli([steps, alternatives, thousand_tasks, rows, images])

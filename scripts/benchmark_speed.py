@@ -17,14 +17,14 @@ from jsonargparse import auto_cli
 from torch import nn
 
 from mtg.api import fit
-from mtg.data.celeba import NINE
-from mtg.training.hardware import has_bfloat16
+from mtg.data.images.celeba import NINE
+from mtg.runs.hardware import has_bfloat16
 
 GROUPS = 3
 
 
 def subset(root: Path, folder: Path, sizes: dict[str, int]) -> None:
-    """A CelebA folder with the first pictures of each split."""
+    """A CelebA folder with the first images of each split."""
     (folder / "img_align_celeba").mkdir(parents=True)
     for name in ("list_attr_celeba.txt", "list_eval_partition.txt"):
         (folder / name).symlink_to(root / name)
@@ -37,10 +37,10 @@ def subset(root: Path, folder: Path, sizes: dict[str, int]) -> None:
 
 def convolutions_alone(width: int, batch_size: int, steps: int) -> Callable[[], None]:
     layout = torch.channels_last
-    pictures = torch.rand(batch_size, 3, 64, 64).to(memory_format=layout)
+    images = torch.rand(batch_size, 3, 64, 64).to(memory_format=layout)
     maps = torch.rand(batch_size, width, 31, 31).to(memory_format=layout).requires_grad_()
     work = []
-    for inputs in (pictures, maps, maps):
+    for inputs in (images, maps, maps):
         layer = nn.Conv2d(inputs.shape[1], width, 3, padding=1, bias=False).to(memory_format=layout)
         work.append((layer, inputs, torch.rand_like(layer(inputs))))
 
@@ -65,7 +65,7 @@ def main(
     Args:
         root: CelebA, with its two lists and img_align_celeba/ side by side.
         steps: Batches in an epoch.
-        val: Pictures to validate on.
+        val: Images to validate on.
     """
     with tempfile.TemporaryDirectory() as scratch:
         faces = Path(scratch) / "celeba"

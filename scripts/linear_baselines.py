@@ -12,8 +12,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss, mean_squared_error, roc_auc_score
 
 from mtg.cli.settings import parse, training_parser
+from mtg.config import Config
 from mtg.data import Task
-from mtg.training.config import Config
 
 PENALTIES = np.logspace(0, 4, 9)
 Split = tuple[np.ndarray, np.ndarray]

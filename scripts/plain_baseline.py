@@ -45,8 +45,8 @@ class Net(nn.Module):
         self.block = nn.Sequential(*convolution(width), nn.ReLU(), *convolution(width))
         self.heads = nn.ModuleList(nn.Linear(width * 15 * 15, 1) for _ in range(tasks))
 
-    def forward(self, pictures: Tensor) -> list[Tensor]:
-        stem = self.stem(pictures)
+    def forward(self, images: Tensor) -> list[Tensor]:
+        stem = self.stem(images)
         features = functional.avg_pool2d(functional.relu(stem + self.block(stem)), 2).flatten(1)
         return [head(features)[:, 0] for head in self.heads]
 
@@ -69,9 +69,9 @@ def train(
     optimizer = torch.optim.Adam(nets.parameters(), 8e-4)
     for epoch in range(epochs):
         nets.train()
-        for step, (pictures, labels) in enumerate(batches, epoch * len(batches)):
+        for step, (images, labels) in enumerate(batches, epoch * len(batches)):
             mu = math.exp(-3 * step / (epochs * len(batches)))
-            losses = loss_matrix([net(pictures) for net in nets], labels)
+            losses = loss_matrix([net(images) for net in nets], labels)
             objective = mu * torch.logsumexp(-torch.logsumexp(-losses / mu, dim=1), dim=0)
             optimizer.zero_grad()
             objective.backward()
@@ -84,8 +84,8 @@ def train(
 def validate(nets: nn.ModuleList, batches: DataLoader) -> dict:
     nets.eval()
     losses = errors = torch.zeros(())
-    for pictures, labels in batches:
-        outputs = [net(pictures) for net in nets]
+    for images, labels in batches:
+        outputs = [net(images) for net in nets]
         wrong = torch.stack([((torch.stack(net, dim=1) > 0) != labels).sum(0) for net in outputs], dim=1)
         losses, errors = losses + loss_matrix(outputs, labels) * len(labels), errors + wrong
     best, servers = losses.min(dim=1, keepdim=True)

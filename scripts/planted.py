@@ -10,8 +10,8 @@ from typing import Any
 from jsonargparse import auto_cli
 
 from mtg import Grouping
-from mtg.training.config import Config
-from mtg.training.fit import fit
+from mtg.config import Config
+from mtg.runs.fit import fit
 
 # K, and the settings of mtg.data.Planted.
 CASES: dict[str, tuple[int, dict[str, Any]]] = {

@@ -9,7 +9,9 @@ import pytest
 import mtg
 
 PACKAGE = Path(mtg.__file__).parent
-ORDER = "errors files scalarization grouping data models training problems studies report api cli".split()  # noqa: SIM905
+LAYERS = """errors classes files scalarization grouping tasks data models training config inference runs
+problems studies report api cli"""
+ORDER = LAYERS.split()
 
 
 def imported_layers(path):

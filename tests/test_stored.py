@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mtg
-from mtg.training.config import Config
+from mtg.config import Config
 
 STORED = Path(__file__).parent / "stored"
 

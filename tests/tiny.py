@@ -11,10 +11,10 @@ import yaml
 from pytorch_lightning import Callback
 from torch import nn
 
+from mtg.config import Config
 from mtg.data import Examples, Task, TaskDataModule
+from mtg.runs.fit import fit
 from mtg.training import Loss
-from mtg.training.config import Config
-from mtg.training.fit import fit
 
 TASKS = [
     Task("yes"),

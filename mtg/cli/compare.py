@@ -3,9 +3,9 @@
 from mtg import api
 from mtg.cli.parsing import comma_list
 from mtg.cli.settings import parse, study_arguments, study_parser
+from mtg.config.methods import method_classes
 from mtg.report import print_report
-from mtg.training.config.classes import method_classes
-from mtg.training.distributed import is_first
+from mtg.training.distributed import is_rank_zero
 
 
 def main(arguments: list[str]) -> None:
@@ -16,5 +16,5 @@ def main(arguments: list[str]) -> None:
     options, settings = parse(parser, arguments)
     methods = comma_list(options.methods, str, "--methods")
     study = api.compare(options.config, methods=methods, **study_arguments(options), **settings)
-    if is_first():
+    if is_rank_zero():
         print_report(study.folder)

@@ -4,7 +4,7 @@ from mtg import api
 from mtg.cli.parsing import comma_list
 from mtg.cli.settings import parse, study_arguments, study_parser
 from mtg.report import print_report
-from mtg.training.distributed import is_first
+from mtg.training.distributed import is_rank_zero
 
 
 def main(arguments: list[str]) -> None:
@@ -23,5 +23,5 @@ def main(arguments: list[str]) -> None:
         **study_arguments(options),
         **settings,
     )
-    if is_first():
+    if is_rank_zero():
         print_report(study.folder)

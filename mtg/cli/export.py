@@ -1,8 +1,8 @@
 """mtg export"""
 
 from mtg.cli.parsing import Parser
-from mtg.training.export import FORMATS
-from mtg.training.run import Run
+from mtg.inference.export import FORMATS
+from mtg.inference.run import Run
 
 
 def main(arguments: list[str]) -> None:

@@ -6,7 +6,7 @@ import torch
 
 from mtg.cli.parsing import Parser
 from mtg.files.spreadsheet import to_csv
-from mtg.training.run import Run
+from mtg.inference.run import Run
 
 
 def main(arguments: list[str]) -> None:
@@ -14,7 +14,7 @@ def main(arguments: list[str]) -> None:
         "predict", "Answer new inputs with a run's models, as CSV: a row an input, a column a task."
     )
     parser.add_argument("run", metavar="RUN", help="A run's folder.")
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="Tables, pictures or folders of pictures.")
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="Tables, images or folders of images.")
     parser.add_argument("--batch_size", type=int, default=256, help="Inputs held in memory at once.")
     options = parser.parse_args(arguments)
     run = Run(options.run)

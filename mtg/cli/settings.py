@@ -5,12 +5,13 @@ from typing import Any
 import yaml
 from jsonargparse import Namespace
 
+from mtg.classes import parameters_of
 from mtg.cli.parsing import Parser, comma_list
+from mtg.config.checking import KEYS, SECTIONS
+from mtg.config.layers import presets
+from mtg.config.methods import method_classes
+from mtg.config.schema import add_recipe_settings, add_run_settings
 from mtg.errors import InputError, unknown
-from mtg.training.config.checking import KEYS, SECTIONS
-from mtg.training.config.classes import method_classes, parameters_of
-from mtg.training.config.layers import presets
-from mtg.training.config.schema import add_recipe_settings, add_run_settings
 
 
 def training_parser(command: str, description: str) -> Parser:

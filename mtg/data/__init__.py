@@ -1,19 +1,19 @@
 """Tasks and data sources."""
 
 from mtg.data.arrays import ArrayPreprocessor
-from mtg.data.augmentation import Augmentation
-from mtg.data.celeba import CelebA
 from mtg.data.datasets import Datasets
-from mtg.data.digits import Digits
 from mtg.data.examples import Examples
-from mtg.data.features import TablePreprocessor
-from mtg.data.images import Images
+from mtg.data.images.augmentation import Augmentation
+from mtg.data.images.celeba import CelebA
+from mtg.data.images.decoding import PicturePreprocessor
+from mtg.data.images.source import Images
 from mtg.data.module import TaskDataModule
-from mtg.data.pictures import PicturePreprocessor
-from mtg.data.planted import Planted
 from mtg.data.preprocessor import Preprocessor
-from mtg.data.table import Table
-from mtg.data.tasks import Task
+from mtg.data.synthetic.digits import Digits
+from mtg.data.synthetic.planted import Planted
+from mtg.data.tabular.features import TablePreprocessor
+from mtg.data.tabular.table import Table
+from mtg.tasks.task import Task
 
 __all__ = [
     "ArrayPreprocessor",

@@ -79,7 +79,7 @@ class _Reader(Dataset[Batch]):
 
 
 def to_model_input(inputs: Tensor) -> Tensor:
-    """Pictures become floats in [0, 1], channels-last in memory. Other floats become float32."""
+    """Images become floats in [0, 1], channels-last in memory. Other floats become float32."""
     if inputs.dtype == torch.uint8 and inputs.ndim == 4:
         return inputs.permute(0, 3, 1, 2).float().div_(255)
     return inputs.float() if inputs.is_floating_point() else inputs

@@ -11,8 +11,8 @@ from torch.utils.data import ConcatDataset, Dataset
 from mtg.data.arrays import ArrayPreprocessor
 from mtg.data.examples import Examples, consecutive_splits
 from mtg.data.module import TaskDataModule
-from mtg.data.tasks import Task
 from mtg.errors import InputError
+from mtg.tasks.task import Task
 
 
 class Datasets(TaskDataModule):

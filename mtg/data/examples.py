@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from mtg.data.preprocessor import Preprocessor
-from mtg.data.tasks import MAX_TASKS, Task
 from mtg.errors import InputError, listed
+from mtg.tasks.task import MAX_TASKS, Task
 
 SPLITS = ("train", "val", "test")
 MIN_EXAMPLES = {"train": 4, "val": 4, "test": 1}
@@ -32,7 +32,7 @@ class Examples:
 
     Args:
         tasks: The m tasks.
-        inputs: The model's inputs. uint8 of shape (n, height, width, channels) is taken as pictures,
+        inputs: The model's inputs. uint8 of shape (n, height, width, channels) is taken as images,
             and reaches the model as floats in [0, 1] of shape (batch, channels, height, width).
         targets: Shape (n, m), in the user's units, with NaN for a missing label.
         splits: The row numbers of "train", "val" and "test".

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mtg.data.batches import Batch, Batches, Step, scoring_steps, to_model_input, training_steps
 from mtg.data.examples import SPLITS, Examples
-from mtg.data.tasks import Task
 from mtg.errors import InputError, listed
+from mtg.tasks.task import Task
 
 
 class TaskDataModule(LightningDataModule, ABC):

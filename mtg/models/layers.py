@@ -29,7 +29,7 @@ class ResidualBlock(nn.Module):
 
 
 class Standardise(nn.Module):
-    """Takes pictures from [0, 1] to the scale that a network expects."""
+    """Takes images from [0, 1] to the scale that a network expects."""
 
     mean: Tensor
     std: Tensor
@@ -39,5 +39,5 @@ class Standardise(nn.Module):
         self.register_buffer("mean", torch.tensor(mean).view(-1, 1, 1))
         self.register_buffer("std", torch.tensor(std).view(-1, 1, 1))
 
-    def forward(self, pictures: Tensor) -> Tensor:
-        return (pictures - self.mean) / self.std
+    def forward(self, images: Tensor) -> Tensor:
+        return (images - self.mean) / self.std

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from mtg.data.tasks import Task
 from mtg.errors import InputError
+from mtg.tasks.task import Task
 
 
 class ModelSet(nn.Module):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mtg.data.tasks import output_positions
 from mtg.models.model_set import ModelSet, flatten
+from mtg.tasks.task import output_positions
 
 
 class ServedModels(nn.Module):

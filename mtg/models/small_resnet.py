@@ -12,7 +12,7 @@ class ConvStem(nn.Sequential):
         """
         Args:
             width: Output channels.
-            stride: Divides the picture's sides. From 3 up, the convolution reads disjoint patches.
+            stride: Divides the image's sides. From 3 up, the convolution reads disjoint patches.
         """
         check_at_least(1, width=width, stride=stride)
         kernel, padding = (3, 1) if stride < 3 else (stride, 0)
@@ -20,7 +20,7 @@ class ConvStem(nn.Sequential):
 
 
 class SmallResNet(nn.Module):
-    """Strided convolutions shrink the picture at once, so the residual blocks work on a small map."""
+    """Strided convolutions shrink the image at once, so the residual blocks work on a small map."""
 
     def __init__(
         self, widths: tuple[int, ...] = (16, 32), stride: int = 4, blocks: int = 1, dropout: float = 0.0
@@ -41,5 +41,5 @@ class SmallResNet(nn.Module):
             nn.Dropout(dropout),
         )
 
-    def forward(self, pictures: Tensor) -> Tensor:
-        return self.layers(pictures - 0.5)
+    def forward(self, images: Tensor) -> Tensor:
+        return self.layers(images - 0.5)

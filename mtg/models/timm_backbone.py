@@ -1,4 +1,4 @@
-"""timm's picture models as backbones."""
+"""timm's image models as backbones."""
 
 from torch import nn
 

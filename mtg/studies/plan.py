@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mtg.classes import parameters_of
+from mtg.config import Config
+from mtg.config.methods import method_class
 from mtg.errors import InputError, unknown
 from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
-from mtg.training.config import Config
-from mtg.training.config.classes import method_class, parameters_of
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Any
 
 from filelock import FileLock
 
+from mtg.config import Config
 from mtg.errors import InputError, listed
 from mtg.files import layout
 from mtg.files.storage import read_json, write_json, write_text
+from mtg.runs import folder as run_folder
+from mtg.runs.fit import checked_module, fit
+from mtg.runs.process_group import ProcessGroup
+from mtg.runs.training import Training, quiet_lightning
 from mtg.studies.plan import Entry
-from mtg.training import run_folder
-from mtg.training.cluster import Cluster
-from mtg.training.config import Config
-from mtg.training.fit import checked_module, fit
-from mtg.training.recipe import Recipe, quiet_lightning
 
 log = logging.getLogger(__name__)
 
@@ -58,32 +58,32 @@ def run_study(
     if not entries or not seeds:
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     with quiet_lightning():
-        cluster, data = Cluster(entries[0].config.trainer()), entries[0].config.data()
-        counts = [len(checked_module(Recipe(entry.config, data, cluster)).models) for entry in entries]
+        processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
+        counts = [len(checked_module(Training(entry.config, data, processes)).models) for entry in entries]
         planned = [
             _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
             for seed in seeds
             for entry, count in zip(entries, counts, strict=True)
         ]
         jobs = list({job.folder: job for job in planned}.values())  # mtl and stl are the same at every K
-        cluster.start()
-    folder = cluster.on_first(lambda: _enrol(out or run_folder.new_folder("study"), jobs))
+        processes.start()
+    folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs))
 
     failed = []
     for job in jobs[index::shards]:
         note = folder / job.folder / layout.FAILURE
-        if cluster.on_first((folder / job.folder / layout.RESULTS).exists):
+        if processes.on_rank_zero((folder / job.folder / layout.RESULTS).exists):
             continue
         try:
             note.unlink(missing_ok=True)
             fit(job.config, folder / job.folder, True, finish, data, folder / layout.SEARCH)
         except Exception as error:
-            if cluster.size > 1 and not isinstance(error, InputError):
+            if processes.size > 1 and not isinstance(error, InputError):
                 raise  # the other processes may not have failed, and would fall out of step
             log.error("%s failed: %s", job.folder, error)
             failed.append(job.folder)
             write_text(note, f"{type(error).__name__}: {error}\n")
-    cluster.on_first(lambda: _finish_study(folder, finish))
+    processes.on_rank_zero(lambda: _finish_study(folder, finish))
     return folder, failed
 
 

@@ -10,7 +10,7 @@ def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
-def is_first() -> bool:
+def is_rank_zero() -> bool:
     return world_size() == 1 or dist.get_rank() == 0
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mtg.data.tasks import Task, output_positions
 from mtg.errors import InputError
-from mtg.training.distillation import imitation_loss
+from mtg.tasks.distillation import imitation_loss
+from mtg.tasks.task import Task, output_positions
 from mtg.training.distributed import summed_with_gradient, with_gradient_of
 from mtg.training.loss import Loss
 

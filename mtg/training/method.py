@@ -7,9 +7,9 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor, nn
 
-from mtg.data.tasks import Task
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
+from mtg.tasks.task import Task
 
 
 class Trained(NamedTuple):

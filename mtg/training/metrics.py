@@ -10,7 +10,7 @@ from torchmetrics import Metric
 from torchmetrics.functional import classification, regression
 from torchmetrics.utilities import dim_zero_cat
 
-from mtg.data.tasks import Task
+from mtg.tasks.task import Task
 
 Figures = dict[str, Any]
 

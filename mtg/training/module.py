@@ -1,6 +1,5 @@
 """The LightningModule. It knows no method, backbone or data source."""
 
-import math
 import warnings
 from typing import Any
 
@@ -10,13 +9,13 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from mtg.classes import compatibility_hint
 from mtg.data.batches import Batch
 from mtg.errors import InputError
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
 from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
-from mtg.training.flavour import flavour_hint
 from mtg.training.loss import Loss
 from mtg.training.loss_matrix import LossMatrix
 from mtg.training.method import Method
@@ -45,7 +44,7 @@ class GroupingModule(LightningModule):
         self, models: ModelSet, method: Method, loss: Loss | None = None, optimizer: Optimizer | None = None
     ) -> None:
         super().__init__()
-        if hint := flavour_hint():
+        if hint := compatibility_hint():
             warnings.warn(hint, PossibleUserWarning, stacklevel=2)
         method.setup(models.tasks, len(models))
         self.models, self.method = models, method
@@ -130,22 +129,12 @@ class GroupingModule(LightningModule):
         return [self.guard, *self.method.callbacks()]
 
     def configure_optimizers(self) -> Any:
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 <= steps < math.inf:
-            raise InputError(
-                "The schedules are fractions of the run. Give the Trainer max_epochs or max_steps."
-            )
-        # Lightning cannot clip the gradients that a fused optimiser unscales itself.
-        fused = not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision)
-        settings = self.optimizer_settings
-        optimizer = settings.build(self.models.parameters(), self.method.parameters(), fused)
-        if settings.schedule != "plateau":
-            scheduler = {"scheduler": settings.per_step(optimizer, max(steps, 1)), "interval": "step"}
-            return {"optimizer": optimizer, "lr_scheduler": scheduler}
-        self.plateau = settings.on_plateau(optimizer)
-        if self._plateau_state is not None:
+        configuration, self.plateau = self.optimizer_settings.configure(
+            self.models.parameters(), self.method.parameters(), self.trainer
+        )
+        if self.plateau is not None and self._plateau_state is not None:
             self.plateau.load_state_dict(self._plateau_state)
-        return optimizer
+        return configuration
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["plateau"] = self.plateau and self.plateau.state_dict()

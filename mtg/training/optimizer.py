@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from pytorch_lightning import Trainer
 from torch import nn
 from torch.optim import AdamW
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
@@ -39,6 +40,23 @@ class Optimizer:
         for name in ("weight_decay", "patience"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"optimizer.{name} must be at least 0, found {getattr(self, name)}.")
+
+    def configure(
+        self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], trainer: Trainer
+    ) -> tuple[Any, ReduceLROnPlateau | None]:
+        """What `configure_optimizers` returns, and the plateau rule, which the module steps itself."""
+        steps = trainer.estimated_stepping_batches
+        if not 0 <= steps < math.inf:
+            raise InputError(
+                "The schedules are fractions of the run. Give the Trainer max_epochs or max_steps."
+            )
+        # Lightning cannot clip the gradients that a fused optimiser unscales itself.
+        fused = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+        optimizer = self.build(weights, others, fused)
+        if self.schedule == "plateau":
+            return optimizer, self.on_plateau(optimizer)
+        scheduler = {"scheduler": self.per_step(optimizer, max(steps, 1)), "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}, None
 
     def build(self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], fused: bool) -> AdamW:
         """`weights` are the models' parameters, and `others` the method's, which never decay."""

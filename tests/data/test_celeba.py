@@ -6,22 +6,23 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from mtg.data import CelebA, celeba
+from mtg.data import CelebA
+from mtg.data.images import celeba
 from mtg.errors import InputError
 
 ATTRIBUTES = [*celeba.NINE.split(","), "Young"]
 NAMES = [f"{number:06}.jpg" for number in range(1, 15)]
 LABELS = np.random.default_rng(0).choice([-1, 1], (14, 10))
 SPLIT = [0] * 6 + [1] * 5 + [2] * 3
-ATTR, PARTITION, PICTURES = "list_attr_celeba.txt", "list_eval_partition.txt", "img_align_celeba"
+ATTR, PARTITION, IMAGES = "list_attr_celeba.txt", "list_eval_partition.txt", "img_align_celeba"
 
 
 @pytest.fixture
 def root(tmp_path):
     root = tmp_path / "data"
-    (root / PICTURES).mkdir(parents=True)
+    (root / IMAGES).mkdir(parents=True)
     for shade, name in enumerate(NAMES):
-        Image.new("RGB", (18, 22), (shade * 10,) * 3).save(root / PICTURES / name)
+        Image.new("RGB", (18, 22), (shade * 10,) * 3).save(root / IMAGES / name)
     rows = "".join(
         f"{name} {' '.join(f'{value:2}' for value in row)}\n" for name, row in zip(NAMES, LABELS, strict=True)
     )
@@ -48,18 +49,18 @@ def move(root, folder, *names):
 
 
 def official(root):
-    for folder, name in {"Anno": ATTR, "Eval": PARTITION, "Img": PICTURES}.items():
+    for folder, name in {"Anno": ATTR, "Eval": PARTITION, "Img": IMAGES}.items():
         move(root, folder, name)
 
 
 def zipped(root):
-    shutil.make_archive(root / PICTURES, "zip", root, PICTURES)
+    shutil.make_archive(root / IMAGES, "zip", root, IMAGES)
     for name in NAMES[3:]:  # as an interrupted unpacking leaves it
-        (root / PICTURES / name).unlink()
+        (root / IMAGES / name).unlink()
 
 
 def kaggle(root):
-    move(root, PICTURES, PICTURES)
+    move(root, IMAGES, IMAGES)
     for name, header, skip in [(ATTR, ATTRIBUTES, 2), (PARTITION, ["partition"], 0)]:
         rows = [["image_id", *header], *map(str.split, (root / name).read_text().splitlines()[skip:])]
         (root / name).with_suffix(".csv").write_text("\n".join(map(",".join, rows)), encoding="utf-8-sig")
@@ -69,7 +70,7 @@ def kaggle(root):
 LAYOUTS = {
     "flat": lambda root: None,
     "official": official,
-    "torchvision": lambda root: move(root, "celeba", ATTR, PARTITION, PICTURES),
+    "torchvision": lambda root: move(root, "celeba", ATTR, PARTITION, IMAGES),
     "zipped": zipped,
     "kaggle": kaggle,
     "zero and one": lambda root: edit(root / ATTR, lambda text: text.replace("-1", "0")),
@@ -91,10 +92,10 @@ def test_every_layout_gives_the_same_examples(root, layout):
     ]
 
 
-def test_absent_pictures_are_counted(root, caplog):
-    (root / PICTURES / NAMES[0]).unlink()
+def test_absent_images_are_counted(root, caplog):
+    (root / IMAGES / NAMES[0]).unlink()
     np.testing.assert_array_equal(load(root).targets, LABELS[1:, :9] == 1)
-    assert "13 pictures present, of 14" in caplog.text
+    assert "13 images present, of 14" in caplog.text
 
 
 def test_only_the_nine_tasks_on_the_whole_official_split_are_comparable(root, monkeypatch):
@@ -120,7 +121,7 @@ def test_attributes_are_chosen_by_name_or_glob(root):
     ("name", "change", "message"),
     [
         (ATTR, lambda _: "<!DOCTYPE html><title>Quota exceeded</title>", "is a web page"),
-        (ATTR, lambda text: text[: text.index(NAMES[9])], "lists 9 pictures, and its count line says 14"),
+        (ATTR, lambda text: text[: text.index(NAMES[9])], "lists 9 images, and its count line says 14"),
         (ATTR, lambda text: text[:-4], "line 16 has 9 values"),
         (ATTR, lambda text: text.replace("-1", "x", 1), "has 'x'"),
         (ATTR, lambda text: text.replace("-1", "0", 1), "both -1 and 0"),
@@ -141,11 +142,11 @@ def test_missing_parts_are_explained(root):
     with pytest.raises(InputError, match="does not exist"):
         load(root / "nowhere")
     with pytest.raises(InputError, match="holds no list_attr_celeba"):
-        load(root / PICTURES)
-    shutil.rmtree(root / PICTURES)
-    with pytest.raises(InputError, match="none of the listed pictures"):
+        load(root / IMAGES)
+    shutil.rmtree(root / IMAGES)
+    with pytest.raises(InputError, match="none of the listed images"):
         load(root)
-    (root / f"{PICTURES}.zip").write_text("<html>Quota exceeded")
+    (root / f"{IMAGES}.zip").write_text("<html>Quota exceeded")
     with pytest.raises(InputError, match="zip is a web page"):
         load(root)
 
@@ -167,7 +168,7 @@ def test_the_download_runs_only_when_asked_and_needed(root, tmp_path, monkeypatc
 
 
 def test_the_real_sample(shared, monkeypatch):
-    monkeypatch.setattr(celeba, "cached_pictures", Mock())
+    monkeypatch.setattr(celeba, "cached_images", Mock())
     examples = load(shared / "celeba")
     assert [len(rows) for rows in examples.splits.values()] == [12_000, 3_000, 3_000]
     majority = examples.targets[examples.splits["train"]].mean(0) > 0.5

@@ -31,7 +31,7 @@ def shades(examples):
 @pytest.mark.parametrize(
     "pattern", ["all/{}.png", "{}.png", "{}", "{}.PNG", ".\\all\\{}.png", "C:/photos/all/{}.png"]
 )
-def test_pictures_are_paired_with_their_rows(root, pattern):
+def test_images_are_paired_with_their_rows(root, pattern):
     examples = Images(str(root), labels(root, pattern, range(N)[::-1]), size=8).examples
     assert [(task.name, task.kind) for task in examples.tasks] == [("odd", "binary"), ("half", "regression")]
     assert shades(examples).tolist() == (2 * examples.targets[:, 1]).tolist() == list(range(N))[::-1]
@@ -45,11 +45,11 @@ def test_a_zip_file_and_a_separate_test_table(root):
     assert shades(examples)[examples.splits["test"]].tolist() == [0, 1]
 
 
-def test_absent_pictures_are_counted(root, caplog):
+def test_absent_images_are_counted(root, caplog):
     (root / "all" / "3.png").unlink()
     examples = Images(str(root), labels(root), size=8).examples
     assert shades(examples).tolist() == (2 * examples.targets[:, 1]).tolist()
-    assert "29 pictures present, of 30" in caplog.text
+    assert "29 images present, of 30" in caplog.text
 
 
 def test_bad_input_is_explained(root):
@@ -62,7 +62,7 @@ def test_bad_input_is_explained(root):
     refused("from 8 to 4,096", size=10_000)
     refused("does not exist", str(root / "nowhere"), labels(root))
     refused("row 32 of column 'file' lists all/0.png again", str(root), labels(root, numbers=[*range(N), 0]))
-    refused("none of the pictures", str(root), labels(root, "x{}.png"), file_column="file")
+    refused("none of the images", str(root), labels(root, "x{}.png"), file_column="file")
     refused("No column", str(root), labels(root, "x{}.png"))
     refused("Did you mean 'file'", str(root), labels(root), file_column="files")
     shutil.copytree(root / "all", root / "more")

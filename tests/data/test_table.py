@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mtg.data import Table, TablePreprocessor, features, labelled
+from mtg.data import Table, TablePreprocessor
+from mtg.data.tabular import features, labelled
 from mtg.errors import InputError
 from mtg.files import sheets
 

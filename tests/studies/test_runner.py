@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import mtg
+from mtg.config import Config
 from mtg.studies import runner
 from mtg.studies.plan import grouping_entries
-from mtg.training.config import Config
 from tests.tiny import TINY, results_of, tiny_file, train
 
 QUICK = {"trainer": {"max_epochs": 1}}

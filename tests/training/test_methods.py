@@ -8,12 +8,12 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mtg import Grouping
+from mtg.config.methods import method_classes
 from mtg.data import Task
 from mtg.models import ModelSet, ResidualMLP
 from mtg.training import GroupingModule
-from mtg.training.affinity import discount_hubs, gradient_affinity, suggest_models
-from mtg.training.config.classes import method_classes
 from mtg.training.methods import Fixed, Mtl, StchSet
+from mtg.training.methods.affinity import discount_hubs, gradient_affinity, suggest_models
 from mtg.training.methods.tag import look_ahead
 from tests.tiny import TASKS, Plain, train
 

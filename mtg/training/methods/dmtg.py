@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mtg.data.tasks import Task
 from mtg.models import ModelSet
 from mtg.scalarization.arguments import check_positive
+from mtg.tasks.task import Task
 from mtg.training.method import Method, Search
 from mtg.training.methods.mtl import Mtl
 

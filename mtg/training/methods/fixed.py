@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mtg.data.tasks import Task
 from mtg.errors import InputError
 from mtg.grouping import Grouping
+from mtg.tasks.task import Task
 from mtg.training.method import Method
 
 

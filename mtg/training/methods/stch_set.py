@@ -9,12 +9,12 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from mtg.data.tasks import Task
 from mtg.errors import InputError
 from mtg.scalarization import Schedule, soft_assignment, stch_set
-from mtg.training.affinity import discount_hubs, suggest_models
-from mtg.training.callbacks.probe import Probe
+from mtg.tasks.task import Task
 from mtg.training.distributed import with_gradient_of
+from mtg.training.methods.affinity import discount_hubs, suggest_models
+from mtg.training.methods.probe import Probe
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
 

@@ -7,8 +7,8 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from mtg.data.tasks import Task
 from mtg.scalarization import Schedule, soft_assignment, stch_set
+from mtg.tasks.task import Task
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.methods.tch_set import TchSet
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from mtg.data.tasks import Task
 from mtg.grouping import Grouping
+from mtg.tasks.task import Task
 from mtg.training.methods.fixed import FixedInAdvance
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.func import functional_call
 
 from mtg.data.batches import Batch
-from mtg.data.tasks import Task
 from mtg.errors import InputError
 from mtg.models import ModelSet
+from mtg.tasks.task import Task
 from mtg.training.distributed import summed
 from mtg.training.method import Search
 from mtg.training.methods.mtl import Mtl

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mtg.data.tasks import Task
 from mtg.errors import unknown
 from mtg.scalarization import tch_set
 from mtg.scalarization.arguments import check_positive
+from mtg.tasks.task import Task
 from mtg.training.method import Method
 
 

@@ -1,0 +1,75 @@
+"""Classes by name, and objects from a {class_path, init_args} description."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from mtg.errors import InputError, unknown
+
+
+def import_class(name: str, base: type, package: str) -> type:
+    """The subclass of `base` at a dotted path, or with that bare name in `package`."""
+    module_name, _, class_name = name.rpartition(".")
+    try:
+        module = importlib.import_module(module_name or package)
+    except (ImportError, TypeError) as error:
+        raise InputError(f"Cannot import {name} ({error}). Run mtg from its folder, or install it.") from None
+    choices = {key: item for key, item in vars(module).items() if inspect.isclass(item)}
+    if class_name not in choices:
+        raise unknown("class", name, [key for key, item in choices.items() if issubclass(item, base)])
+    found = choices[class_name]
+    if not issubclass(found, base):
+        raise InputError(f"{name} must be a subclass of {path_of(base)}. {compatibility_hint()}".strip())
+    return found
+
+
+def path_of(cls: type) -> str:
+    """The shortest path that imports the class, which outlives a move between files."""
+    parts = cls.__module__.split(".")
+    for length in range(1, len(parts) + 1):
+        module = ".".join(parts[:length])
+        if module != "mtg" and vars(importlib.import_module(module)).get(cls.__name__) is cls:
+            return f"{module}.{cls.__name__}"
+    raise InputError(f"{cls.__qualname__} cannot be imported again. Define it at the top level of a module.")
+
+
+def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
+    """The arguments that a class takes, with those that it passes on to its bases."""
+    found: dict[str, inspect.Parameter] = {}
+    for parent in cls.__mro__:
+        if "__init__" in vars(parent):
+            _, *own = inspect.signature(vars(parent)["__init__"]).parameters.values()
+            found |= {
+                item.name: item for item in own if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)
+            }
+            if not any(item.kind is item.VAR_KEYWORD for item in own):
+                break
+    return found
+
+
+def build(description: Mapping[str, Any], kind: Any) -> Any:
+    """A new object of the type `kind`."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--part", type=kind)
+    try:
+        return parser.instantiate(parser.parse_object({"part": deepcopy(description)})).part
+    except InputError:
+        raise
+    except (ArgumentError, ValueError) as error:
+        reason = str(error).splitlines()[-1].strip()
+        raise InputError(f"Cannot build {description.get('class_path', kind)}: {reason}") from error
+
+
+def compatibility_hint() -> str:
+    """Lightning comes as two packages whose classes do not mix. A hint for a user of the other, or ""."""
+    if "lightning.pytorch" not in sys.modules:
+        return ""
+    return (
+        "mtg is built on `pytorch_lightning`: import the Trainer, callbacks and DataModules that you use "
+        "with it from there, not from `lightning.pytorch`."
+    )

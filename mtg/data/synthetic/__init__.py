@@ -1,0 +1,1 @@
+"""Generated data whose right grouping is known."""

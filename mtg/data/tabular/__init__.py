@@ -1,0 +1,1 @@
+"""Tables: their columns as features, labels and splits."""

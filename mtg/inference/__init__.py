@@ -1,0 +1,1 @@
+"""A stored model: predicting, testing and exporting."""

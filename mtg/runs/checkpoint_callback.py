@@ -1,0 +1,73 @@
+"""Decides when to save: after each epoch, at intervals, and when asked to stop."""
+
+import signal
+import threading
+import time
+from pathlib import Path
+from types import FrameType
+from typing import Any, cast
+
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+
+from mtg.errors import Stopped
+from mtg.runs.checkpoints import LAST
+from mtg.training.callbacks.divergence import CHECK_EVERY
+from mtg.training.distributed import summed
+from mtg.training.module import GroupingModule
+
+
+class CheckpointCallback(Checkpoint):
+    """Ctrl-C or SIGTERM, sent to any process, makes all of them save and stop at the same step.
+
+    Lightning calls a Checkpoint after the other callbacks, so their work on a step is saved with it.
+    """
+
+    def __init__(self, folder: Path, minutes: float) -> None:
+        self._path, self._seconds = folder / LAST, 60 * minutes
+        self._saved_at = time.monotonic()
+        self._signal = 0
+        self._handlers: dict[int, Any] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {
+                number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
+            }
+        # Lightning's own SIGTERM check, which this one replaces, would stall every step on a broadcast.
+        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        done = batch_idx + 1
+        if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:
+            return  # a gradient is half built, or the epoch's own checkpoint is next
+        if trainer.world_size == 1 or trainer.global_step % CHECK_EVERY == 0:
+            self._act(trainer, pl_module, due=time.monotonic() - self._saved_at >= self._seconds)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._act(trainer, pl_module, due=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if self._signal == number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        self._signal = number
+
+    def _act(self, trainer: Trainer, module: LightningModule, due: bool) -> None:
+        votes = [due, self._signal == signal.SIGINT, self._signal == signal.SIGTERM]
+        if trainer.world_size > 1:
+            votes = summed(torch.tensor(votes, dtype=torch.int32, device=module.device)).tolist()
+        if not any(votes):
+            return
+        cast(GroupingModule, module).guard.check()
+        if all(weight.isfinite().all() for weight in module.parameters()):
+            trainer.save_checkpoint(self._path, weights_only=False)
+            self._saved_at = time.monotonic()
+        if votes[1] or votes[2]:
+            raise Stopped(signal.SIGTERM if votes[2] else signal.SIGINT)

@@ -1,0 +1,56 @@
+"""Checkpoint files: written whole, two at a time, and read without unpickling code."""
+
+import io
+import logging
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning.plugins.io import CheckpointIO
+
+from mtg.files.storage import FORMAT, check_format, replacing
+
+log = logging.getLogger(__name__)
+LAST, PREVIOUS = "last.ckpt", "previous.ckpt"
+
+
+class CheckpointFiles(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        path, content = Path(path), io.BytesIO()
+        torch.save({**checkpoint, "format": FORMAT}, content)  # to memory, so a full disk is a plain OSError
+        with replacing(path) as scratch:
+            scratch.write_bytes(content.getbuffer())
+            if path.name == LAST and path.exists():
+                path.replace(path.with_name(PREVIOUS))
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        check_format(checkpoint.get("format"), path)
+        return checkpoint
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def latest_valid_checkpoint(folder: Path) -> Path | None:
+    """The checkpoint to resume from. A damaged one is set aside, so that it never displaces a good one."""
+    for leftover in folder.glob(".*.partial"):
+        leftover.unlink()
+    for path in (folder / LAST, folder / PREVIOUS):
+        if path.exists():
+            if _is_valid(path):
+                return path
+            log.warning("%s is damaged, so the run resumes from before it.", path)
+            path.replace(path.with_suffix(".damaged"))
+    return None
+
+
+def _is_valid(path: Path) -> bool:
+    with path.open("rb") as file:
+        try:
+            return zipfile.ZipFile(file).testzip() is None  # torch.load does not verify the checksums
+        except Exception:  # a broken archive can fail in nearly any way
+            return False

@@ -1,0 +1,35 @@
+"""The trainings that HOA, TAG and DMTG need before their final one."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock
+
+from mtg.runs.training import Training
+from mtg.training.method import Method, Trained
+
+
+@dataclass
+class StoredSearch:
+    """Each training has its own folder, so a finished one is reused, with the time that it took."""
+
+    recipe: Training
+    folder: Path
+    seed: int
+    seconds: float = 0.0
+
+    def train(self, name: str, method: Method, count: int, seed: int | None = None) -> Trained:
+        """`method` keeps its state from the last step, and the models go back to their best epoch."""
+        seed = self.seed if seed is None else seed
+        folder = self.folder / f"{name}-seed{seed}"
+        module = self.recipe.module(method, count, seed)
+        with ExitStack() as held:
+            if self.recipe.processes.is_rank_zero:
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(folder / ".lock"))  # another shard of the study may be at it
+            history = self.recipe.train(module, folder, seed, f"search {name}")
+        self.seconds += history.seconds
+        best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}
+        module.load_state_dict(best, strict=False)
+        return Trained(module.models, module.val_losses)

@@ -1,0 +1,106 @@
+"""One resumable training of a set of models, with the config's recipe."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_fabric.utilities.warnings import PossibleUserWarning
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
+from torch import nn
+
+from mtg.classes import build
+from mtg.config import Config
+from mtg.config.schema import TrainerSettings
+from mtg.data import TaskDataModule
+from mtg.data.seeding import seed_all
+from mtg.errors import import_extra
+from mtg.files import layout
+from mtg.models import ModelSet
+from mtg.runs.checkpoint_callback import CheckpointCallback
+from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
+from mtg.runs.hardware import without_denormals
+from mtg.runs.launcher import environment_plugins
+from mtg.runs.process_group import ProcessGroup
+from mtg.training.callbacks.history import History
+from mtg.training.callbacks.progress_display import ProgressDisplay
+from mtg.training.callbacks.random_state import RandomState
+from mtg.training.methods import Method
+from mtg.training.module import GroupingModule
+
+
+@dataclass(frozen=True)
+class Training:
+    """What all trainings of a run share."""
+
+    config: Config
+    data: TaskDataModule
+    processes: ProcessGroup
+
+    def module(self, method: Method, count: int, seed: int) -> GroupingModule:
+        config = self.config
+        seed_all(seed)
+        stem = config["stem"] and build(config["stem"], nn.Module)
+        models = ModelSet(
+            lambda: build(config["backbone"], nn.Module),
+            self.data.tasks,
+            count,
+            self.data.sample_inputs(),
+            stem,
+        )
+        return GroupingModule(models, method, config.loss(), config.optimizer())
+
+    def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
+        """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
+        settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
+        callbacks: list[Callback] = [RandomState(seed), history, *settings.callbacks]
+        if settings.enable_progress_bar and self.processes.is_rank_zero:
+            callbacks.append(ProgressDisplay(title))
+        trainer = Trainer(
+            **self.processes.trainer_arguments(),
+            max_epochs=settings.max_epochs,
+            sync_batchnorm=settings.sync_batchnorm,
+            accumulate_grad_batches=settings.accumulate_grad_batches,
+            gradient_clip_val=settings.gradient_clip_val,
+            limit_train_batches=settings.limit_train_batches,
+            deterministic=settings.deterministic or None,
+            log_every_n_steps=settings.log_every_n_steps,
+            logger=_logger(settings, folder / "logs"),
+            callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
+            plugins=[CheckpointFiles(), *environment_plugins()],
+            default_root_dir=folder,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+        )
+        self.data.shuffle_seed = seed
+        resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
+        with without_denormals():
+            trainer.fit(module, self.data, ckpt_path=resume_from)
+        return history
+
+
+def _logger(settings: TrainerSettings, folder: Path) -> Logger | bool:
+    if settings.logger == "tensorboard":
+        import_extra("tensorboard", "tensorboard")
+        return TensorBoardLogger(folder, name="")
+    return CSVLogger(folder, name="") if settings.logger == "csv" else settings.logger or False
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners, and its advice on choices that mtg has made for the user."""
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [log.level for log in logs]
+    for log in logs:
+        log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
+            yield
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)

@@ -1,0 +1,116 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from mtg.data import PicturePreprocessor
+from mtg.data.images import cache as image_cache
+from mtg.data.images import decoding
+from mtg.data.images.cache import cached_images
+from mtg.data.images.store import Folder
+from mtg.errors import InputError
+
+
+def decoded(path):
+    return next(PicturePreprocessor(8).batches([path], 1))[1][0].numpy()
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "colour", "expected"),
+    [
+        ("a.jpg", "L", 100, (100, 100, 100)),
+        ("a.jpg", "CMYK", (0, 255, 255, 0), (255, 0, 0)),
+        ("a.png", "I;16", 100 * 257, (100, 100, 100)),
+        ("a.png", "RGBA", (255, 0, 0, 0), (255, 255, 255)),
+        ("a.png", "LA", (0, 128), (127, 127, 127)),
+        ("a.webp", "RGB", (10, 200, 30), (10, 200, 30)),
+    ],
+)
+def test_every_mode_becomes_rgb(tmp_path, name, mode, colour, expected):
+    Image.new(mode, (31, 17), colour).save(tmp_path / name, lossless=True)
+    np.testing.assert_array_equal(decoded(tmp_path / name), np.broadcast_to(expected, (8, 8, 3)))
+
+
+def test_exif_rotation_is_undone(tmp_path):
+    upright = np.random.default_rng(0).integers(0, 256, (8, 8, 3), dtype=np.uint8)
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(np.rot90(upright)).save(tmp_path / "a.png", exif=exif)
+    np.testing.assert_array_equal(decoded(tmp_path / "a.png"), upright)
+
+
+def test_an_image_beyond_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "MAX_PIXELS", 99)
+    Image.new("L", (10, 10)).save(tmp_path / "a.png")
+    with pytest.raises(InputError, match=r"a\.png has over 99 pixels"):
+        decoded(tmp_path / "a.png")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MTG_CACHE", str(tmp_path / "cache"))
+    (tmp_path / "images" / "b").mkdir(parents=True)
+    for shade, name in enumerate(["a.png", "b/a.PNG", "c.png"]):
+        Image.new("L", (20, 9), shade).save(tmp_path / "images" / name)
+    for clutter in ("._a.png", "notes.txt"):
+        (tmp_path / "images" / clutter).write_text("no image")
+    (tmp_path / "images" / "b" / "loop").symlink_to(tmp_path / "images")
+    return tmp_path / "images"
+
+
+def cache(folder):
+    return cached_images(Folder(folder), Folder(folder).names, 8)
+
+
+def shades(cached):
+    return cached[np.arange(3)][:, 0, 0, 0].tolist()
+
+
+def test_a_folder_streams_in_sorted_order(folder):
+    batches = list(PicturePreprocessor(8).batches([folder], 2))
+    assert [names for names, _ in batches] == [[f"{folder}/a.png", f"{folder}/b/a.PNG"], [f"{folder}/c.png"]]
+    np.testing.assert_array_equal(
+        np.concatenate([batch for _, batch in batches]), cache(folder)[np.arange(3)]
+    )
+
+
+def test_the_cache_is_built_once_however_many_ask(folder, monkeypatch):
+    monkeypatch.setattr(image_cache, "decode", decode := Mock(wraps=decoding.decode))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(shades, pool.map(cache, [folder] * 4))) == [[0, 1, 2]] * 4
+    assert decode.call_count == 1
+
+
+def test_a_changed_image_replaces_the_cache(folder):
+    old = cache(folder)
+    Image.new("L", (50, 50), 9).save(folder / "c.png")
+    assert shades(cache(folder)) == [0, 1, 9]
+    assert not old.path.exists()
+
+
+def test_a_cut_cache_is_built_again(folder):
+    path = cache(folder).path
+    path.write_bytes(path.read_bytes()[:-5])
+    assert shades(cache(folder)) == [0, 1, 2]
+
+
+def test_a_failed_build_names_the_image_and_leaves_nothing(folder, tmp_path):
+    (folder / "c.png").write_bytes((folder / "c.png").read_bytes()[:45])
+    with pytest.raises(InputError, match=r"images/c\.png cannot be read"):
+        cache(folder)
+    assert not list(tmp_path.glob("cache/*/*npy*"))
+
+
+def test_a_pickle_holds_no_pixels(folder):
+    cached = cache(folder)
+    assert len(pickle.dumps(cached)) < 3 * 8 * 8 * 3
+    assert shades(pickle.loads(pickle.dumps(cached))) == [0, 1, 2]
+
+
+def test_a_cache_that_cannot_be_written_is_explained(folder, monkeypatch):
+    monkeypatch.setenv("MTG_CACHE", str(folder / "notes.txt"))
+    with pytest.raises(InputError, match="Set MTG_CACHE"):
+        cache(folder)

@@ -1,0 +1,81 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from mtg.runs.training import quiet_lightning
+from tests.runs.many_processes import METHODS, observe_all
+from tests.tiny import CHILD_ENVIRONMENT, results_of, tiny_file, train
+
+LOOPBACK = {**CHILD_ENVIRONMENT, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else CHILD_ENVIRONMENT
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def alone():
+    with quiet_lightning():
+        return observe_all(1)
+
+
+@pytest.mark.parametrize("processes", [2, 3])
+def test_processes_give_the_gradient_and_metrics_of_one(processes, alone, tmp_path):
+    launch = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
+    worker = ["-m", "tests.runs.many_processes", tmp_path, str(processes)]
+    subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=300)
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(processes)]
+    assert sum(rank["som"]["steps without a label"] for rank in ranks) > 0
+    for rank in ranks:
+        for method in METHODS:
+            seen, expected = rank[method], alone[method]
+            torch.testing.assert_close(seen["gradients"], expected["gradients"], atol=1e-5, rtol=0)
+            assert torch.equal(seen["val"], expected["val"])
+            assert seen["groups"] == expected["groups"]
+            for task, figures in expected["test"].items():
+                margin = seen["test"][task].pop("margin")
+                assert margin == pytest.approx(figures["margin"], rel=1e-9)
+                assert seen["test"][task] == pytest.approx(
+                    {k: v for k, v in figures.items() if k != "margin"}, rel=1e-12
+                )
+        assert (rank["no all-reduce"]["gradients"] - alone["paper"]["gradients"]).abs().max() > 1e-2
+
+
+def test_a_run_on_two_processes_survives_a_kill_and_a_stop(tmp_path):
+    plain = {"backbone": "tests.tiny.Plain", "trainer": {"max_epochs": 6}}
+    command = [
+        sys.executable,
+        "-m",
+        "mtg",
+        "fit",
+        "--config",
+        tiny_file(tmp_path),
+        "--out",
+        "run",
+        "--resume",
+    ]
+    command += ["--backbone", plain["backbone"], "--trainer.max_epochs", "6", "--trainer.devices", "2"]
+    command += ["--trainer.callbacks", '[{"class_path": "tests.tiny.Interrupt"}]']
+
+    def run(interrupt):
+        # Returns only when every process has closed its output, so none is left behind.
+        environment = {**LOOPBACK, "INTERRUPT": interrupt}
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+    killed = run("15 1 SIGKILL")
+    assert killed.returncode != 0
+    assert "Traceback" not in killed.stderr
+    stopped = run("33 1 SIGTERM")
+    assert stopped.stderr.count("stopped and saved") == 1
+    assert torch.load("run/checkpoints/last.ckpt")["global_step"] == 40
+    ended = run("0 0 -")
+    assert ended.returncode == 0
+    assert ended.stdout.count("Mean test loss") == 1
+    assert Path("run/report.html").exists()
+    two, one = results_of("run"), train("alone", plain)
+    assert two["test"] == pytest.approx(one["test"], rel=1e-3)
