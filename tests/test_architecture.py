@@ -9,7 +9,7 @@ import pytest
 import mtg
 
 PACKAGE = Path(mtg.__file__).parent
-LAYERS = """errors classes files scalarization grouping tasks data models training config inference runs
+LAYERS = """errors classes devices files scalarization grouping tasks data models training config inference runs
 problems studies report api cli"""
 ORDER = LAYERS.split()
 
@@ -34,7 +34,8 @@ def test_imports_run_one_way():
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".scalarization", ".grouping", ".data", ".models", ".training", ".training.methods"]
+    "name",
+    ["", ".scalarization", ".grouping", ".tasks", ".data", ".models", ".training", ".training.methods"],
 )
 def test_every_public_name_exists(name):
     module = importlib.import_module(f"mtg{name}")

@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from mtg.data.labels import LabelMatrix, Labels
 from mtg.data.preprocessor import Preprocessor
 from mtg.errors import InputError, listed
 from mtg.tasks.task import MAX_TASKS, Task
@@ -21,7 +23,11 @@ def consecutive_splits(sizes: Sequence[int]) -> dict[str, np.ndarray]:
 
 
 class Rows(Protocol):
-    """Anything that gives a batch for an array of row numbers: an array, a tensor, a memory map."""
+    """Anything that gives a batch for an array of row numbers: an array, a tensor, a memory map.
+
+    It may also have a method `checksum()`, which spares reading it all for the fingerprint; `thread_safe`, if
+    a thread may read it ahead; and `varies_in_shape`.
+    """
 
     def __getitem__(self, rows: np.ndarray, /) -> Any: ...
 
@@ -30,41 +36,46 @@ class Rows(Protocol):
 class Examples:
     """All examples of a data set.
 
+    >>> rows = np.arange(12)
+    >>> splits = {"train": rows[:6], "val": rows[6:10], "test": rows[10:]}
+    >>> Examples([Task("odd")], np.eye(12), rows[:, None] % 2.0, splits).fitted_tasks()[0].shares
+    (0.5, 0.5)
+
     Args:
         tasks: The m tasks.
-        inputs: The model's inputs. uint8 of shape (n, height, width, channels) is taken as images,
-            and reaches the model as floats in [0, 1] of shape (batch, channels, height, width).
+        inputs: Gives the model's inputs for an array of row numbers: a tensor, or a dict or tuple of them.
+            uint8 with four axes is taken as images, with the channels first or last, and reaches the model as
+            floats in [0, 1] of shape (batch, channels, height, width).
         targets: Shape (n, m), in the user's units, with NaN for a missing label.
         splits: The row numbers of "train", "val" and "test".
         preprocessor: How `mtg predict` reads new inputs.
         benchmark: The published experiment that has these tasks, such as "celeba9".
         comparable: Whether these are that experiment's full data and split.
+        source: The name of the file or folder that they come from, for reports.
     """
 
     tasks: Sequence[Task]
     inputs: Rows
-    targets: np.ndarray
+    targets: np.ndarray | Labels
     splits: Mapping[str, np.ndarray]
     preprocessor: Preprocessor | None = None
     benchmark: str | None = None
     comparable: bool = False
+    source: str | None = None
 
     def __post_init__(self) -> None:
         self._check_tasks()
         self._check_splits()
-        for task, labels in zip(self.tasks, self.targets.T, strict=True):
-            task.check(labels)
+        self.labels.check(self.tasks)
+
+    @cached_property
+    def labels(self) -> Labels:
+        return self.targets if isinstance(self.targets, Labels) else LabelMatrix(self.targets)
 
     def fitted_tasks(self) -> list[Task]:
         """The tasks with their training statistics. Each must also have a label to validate on."""
-        train, val = self.splits["train"], self.splits["val"]
-        tasks = [task.fitted(labels[train]) for task, labels in zip(self.tasks, self.targets.T, strict=True)]
-        unvalidated = np.flatnonzero(np.isnan(self.targets[val]).all(axis=0))
-        if len(unvalidated):
-            raise InputError(
-                f"The validation split has no label for {listed(tasks[i].name for i in unvalidated)}, so no "
-                "model can be chosen. Enlarge the validation split, or leave the task out."
-            )
+        tasks = self.labels.fitted(self.tasks, self.splits["train"])
+        self.labels.check_validated(tasks, self.splits["val"])
         return tasks
 
     def _check_tasks(self) -> None:
@@ -75,10 +86,6 @@ class Examples:
         repeated = [name for name, count in Counter(task.name for task in self.tasks).items() if count > 1]
         if repeated:
             raise InputError(f"More than one task is named {listed(repeated)}. Give each its own name.")
-        if self.targets.ndim != 2 or self.targets.shape[1] != len(self.tasks):
-            raise InputError(
-                f"targets must have the shape (n, {len(self.tasks)}), found {self.targets.shape}."
-            )
 
     def _check_splits(self) -> None:
         for split, least in MIN_EXAMPLES.items():

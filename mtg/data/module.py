@@ -1,17 +1,21 @@
 """The base of every data source."""
 
-import zlib
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
-import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from mtg.data.batches import Batch, Batches, Step, scoring_steps, to_model_input, training_steps
-from mtg.data.examples import SPLITS, Examples
+from mtg.data.batch import Batch, Inputs, OwnInputs, tensors_of, to_model_input
+from mtg.data.examples import SPLITS, Examples, Rows
+from mtg.data.fingerprint import fingerprint_of
+from mtg.data.labels import Labels, checksum
+from mtg.data.loader import Loader
+from mtg.data.sampling import Step, scoring_steps, training_steps
+from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
 
@@ -59,10 +63,16 @@ class TaskDataModule(LightningDataModule, ABC):
     def tasks(self) -> list[Task]:
         return self.examples.fitted_tasks()
 
-    def sample_inputs(self, count: int = 2) -> Tensor:
+    @cached_property
+    def fingerprint(self) -> dict[str, str]:
+        """Checksums of the tasks, splits, labels and inputs."""
+        return fingerprint_of(self.examples)
+
+    def sample_inputs(self, count: int = 2) -> Inputs:
         """A few training inputs as the model takes them, the same in every process."""
         rows = np.random.default_rng(0).permutation(self.examples.splits["train"])[:count]
-        return to_model_input(torch.as_tensor(self.examples.inputs[rows]))
+        with seeded():
+            return to_model_input(self._read(rows).inputs)
 
     def global_batch_size(self, devices: int) -> int:
         """Examples in a training step, over all devices."""
@@ -75,7 +85,7 @@ class TaskDataModule(LightningDataModule, ABC):
             )
         return size
 
-    def train_dataloader(self) -> Batches:
+    def train_dataloader(self) -> Loader:
         rows, (rank, ranks) = self.examples.splits["train"], self._place
         size = self.global_batch_size(ranks)
 
@@ -83,52 +93,65 @@ class TaskDataModule(LightningDataModule, ABC):
             epoch, done = self._position
             return training_steps(rows, size, self.shuffle_seed, epoch, rank, ranks)[done:]
 
-        return Batches(
-            self.examples.inputs, self._targets, remaining_steps, len(rows) // size, self.num_workers
-        )
+        return self._loader(remaining_steps, len(rows) // size)
 
-    def val_dataloader(self) -> Batches:
-        return self._scoring_batches("val")
+    def val_dataloader(self) -> Loader:
+        return self._scoring_loader("val")
 
-    def test_dataloader(self) -> Batches:
-        return self._scoring_batches("test")
+    def test_dataloader(self) -> Loader:
+        return self._scoring_loader("test")
+
+    def predict_dataloader(self) -> Loader:
+        """The test split."""
+        return self.test_dataloader()
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        inputs = to_model_input(batch[0])
-        return self.augment(inputs) if self.trainer and self.trainer.training else inputs, batch[1]
+        batch = Batch(to_model_input(batch[0]), batch[1])
+        return self.augment_batch(batch) if self.trainer and self.trainer.training else batch
+
+    def augment_batch(self, batch: Batch) -> Batch:
+        """Like `augment`, for a source whose labels change with their inputs."""
+        inputs, targets = batch
+        if isinstance(inputs, OwnInputs):
+            return Batch(inputs._replace(inputs=self.augment(inputs.inputs)), targets)
+        return Batch(self.augment(inputs), targets)
 
     def state_dict(self) -> dict[str, Any]:
         """Enough to notice, on resuming, that the data has changed."""
-        return {
-            "tasks": [task.name for task in self.tasks],
-            "input shape": list(self.sample_inputs().shape[1:]),
-            "splits": [_checksum(self.examples.splits[name]) for name in SPLITS],
-            "labels": self._label_checksum,
-        }
+        return self._state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if changed := [
-            key for key, value in self.state_dict().items() if state_dict.get(key, value) != value
-        ]:
+        if changed := [key for key, value in self._state.items() if state_dict.get(key, value) != value]:
             raise InputError(
                 f"The data has changed since the checkpoint, in its {listed(changed)}. "
                 "Restore it, or start a new run in another --out."
             )
 
     @cached_property
-    def _label_checksum(self) -> int:
-        return _checksum(self.examples.targets)
-
-    def _scoring_batches(self, split: str) -> Batches:
-        steps = scoring_steps(self.examples.splits[split], self.batch_size, *self._place)
-        return Batches(self.examples.inputs, self._targets, lambda: steps, len(steps), self.num_workers)
+    def _state(self) -> dict[str, Any]:
+        return {
+            "tasks": [task.name for task in self.tasks],
+            "input shape": list(tensors_of(self.sample_inputs())[0].shape[1:]),
+            "splits": [checksum(self.examples.splits[name]) for name in SPLITS],
+            "labels": int(self.fingerprint["labels"], 16),
+            "inputs": self.fingerprint["inputs"],
+        }
 
     @cached_property
-    def _targets(self) -> np.ndarray:
-        targets = np.empty(self.examples.targets.shape, dtype=np.float32)
-        for column, task in enumerate(self.tasks):
-            targets[:, column] = (self.examples.targets[:, column].astype(np.float64) - task.mean) / task.std
-        return targets
+    def _read(self) -> Callable[[np.ndarray], Batch]:
+        """It holds no Trainer, so that it can be sent to a worker process."""
+        return partial(_read, self.examples.inputs, self.examples.labels.standardised(self.tasks))
+
+    def _scoring_loader(self, split: str) -> Loader:
+        steps = scoring_steps(self.examples.splits[split], self.batch_size, *self._place)
+        return self._loader(lambda: steps, len(steps))
+
+    def _loader(self, plan: Callable[[], list[Step]], length: int) -> Loader:
+        device = self.trainer.strategy.root_device.type if self.trainer else "cpu"
+        inputs = self.examples.inputs
+        thread_safe = getattr(inputs, "thread_safe", isinstance(inputs, np.ndarray | Tensor))
+        read_ahead = thread_safe and device != "cpu"  # on a CPU, the thread would take a core from the model
+        return Loader(self._read, plan, length, self.num_workers, device == "cuda", read_ahead)
 
     @property
     def _place(self) -> tuple[int, int]:
@@ -142,5 +165,5 @@ class TaskDataModule(LightningDataModule, ABC):
         return self.trainer.current_epoch, self.trainer.fit_loop.epoch_loop.batch_progress.current.completed
 
 
-def _checksum(values: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data)
+def _read(inputs: Rows, labels: Labels, rows: np.ndarray) -> Batch:
+    return labels.batch(inputs[rows], rows)

@@ -4,9 +4,11 @@ import io
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from mtg.data.batch import Inputs, map_tensors
 from mtg.errors import InputError, import_extra, unknown
 from mtg.files.storage import replacing, to_json
 from mtg.inference.stored_model import StoredModel
@@ -27,17 +29,39 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
         weight.data = weight.data.contiguous()  # torch.export does not save channels-last weights soundly
     about = to_json({key: stored.description[key] for key in ("tasks", "input", "preprocessor")})
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # torch's, about its own internals
+        example = stored.example()
         program = torch.export.export(
-            model, (stored.example(),), dynamic_shapes=({0: torch.export.Dim("batch")},)
+            model, (example,), dynamic_shapes=(_dynamic(stored, example, torch.export.Dim("batch")),)
         )
-        content = (
-            _as_onnx(program, [task.name for task in model.tasks], about)
-            if format == "onnx"
-            else _as_pt2(program, about)
-        )
+        if format == "onnx":
+            names = _input_names(example), [task.name for task in model.tasks]
+            content = _as_onnx(program, _dynamic(stored, example, "batch"), *names, about)
+        else:
+            content = _as_pt2(program, about)
     with replacing(path) as scratch:
         scratch.write_bytes(content)
     return path
+
+
+def _dynamic(stored: StoredModel, example: Inputs, batch: Any) -> Any:
+    """The batch axis, and where inputs vary in shape, every other axis that the model leaves free."""
+    varies = stored.description.get("input_varies")
+    return map_tensors(
+        lambda tensor: (
+            {0: batch} | dict.fromkeys(range(1, tensor.ndim) if varies else (), torch.export.Dim.AUTO)
+        ),
+        example,
+    )
+
+
+def _input_names(example: Inputs, name: str = "input") -> list[str]:
+    if isinstance(example, torch.Tensor):
+        return [name]
+    if isinstance(example, dict):
+        parts = {key if name == "input" else f"{name}.{key}": part for key, part in example.items()}
+    else:
+        parts = {f"{name}.{position}": part for position, part in enumerate(example)}
+    return [leaf for key, part in parts.items() for leaf in _input_names(part, key)]
 
 
 def _as_pt2(program: torch.export.ExportedProgram, about: str) -> bytes:
@@ -46,17 +70,20 @@ def _as_pt2(program: torch.export.ExportedProgram, about: str) -> bytes:
     return content.getvalue()
 
 
-def _as_onnx(program: torch.export.ExportedProgram, tasks: list[str], about: str) -> bytes:
+def _as_onnx(
+    program: torch.export.ExportedProgram, dynamic: Any, inputs: list[str], tasks: list[str], about: str
+) -> bytes:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    exported = torch.onnx.export(program, dynamic_shapes=({0: "batch"},), verbose=False)
+    exported = torch.onnx.export(program, dynamic_shapes=(dynamic,), verbose=False)
     assert exported is not None
     graph = exported.model.graph
     # Values share one namespace, so the inner ones make way for whatever the tasks are called.
     inner = [*graph.initializers.values(), *(value for node in graph for value in node.outputs)]
     for number, value in enumerate(inner):
-        if value.name in (*tasks, "input"):
+        if value.name in (*tasks, *inputs):
             value.name = f"mtg:{number}"
-    graph.inputs[0].name = "mtg:input" if "input" in tasks else "input"
+    for value, name in zip(graph.inputs, inputs, strict=True):
+        value.name = f"mtg:{name}" if name in tasks else name
     for value, task in zip(graph.outputs, tasks, strict=True):
         value.name = task
     exported.model.metadata_props["mtg"] = about

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mtg.data.batches import to_model_input
+from mtg.data.batch import map_tensors, size_of, take
+from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.files import layout
 from mtg.files.storage import read_json
@@ -19,7 +20,7 @@ from mtg.inference.export import export_model
 from mtg.inference.stored_model import StoredModel
 from mtg.models.served import ServedModels
 
-Inputs = str | Path | Sequence[str | Path] | Tensor | np.ndarray
+Inputs = str | Path | Sequence[Any] | Tensor | np.ndarray | dict[str, Any]
 
 
 class Run:
@@ -55,20 +56,14 @@ class Run:
         """Like `predict`, a batch at a time."""
         if batch_size < 1:
             raise InputError(f"The batch size must be at least 1, found {batch_size}.")
-        device, shape = next(self.model.parameters()).device, self._stored.example().shape[1:]
+        device = next(self.model.parameters()).device
         for names, batch in self._batches(inputs, batch_size):
-            batch = to_model_input(batch.to(device))
-            if batch.shape[1:] != shape:
-                raise InputError(
-                    f"The model takes inputs of shape {tuple(shape)}, found {tuple(batch.shape[1:])}."
-                )
-            with torch.inference_mode():
-                answers = [answer.cpu().numpy() for answer in self.model(batch)]
+            with torch.inference_mode(), exact_float32():
+                answers = self.model(self._stored.model_input(batch, device))
             columns = {
-                task.name: np.array(task.classes, dtype=object)[answer.argmax(1)]
-                if answer.ndim == 2
-                else answer
+                name: column
                 for task, answer in zip(self.model.tasks, answers, strict=True)
+                for name, column in task.handler.columns(task, answer.cpu().numpy()).items()
             }
             yield pd.DataFrame(columns, index=pd.Index(names, name="input"))
 
@@ -77,10 +72,18 @@ class Run:
         return export_model(self._stored, Path(path), format)
 
     def _batches(self, inputs: Inputs, size: int) -> Iterator[tuple[Sequence[Any], Tensor]]:
-        if isinstance(inputs, Tensor | np.ndarray):
-            for start in range(0, len(inputs), size):
-                batch = torch.asarray(inputs[start : start + size], copy=True)
-                yield range(start, start + len(batch)), batch
+        is_files = isinstance(inputs, str | Path) or (
+            isinstance(inputs, list | tuple) and all(isinstance(path, str | Path) for path in inputs)
+        )
+        if not is_files:
+            tensors = (
+                torch.asarray(inputs, copy=True)
+                if isinstance(inputs, np.ndarray)
+                else map_tensors(Tensor.detach, inputs)
+            )
+            for start in range(0, size_of(tensors), size):
+                batch = take(tensors, slice(start, start + size))
+                yield range(start, start + size_of(batch)), batch
         else:
             paths = [inputs] if isinstance(inputs, str | Path) else inputs
             yield from self._stored.preprocessor().batches([Path(path) for path in paths], size)

@@ -5,7 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from mtg.data.batch import Inputs, OwnInputs, map_tensors
 from mtg.errors import InputError
+from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
+from mtg.models.frozen import share_frozen
+from mtg.models.own_readout import OwnReadout
+from mtg.models.pixel_readout import PixelReadout
+from mtg.models.readout import Outputs, Readout
+from mtg.tasks.per_pixel import is_per_pixel
 from mtg.tasks.task import Task
 
 
@@ -18,7 +25,8 @@ class ModelSet(nn.Module):
     torch.Size([8, 2, 4])
 
     Args:
-        backbone: Called once a model, so that the models start independently.
+        backbone: Called once a model, so that the models start independently. Frozen weights that come out
+            the same each time are held once.
         tasks: The m tasks.
         count: K.
         example: A batch of inputs. It sizes the heads and any lazy layers.
@@ -30,56 +38,62 @@ class ModelSet(nn.Module):
         backbone: Callable[[], nn.Module],
         tasks: Sequence[Task],
         count: int,
-        example: Tensor,
+        example: Inputs,
         stem: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.tasks = list(tasks)
+        self.readout = _readout_for(self.tasks, example)
         self.stem = nn.Identity() if stem is None else stem
-        self.backbones = nn.ModuleList(backbone() for _ in range(count))
+        self.backbones = nn.ModuleList([backbone()])
+        for _ in range(count - 1):
+            self.backbones.append(share_frozen(backbone(), self.backbones[0]))
         self.heads = nn.ModuleList(_head(width, self.tasks) for width in self._feature_counts(example))
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
                 layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
+        split_fused_batch_norms(self)
+        self.custom_batch_norms = custom_batch_norms(self)
 
     def __len__(self) -> int:
         return len(self.backbones)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        shared = self.stem(inputs)
-        features = [self.features_of(model, shared) for model in range(len(self))]
-        with torch.autocast(inputs.device.type, enabled=False):  # bfloat16 is too coarse for a regression
-            return torch.stack([head(own) for head, own in zip(self.heads, features, strict=True)], dim=1)
+    def forward(self, inputs: Inputs, trains: Tensor | None = None) -> Outputs:
+        """`trains`, m×K and on the CPU, marks the pairs of task and model that count. The others may be skipped."""
+        return self.readout.outputs(self, inputs, trains)
 
-    def features_of(self, model: int, shared: Tensor) -> Tensor:
+    def features_of(self, model: int, shared: Inputs) -> Tensor:
         """What one model's head reads, from what the stem gave."""
-        return flatten(self.backbones[model](shared)).to(self.heads[model].get_parameter("weight").dtype)
+        features, weight = self.readout.features(self.backbones[model](shared)), self.heads[model].weight
+        if features.shape[-1] != self.heads[model].in_features:
+            raise InputError(
+                f"The backbone gave {features.shape[-1]} features for this batch, and {self.heads[model].in_features} "
+                "before. For inputs that vary in size, let it pool them to a fixed number."
+            )
+        return features.to(weight.dtype)
 
-    def _feature_counts(self, example: Tensor) -> list[int]:
+    def _feature_counts(self, example: Inputs) -> list[int]:
+        example = example.inputs if isinstance(example, OwnInputs) else example
         self.eval()
         try:
             with torch.no_grad():
-                return [flatten(backbone(self.stem(example))).shape[1] for backbone in self.backbones]
-        except (RuntimeError, ValueError, AssertionError, AttributeError, IndexError) as error:
+                shared = self.stem(example)
+                return [self.readout.features(backbone(shared)).shape[-1] for backbone in self.backbones]
+        except InputError:
+            raise
+        except (RuntimeError, ValueError, AssertionError, AttributeError, LookupError, TypeError) as error:
+            shapes = map_tensors(lambda tensor: tuple(tensor.shape[1:]), example)
             raise InputError(
                 f"The backbone {type(self.backbones[0]).__name__} cannot turn inputs of shape "
-                f"{tuple(example.shape[1:])} into features ({error}). Choose a backbone that suits the data."
+                f"{shapes} into features ({error}). Choose a backbone that suits the data."
             ) from error
         finally:
             self.train()
 
 
-def flatten(features: Tensor) -> Tensor:
-    """Feature maps are read in their channels-last order, which needs no copy."""
-    return (features.permute(0, 2, 3, 1) if features.ndim == 4 else features).flatten(1)
-
-
-def constant_outputs(task: Task) -> Tensor:
-    """The outputs of the best predictor that ignores its input."""
-    if not task.shares:
-        return torch.zeros(task.outputs)
-    logits = torch.tensor(task.shares).clamp(min=1e-6).log()
-    return logits if task.kind == "multiclass" else logits.diff()
+def constant_outputs(tasks: Sequence[Task]) -> Tensor:
+    """The outputs of the best predictor that ignores its input, side by side."""
+    return torch.cat([task.handler.constant_outputs(task) for task in tasks])
 
 
 def _head(features: int, tasks: Sequence[Task]) -> nn.Linear:
@@ -87,5 +101,11 @@ def _head(features: int, tasks: Sequence[Task]) -> nn.Linear:
     head = nn.Linear(features, sum(task.outputs for task in tasks))
     with torch.no_grad():
         head.weight.mul_(0.1)
-        head.bias.copy_(torch.cat([constant_outputs(task) for task in tasks]))
+        head.bias.copy_(constant_outputs(tasks))
     return head
+
+
+def _readout_for(tasks: Sequence[Task], example: Inputs) -> Readout:
+    if isinstance(example, OwnInputs):
+        return OwnReadout(tasks)
+    return PixelReadout(tasks) if any(map(is_per_pixel, tasks)) else Readout(tasks)

@@ -5,54 +5,116 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mtg.models.model_set import ModelSet, flatten
-from mtg.tasks.task import output_positions
+from mtg.data.batch import Inputs, OwnInputs, take, tensors_of
+from mtg.devices import Constant
+from mtg.errors import InputError
+from mtg.models.model_set import ModelSet
+from mtg.models.own_readout import OwnReadout
+from mtg.models.pixel_readout import PixelReadout
+from mtg.models.readout import Outputs
+from mtg.tasks.task import Task, output_positions
+
+
+def served_models(models: ModelSet, assignment: Sequence[int]) -> "ServedModels":
+    return (RoutedModels if isinstance(models.readout, OwnReadout) else ServedModels)(models, assignment)
 
 
 class ServedModels(nn.Module):
     """Only the models and head rows that serve a task. Gives a tensor a task, in the tasks' order.
 
     A binary task gives its probability, a multi-class task a probability a class, and a regression its
-    value in the user's units.
+    value in the user's units. That value is a float64, so on a device without float64 it is on the CPU.
     """
-
-    means: Tensor
-    stds: Tensor
 
     def __init__(self, models: ModelSet, assignment: Sequence[int]) -> None:
         super().__init__()
-        self.tasks, self.stem = models.tasks, models.stem
+        self.tasks, self.stem, self.readout = models.tasks, models.stem, models.readout
         self.backbones, self.heads = nn.ModuleList(), nn.ModuleList()
         self.served: list[list[int]] = []
         for model in sorted(set(assignment)):
             served = [task for task, server in enumerate(assignment) if server == model]
-            rows = output_positions(self.tasks, served)
             self.served.append(served)
             self.backbones.append(models.backbones[model])
-            self.heads.append(_only_rows(models.heads[model].state_dict(), rows))
-        self.register_buffer("means", torch.tensor([task.mean for task in self.tasks], dtype=torch.float64))
-        self.register_buffer("stds", torch.tensor([task.std for task in self.tasks], dtype=torch.float64))
+            self.heads.append(
+                _only_rows(models.heads[model].state_dict(), output_positions(self.tasks, served))
+            )
+        self._kinds = [task.handler for task in self.tasks]
         self.eval()
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, inputs: Inputs) -> tuple[Tensor, ...]:
+        parts = zip(self._kinds, self.tasks, self._by_task(inputs), strict=True)
+        return tuple(kind.decode(task, outputs) for kind, task, outputs in parts)
+
+    def by_name(self, inputs: Inputs) -> dict[str, Tensor]:
+        return {task.name: answers for task, answers in zip(self.tasks, self(inputs), strict=True)}
+
+    def outputs(self, inputs: Inputs) -> Outputs:
+        """Before decoding, as a model set with K = 1 would give them."""
+        parts = self._by_task(inputs)
+        if isinstance(self.readout, PixelReadout):
+            return [[part] for part in parts]
+        return torch.cat(parts, dim=1)[:, None]
+
+    def _by_task(self, inputs: Inputs) -> list[Tensor]:
         shared = self.stem(inputs)
         outputs: dict[int, Tensor] = {}
         for backbone, head, served in zip(self.backbones, self.heads, self.served, strict=True):
-            parts = head(flatten(backbone(shared))).split(
-                [self.tasks[task].outputs for task in served], dim=1
+            features, widths = (
+                self.readout.features(backbone(shared)),
+                [self.readout.widths[i] for i in served],
             )
-            outputs.update(zip(served, parts, strict=True))
-        return tuple(self._answer(task, outputs[task]) for task in range(len(self.tasks)))
+            if isinstance(self.readout, PixelReadout):
+                size = tensors_of(inputs)[0].shape[-2:]
+                for index, weight, bias in zip(
+                    served, head.weight.split(widths), head.bias.split(widths), strict=True
+                ):
+                    outputs[index] = self.readout.read(self.tasks[index], features, weight, bias, size)
+            else:
+                outputs.update(zip(served, head(features).split(widths, dim=1), strict=True))
+        return [outputs[task] for task in range(len(self.tasks))]
 
-    def _answer(self, index: int, outputs: Tensor) -> Tensor:
-        task = self.tasks[index]
-        if task.kind == "multiclass":
-            return outputs.softmax(dim=1)
-        if task.kind == "binary":
-            return outputs[:, 0].sigmoid()
-        return (
-            outputs[:, 0].double() * self.stds[index] + self.means[index]
-        )  # float32 would blur a large mean
+
+class RoutedModels(ServedModels):
+    """For tasks with their own examples: each example runs through its task's model alone."""
+
+    def __init__(self, models: ModelSet, assignment: Sequence[int]) -> None:
+        super().__init__(models, assignment)
+        places = {
+            task: (model, own) for model, served in enumerate(self.served) for own, task in enumerate(served)
+        }
+        self._places = Constant([places[task] for task in range(len(self.tasks))])
+        self._readouts = [OwnReadout([self.tasks[task] for task in served]) for served in self.served]
+
+    def outputs(self, inputs: Inputs) -> Tensor:
+        if not isinstance(inputs, OwnInputs):
+            raise InputError(
+                "These tasks each have their own examples, so the model needs each example's task."
+            )
+        shared = self.stem(inputs.inputs)
+        server, own = self._places.like(inputs.task)[inputs.task].unbind(dim=1)
+        outputs = self.heads[0].get_parameter("bias").new_zeros(len(server), max(self.readout.widths))
+        for model, (backbone, head, readout) in enumerate(
+            zip(self.backbones, self.heads, self._readouts, strict=True)
+        ):
+            if len(rows := (server == model).nonzero()[:, 0]):
+                features = readout.features(backbone(take(shared, rows)))
+                answers = readout.read(features, head.weight, head.bias, own[rows])
+                outputs[rows, : answers.shape[1]] = answers
+        return outputs[:, None]
+
+
+def served_outputs(
+    outputs: Outputs, targets_task: Tensor | None, assignment: Tensor, tasks: Sequence[Task]
+) -> Outputs:
+    """From all K models' outputs, those of each task's serving model, as if K were 1."""
+    if isinstance(outputs, list):
+        return [[by_model[model]] for by_model, model in zip(outputs, assignment.tolist(), strict=True)]
+    if targets_task is not None:
+        servers = assignment.to(outputs.device)[targets_task][:, None, None].expand(-1, 1, outputs.shape[2])
+    else:
+        widths = torch.tensor([task.outputs for task in tasks])
+        servers = assignment.cpu().repeat_interleave(widths).to(outputs.device).expand(len(outputs), 1, -1)
+    return outputs.gather(1, servers)
 
 
 def _only_rows(head: dict[str, Tensor], rows: list[int]) -> nn.Linear:

@@ -4,13 +4,16 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+from mtg.classes import path_of
 from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.files import layout
 from mtg.files.storage import write_json
 from mtg.inference.stored_model import save_model
+from mtg.models.description import describe_models
 from mtg.runs import folder as run_folder
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
@@ -59,7 +62,22 @@ def checked_module(recipe: Training) -> GroupingModule:
     if count > tasks:
         raise InputError(f"{count} models are more than the {tasks} tasks. Set --groups to {tasks} or fewer.")
     recipe.data.global_batch_size(recipe.processes.size)
-    return recipe.module(method, count, config["seed"])
+    module = recipe.module(method, count, config["seed"])
+    module.description = _description(module, config, recipe.data)
+    return module
+
+
+def _description(module: GroupingModule, config: Config, data: TaskDataModule) -> dict[str, Any]:
+    """What it takes to build the module again, without the data."""
+    varies = getattr(data.examples.inputs, "varies_in_shape", False)
+    return {
+        **describe_models(module.models, config["backbone"], config["stem"], data.sample_inputs(8), varies),
+        "method": {"class_path": path_of(type(module.method)), "init_args": config["method_args"]},
+        "loss": config["loss"],
+        "optimizer": config["optimizer"],
+        "metrics": config.settings.get("metrics", []),
+        "monitor": config.settings.get("monitor", "loss"),
+    }
 
 
 def _train(recipe: Training, module: GroupingModule, folder: Path, search_folder: Path) -> None:
@@ -73,17 +91,25 @@ def _train(recipe: Training, module: GroupingModule, folder: Path, search_folder
     module.load_state_dict(history.best_weights)
     results = {
         "method": config["method"],
+        "role": module.method.role,
         "groups": len(module.models),
         "seed": config["seed"],
         "seconds": search.seconds + history.seconds,
         "search_seconds": search.seconds,
+        "search_seed": search.seed_used,
+        "monitor": module.monitor.name if module.monitor else "loss",
         "best_epoch": history.best_epoch,
-        **score(module, recipe.data, processes.device, revalidate=processes.precision != "32-true"),
+        **score(
+            module,
+            recipe.data,
+            processes.device,
+            revalidate=processes.precision != "32-true" or processes.device.type != "cpu",
+        ),
         "history": history.as_json(),
     }
 
     def store() -> None:
-        save_model(folder / layout.MODEL, module, config, recipe.data)
+        save_model(folder / layout.MODEL, module, recipe.data.examples.preprocessor)
         module.grouping.save(folder / layout.GROUPING)
         write_json(folder / layout.RESULTS, results)  # last, since it marks the run as finished
 

@@ -1,37 +1,39 @@
 """Scores the chosen models, and lays out results.json."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from mtg.data import TaskDataModule
-from mtg.data.batches import Batch, to_model_input
-from mtg.training.methods.fixed import FixedInAdvance
-from mtg.training.metrics import Figures, totals_of
+from mtg.data.batch import Batch, to_device, to_model_input
+from mtg.data.labels import OwnLabels
+from mtg.devices import exact_float32
+from mtg.tasks import MetricColumn
+from mtg.tasks.per_pixel import is_per_pixel
+from mtg.training.metrics import Scores, totals_of
 from mtg.training.module import GroupingModule
 
 
 @torch.no_grad()
+@exact_float32()
 def score(
     module: GroupingModule, data: TaskDataModule, device: torch.device, revalidate: bool
 ) -> dict[str, Any]:
-    """In float32, as `mtg predict` runs. After mixed precision, `revalidate` chooses the servers in float32 too."""
+    """In float32, as `mtg predict` runs. After any coarser arithmetic, `revalidate` chooses the servers anew."""
     module.to(device).eval()
+    val_batches = data.val_dataloader()
     if revalidate:
-        module.val_mean.reset()
-        for batch in _on_device(data.val_dataloader(), device):
+        module.on_validation_epoch_start()
+        for batch in _on_device(val_batches, device):
             module.validation_step(batch)
-        module.serve(module.val_mean.compute()[0])
-    losses = module.val_losses
-    val, test = (
-        _task_scores(module, batches, device) for batches in (data.val_dataloader(), data.test_dataloader())
-    )
+        module.choose_servers()
+    val, test = (_task_scores(module, batches, device) for batches in (val_batches, data.test_dataloader()))
 
-    fixed, assignment = isinstance(module.method, FixedInAdvance), module.assignment.tolist()
-    if fixed:
-        losses = losses.where(module.method.shares() > 0, torch.nan)
+    losses, trained, assignment = module.val_losses.cpu(), module.method.trained_pairs(), module.serving()
+    if trained is not None:
+        losses = losses.where(trained, torch.nan)
     tasks = {}
     for task, model in zip(module.models.tasks, assignment, strict=True):
         margin, _ = val[task.name].pop("margin"), test[task.name].pop("margin")
@@ -40,7 +42,7 @@ def score(
             "group": model,
             "val": val[task.name],
             "test": test[task.name],
-            "margin": None if fixed else margin,
+            "margin": margin if trained is None else None,
         }
     examples = data.examples
     return {
@@ -48,26 +50,51 @@ def score(
             "name": type(data).__name__,
             "benchmark": examples.benchmark,
             "comparable": examples.comparable,
+            "source": examples.source,
+            "fingerprint": data.fingerprint,
+            "own_examples": isinstance(examples.labels, OwnLabels),
         },
         "samples": {split: len(rows) for split, rows in examples.splits.items()},
         "val": totals_of(val),
         "test": totals_of(test),
         "unused_models": sorted(set(range(len(module.models))) - set(assignment)),
         "parameters": sum(weight.numel() for weight in module.models.parameters()),
+        "metrics": _metrics_by_kind(module, val),
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
     }
 
 
-def _task_scores(
-    module: GroupingModule, batches: Iterable[Batch], device: torch.device
-) -> dict[str, Figures]:
-    module.test_metric.reset()
+def _metrics_by_kind(module: GroupingModule, scores: Mapping[str, Scores]) -> dict[str, Any]:
+    """How a report shows each kind's metrics, so that it needs neither torch nor the kind's code."""
+    kinds: dict[str, Any] = {}
+    for task in module.models.tasks:
+        kind = task.handler
+        declared = {**kind.metric_columns, **module.extra_metrics.columns(task)}
+        others = [
+            name for name in scores[task.name] if name not in ("count", "loss", "minority_count", *declared)
+        ]
+        columns = declared | {name: MetricColumn(name, style="#.4g") for name in others}
+        described = {
+            "title": kind.title or type(kind).__name__,
+            "per_pixel": is_per_pixel(task),
+            "error": "accuracy" if "accuracy" in columns else None,
+            "summary_metrics": list(kind.summary_metrics),
+            "columns": {},
+        }
+        kinds.setdefault(task.kind, described)["columns"] |= {
+            name: asdict(shown) for name, shown in columns.items()
+        }
+    return kinds
+
+
+def _task_scores(module: GroupingModule, batches: Iterable[Batch], device: torch.device) -> dict[str, Scores]:
+    module.on_test_start()
     for batch in _on_device(batches, device):
         module.test_step(batch)
     return module.test_metric.compute()
 
 
-def _on_device(batches: Iterable[Batch], device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+def _on_device(batches: Iterable[Batch], device: torch.device) -> Iterator[Batch]:
     for inputs, targets in batches:
-        yield to_model_input(inputs.to(device)), targets.to(device)
+        yield Batch(to_model_input(to_device(inputs, device)), to_device(targets, device))

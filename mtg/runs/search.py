@@ -18,10 +18,11 @@ class StoredSearch:
     folder: Path
     seed: int
     seconds: float = 0.0
+    seed_used: int | None = None
 
     def train(self, name: str, method: Method, count: int, seed: int | None = None) -> Trained:
         """`method` keeps its state from the last step, and the models go back to their best epoch."""
-        seed = self.seed if seed is None else seed
+        self.seed_used = seed = self.seed if seed is None else seed
         folder = self.folder / f"{name}-seed{seed}"
         module = self.recipe.module(method, count, seed)
         with ExitStack() as held:

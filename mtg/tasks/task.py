@@ -1,90 +1,120 @@
 """What is predicted: a task, and the statistics that its training labels give it."""
 
+import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cache
 from itertools import accumulate
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from mtg.classes import import_class, path_of
 from mtg.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from mtg.tasks.kind import TaskKind
 
 Kind = Literal["binary", "multiclass", "regression"]
 
 MAX_TASKS = 10_000
-MAX_CLASSES = 10_000
+
+_BUILT_IN = {"binary": "Binary", "multiclass": "Multiclass", "regression": "Regression"}
+
+
+@cache
+def kind_named(name: str) -> "TaskKind":
+    """The kind with this name, or at this class path.
+
+    >>> kind_named("regression").label_type
+    'number'
+    """
+    if name not in _BUILT_IN and "." not in name:
+        raise unknown("task kind", name, _BUILT_IN)
+    base = importlib.import_module("mtg.tasks").TaskKind  # the kinds import this file
+    return import_class(_BUILT_IN.get(name, name), base, "mtg.tasks")()
 
 
 @dataclass(frozen=True)
 class Task:
-    """One target. Its labels are 0 or 1, a position in `classes`, or a number; NaN marks a gap.
+    """One target. Its labels are 0 or 1, a position in `classes`, or a number; NaN marks a missing label.
+
+    >>> Task("fruit", "multiclass", ("fig", "pear", "plum")).outputs
+    3
 
     Args:
         name: Names the task in groupings, results and predictions.
-        kind: What the labels mean.
+        kind: What the labels mean: the name of a built-in kind, or the class path of a `TaskKind`.
         classes: The class names. A binary task may give two, the positive one last.
-        shares: Each class's share of the training labels. Fitted, like `mean` and `std`.
+        shares: The class frequencies among the training labels. Fitted, like `mean` and `std`.
+        mean: Labels are standardised for training by this mean.
+        std: And by this standard deviation.
+        options: Further JSON values, which only the kind reads.
     """
 
     name: str
-    kind: Kind = "binary"
+    kind: str = "binary"
     classes: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()
     mean: float = 0.0
     std: float = 1.0
+    options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        if self.kind not in get_args(Kind):
-            raise unknown("task kind", self.kind, get_args(Kind))
-        if self.kind == "multiclass" and not 2 <= len(self.classes) <= MAX_CLASSES:
-            raise InputError(
-                f"Task {self.name!r} has {len(self.classes):,} classes, and a multi-class task takes 2 to "
-                f"{MAX_CLASSES:,}. Leave it out, or change its kind."
-            )
+        if isinstance(self.kind, type):
+            path = path_of(self.kind)
+            names = {f"mtg.tasks.{cls}": name for name, cls in _BUILT_IN.items()}
+            object.__setattr__(self, "kind", names.get(path, path))
+        self.handler.check_task(self)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Task":
         return cls(**{**fields, "classes": tuple(fields["classes"]), "shares": tuple(fields["shares"])})
 
     @property
+    def handler(self) -> "TaskKind":
+        """The object that `kind` names."""
+        return kind_named(self.kind)
+
+    @property
     def outputs(self) -> int:
         """How many of a head's outputs it takes."""
-        return len(self.classes) if self.kind == "multiclass" else 1
+        return self.handler.outputs(self)
 
     @property
     def class_count(self) -> int:
-        return {"binary": 2, "multiclass": len(self.classes), "regression": 0}[self.kind]
+        return self.handler.class_count(self)
 
     def check(self, labels: np.ndarray) -> None:
         """Refuse labels that this kind of task cannot have."""
-        known = labels[~np.isnan(labels)]
-        if self.kind == "regression":
-            valid, rule = np.isfinite(known), "finite numbers"
-        else:
-            valid = (known >= 0) & (known < self.class_count) & (known == known.round())
-            rule = f"whole numbers from 0 to {self.class_count - 1}"
-        if not valid.all():
-            raise InputError(
-                f"Task {self.name!r} has the label {known[~valid][0]:g}, and {self.kind} labels are {rule}, "
-                "or NaN for a gap. Correct the label, or change the task's kind."
-            )
+        self.handler.check_labels(self, labels[~np.isnan(labels)])
 
     def fitted(self, training_labels: np.ndarray) -> "Task":
+        """This task with the statistics of its training labels."""
         known = training_labels[~np.isnan(training_labels)].astype(np.float64)
         if len(known) == 0:
             raise InputError(f"Task {self.name!r} has no training label. Add labels, or leave it out.")
         if known.min() == known.max():
             raise InputError(
-                f"Task {self.name!r} has only one {'value' if self.kind == 'regression' else 'class'} in the "
+                f"Task {self.name!r} has only one {'class' if self.class_count else 'value'} in the "
                 "training split, so there is nothing to learn. Add other examples, or leave it out."
             )
-        if self.kind == "regression":
-            return replace(self, mean=float(known.mean()), std=float(known.std()))
-        counts = np.bincount(known.astype(np.int64), minlength=self.class_count)
-        return replace(self, shares=tuple((counts / len(known)).tolist()))
+        return self.handler.fit(self, known)
+
+    def standardised(self, labels: np.ndarray) -> np.ndarray:
+        """Labels in the user's units, as the loss takes them."""
+        return ((labels.astype(np.float64) - self.mean) / self.std).astype(np.float32)
 
 
 def output_positions(tasks: Sequence[Task], chosen: Sequence[int]) -> list[int]:
     """Where the chosen tasks' outputs lie in a head that has those of all `tasks` side by side."""
     starts = [0, *accumulate(task.outputs for task in tasks)]
     return [position for index in chosen for position in range(starts[index], starts[index + 1])]
+
+
+def alike(tasks: Sequence[Task]) -> list[list[int]]:
+    """The tasks' positions, gathered by kind and width. One call scores each such block."""
+    blocks: dict[tuple[str, int], list[int]] = {}
+    for index, task in enumerate(tasks):
+        blocks.setdefault((task.kind, task.outputs), []).append(index)
+    return list(blocks.values())

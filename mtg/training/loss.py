@@ -1,11 +1,20 @@
-"""The loss of one prediction, for each kind of task."""
+"""Changes to the loss of one prediction."""
 
 from torch import Tensor
-from torch.nn import functional
+
+from mtg.tasks import Binary, Multiclass, Regression, Task
 
 
 class Loss:
-    """Cross-entropy and squared error. For a loss of your own, override a method; none reduces."""
+    """Each kind's own loss: cross-entropy or squared error. For another, override a method; none reduces.
+
+    >>> import torch
+    >>> class Absolute(Loss):
+    ...     def regression(self, predictions, targets):
+    ...         return (predictions - targets).abs()
+    >>> Absolute().of(Task("size", "regression"), torch.zeros(2, 1), torch.tensor([1.0, -3.0]))
+    tensor([1., 3.])
+    """
 
     def __init__(self, class_weights: bool = False) -> None:
         """
@@ -16,12 +25,21 @@ class Loss:
 
     def binary(self, logits: Tensor, targets: Tensor) -> Tensor:
         """Both have the same shape, and so does the result."""
-        return functional.binary_cross_entropy_with_logits(logits, targets, reduction="none")
+        return Binary().loss(logits[..., None], targets)
 
     def multiclass(self, logits: Tensor, targets: Tensor) -> Tensor:
         """`logits` has the shape (n, classes), and `targets` and the result have the shape (n,)."""
-        return functional.cross_entropy(logits, targets, reduction="none")
+        return Multiclass().loss(logits, targets)
 
     def regression(self, predictions: Tensor, targets: Tensor) -> Tensor:
         """Both are standardised and have the same shape, and so does the result."""
-        return (predictions - targets).square()
+        return Regression().loss(predictions[..., None], targets)
+
+    def of(self, task: Task, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The loss of outputs of shape (..., width): by the method named after the kind, or else the kind's own."""
+        method = getattr(self, task.kind, None)
+        if method is None:
+            return task.handler.loss(outputs, targets)
+        if outputs.shape[-1] == 1:
+            return method(outputs.squeeze(-1), targets)
+        return method(outputs.flatten(0, -2), targets.flatten().long()).view(targets.shape)

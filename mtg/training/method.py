@@ -32,9 +32,16 @@ class Method(nn.Module):
     """Turns the loss matrix into the objective. A subclass needs only `objective`.
 
     State belongs in buffers, so that checkpoints carry it.
+
+    Attributes:
+        role: What a comparison takes it for: "grouping", "given", or the baselines "one-model", "equal-cost",
+            "chance" and "single-task".
+        awaits_search: True while its groups are unknown because `search` has not run.
     """
 
     latest: Tensor
+    role = "grouping"
+    awaits_search = False
 
     def model_count(self, tasks: int, groups: int) -> int:
         """How many models it trains when the user asks for `groups`."""
@@ -63,6 +70,14 @@ class Method(nn.Module):
         """m×K: how much each model's class probabilities count as a label for all, beside the true one."""
         return None
 
+    def trained_pairs(self) -> Tensor | None:
+        """m×K, on the CPU: where groups are fixed before training, the only pairs whose loss counts."""
+        return None
+
+    def has_grouped(self) -> bool:
+        """False while the models are still generalists. A run keeps such weights only if it has no others."""
+        return True
+
     def shares(self) -> Tensor:
         """The m×K soft assignment that the report draws: how each task's gradient is shared."""
         return torch.eye(self.models, device=self.latest.device)[self.latest.argmin(dim=1)]
@@ -72,7 +87,7 @@ class Method(nn.Module):
         return val_losses.argmin(dim=1)
 
     def watched(self, served_losses: Tensor) -> Tensor:
-        """The validation figure that picks the best epoch, from each task's loss under its serving model."""
+        """The validation value that picks the best epoch, from each task's loss under its serving model."""
         return served_losses.nanmean()
 
     def grouping(self, assignment: Sequence[int]) -> Grouping:

@@ -1,26 +1,39 @@
-"""The LightningModule. It knows no method, backbone or data source."""
+"""The LightningModule. It knows no method, kind of task, backbone or data source."""
 
+import logging
+import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torchmetrics import Metric
 
 from mtg.classes import compatibility_hint
-from mtg.data.batches import Batch
+from mtg.data.batch import Batch, Inputs, size_of
 from mtg.errors import InputError
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
+from mtg.models.batch_norm import check_not_replaced
+from mtg.models.readout import Outputs
+from mtg.models.served import ServedModels, served_models
 from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
+from mtg.training.extra_metrics import ExtraMetrics
 from mtg.training.loss import Loss
 from mtg.training.loss_matrix import LossMatrix
 from mtg.training.method import Method
 from mtg.training.metrics import MeanLosses, TaskScores, totals_of
+from mtg.training.monitor import Monitor
 from mtg.training.optimizer import Optimizer
+from mtg.training.restoring import DESCRIPTION, arguments_from
+
+log = logging.getLogger(__name__)
 
 
 class GroupingModule(LightningModule):
@@ -28,102 +41,169 @@ class GroupingModule(LightningModule):
 
     It logs `train_objective`, and `val_loss`: the tasks' mean validation loss under their serving
     models, which does not move with μ. Testing logs `test_total_error`, `test_mean_loss` and
-    `test_worst_loss`, and leaves each task's figures in `test_scores`.
+    `test_worst_loss`, and leaves each task's metrics in `test_scores`. Predicting gives the answers by task.
+
+    >>> from mtg.data import Task
+    >>> from mtg.models import ResidualMLP
+    >>> from mtg.training.methods import StchSet
+    >>> models = ModelSet(ResidualMLP, [Task("a"), Task("b"), Task("c")], count=2, example=torch.zeros(2, 5))
+    >>> GroupingModule(models, StchSet(), monitor="auroc")(torch.zeros(8, 5)).shape
+    torch.Size([8, 2, 3])
 
     Args:
         models: The K models.
         method: Turns the loss matrix into the objective, and brings its own callbacks.
         loss: The loss of one prediction.
         optimizer: The optimiser's settings.
+        metrics: Further torchmetrics. Each scores the tasks that it suits.
+        monitor: The validation metric by which a run keeps an epoch. Its mean over the tasks that have it is
+            logged as `val_NAME`.
     """
 
     assignment: Tensor
     val_losses: Tensor
 
     def __init__(
-        self, models: ModelSet, method: Method, loss: Loss | None = None, optimizer: Optimizer | None = None
+        self,
+        models: ModelSet,
+        method: Method,
+        loss: Loss | None = None,
+        optimizer: Optimizer | None = None,
+        metrics: Sequence[Metric] = (),
+        monitor: str = "loss",
     ) -> None:
         super().__init__()
         if hint := compatibility_hint():
             warnings.warn(hint, PossibleUserWarning, stacklevel=2)
-        method.setup(models.tasks, len(models))
+        tasks, monitor = models.tasks, monitor.removeprefix("val_")
+        method.setup(tasks, len(models))
         self.models, self.method = models, method
-        self.loss_matrix = LossMatrix(models.tasks, loss or Loss())
+        self.loss_matrix = LossMatrix(tasks, loss or Loss())
         self.optimizer_settings = optimizer or Optimizer()
+        self.extra_metrics = ExtraMetrics(metrics, tasks)
+        self.monitor = None if monitor == "loss" else Monitor(monitor, tasks, len(models), self.extra_metrics)
+        self.guard = DivergenceGuard([task.name for task in tasks])
         self.plateau: ReduceLROnPlateau | None = None
-        self._plateau_state: dict[str, Any] | None = None
-        self.guard = DivergenceGuard([task.name for task in models.tasks])
-        self.val_mean = MeanLosses(len(models.tasks), len(models))
-        self.test_metric = TaskScores(models.tasks, len(models))
         self.test_scores: dict[str, dict[str, Any]] = {}
-        self.register_buffer("assignment", torch.zeros(len(models.tasks), dtype=torch.long))
-        self.register_buffer("val_losses", torch.full((len(models.tasks), len(models)), torch.nan))
+        self.monitored = math.nan
+        self.description: dict[str, Any] | None = None  # a run's checkpoints carry it, to be loaded alone
+        self._plateau_state: dict[str, Any] | None = None
+        self._unaveraged: dict[str, Tensor] = {}
+        self.register_buffer("assignment", torch.zeros(len(tasks), dtype=torch.long))
+        self.register_buffer("val_losses", torch.full((len(tasks), len(models)), torch.nan))
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """A checkpoint of `mtg fit` needs no further argument. One of your own Trainer needs `models` and `method`."""
+        if not {"models", "method"} <= kwargs.keys():
+            kwargs = arguments_from(checkpoint_path) | kwargs
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     @property
     def grouping(self) -> Grouping:
         """Which model serves which task, as of the latest validation."""
-        return self.method.grouping(self.assignment.tolist())
+        assignment = self.serving()
+        if not self.method.has_grouped():
+            log.warning(
+                "These weights are from before the probe, so their groups are largely chance. Train longer."
+            )
+        return self.method.grouping(assignment)
 
     @property
     def val_loss(self) -> Tensor:
         return self.method.watched(self.val_losses.gather(1, self.assignment[:, None])[:, 0])
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.models(inputs)
+    def serving(self) -> list[int]:
+        """The model that serves each task."""
+        if self.method.awaits_search:
+            raise InputError(
+                f"{type(self.method).__name__} finds its groups in a search before training, which a Trainer of "
+                "your own does not run. Use mtg.fit, or give the groups to Fixed."
+            )
+        if not self.val_losses.isnan().all():
+            return self.assignment.tolist()
+        if self.method.trained_pairs() is None:
+            raise InputError(
+                "Validation data chooses the serving models, and none has run. Run trainer.validate first."
+            )
+        return self.method.assign(self.val_losses).tolist()
+
+    def forward(self, inputs: Inputs) -> Outputs:
+        return self.models(inputs, self.method.trained_pairs())
+
+    def on_train_start(self) -> None:
+        check_not_replaced(self.models, self.models.custom_batch_norms)
 
     def training_step(self, batch: Batch) -> Tensor:
         inputs, targets = batch
-        losses, labelled = self.loss_matrix(self.models(inputs), targets, self.method.teachers())
+        losses, labelled = self.loss_matrix(self(inputs), targets, self.method.teachers())
         objective = self.method(losses, labelled)
         self.guard.watch(losses)
-        self.log("train_objective", objective, batch_size=len(targets))
+        self.log("train_objective", objective, batch_size=size_of(targets))
         return objective
 
-    def on_validation_start(self) -> None:
+    def on_validation_epoch_start(self) -> None:
         share_buffers(self.models)
-        self.val_mean.reset()
+        self._val_mean = MeanLosses(*self.val_losses.shape)
+        if self.monitor:
+            self.monitor.reset()
 
     def validation_step(self, batch: Batch) -> None:
         inputs, targets = batch
-        self.val_mean.update(self.loss_matrix.per_example(self.models(inputs), targets), targets)
+        outputs = self(inputs)
+        losses = self.loss_matrix.per_example(outputs, targets)
+        self._val_mean.update(losses)
+        if self.monitor:
+            self.monitor.update(outputs, losses, targets)
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
             return
-        losses, labelled = self.val_mean.compute()
-        self.guard.watch(losses.where(labelled[:, None], 0.0))
-        self.guard.check()
-        self.serve(losses)
-        self.log("val_loss", self.val_loss, prog_bar=True, sync_dist=True, reduce_fx="max")
+        self.choose_servers()
+        self.log("val_loss", self.val_loss, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
+        if self.monitor:
+            self.monitored = float(
+                self.method.watched(self.monitor.compute(self.assignment.tolist()).to(self.device))
+            )
+            self.log(
+                f"val_{self.monitor.name}", self.monitored, sync_dist=True, reduce_fx="max", batch_size=1
+            )
         # Lightning would skip a plateau step in the epoch that it resumes, so the module takes them.
         if self.plateau is not None and self.trainer.state.fn == "fit":
             self.plateau.step(float(self.val_loss))
 
-    def serve(self, val_losses: Tensor) -> None:
-        """Give each task the model that the method picks by these validation losses."""
-        self.val_losses.copy_(val_losses)
-        self.assignment.copy_(self.method.assign(val_losses))
+    def choose_servers(self) -> None:
+        """Give each task the model that the method picks by the validation that has just run."""
+        losses, labelled = self._val_mean.compute()
+        self.val_losses.copy_(losses.to(self.val_losses.dtype))
+        self.guard.watch(self.val_losses.where(labelled.to(self.device)[:, None], 0.0))
+        self.guard.check()
+        self.assignment.copy_(self.method.assign(self.val_losses))
 
     def on_test_start(self) -> None:
-        if self.val_losses.isnan().all():
-            raise InputError(
-                "Validation data chooses the serving models. Run trainer.validate before testing."
-            )
-        self.test_metric.reset()
+        self.test_metric = TaskScores(self.models.tasks, self.serving(), self.extra_metrics)
 
     def test_step(self, batch: Batch) -> None:
         inputs, targets = batch
-        outputs = self.models(inputs)
-        self.test_metric.update(
-            outputs, self.loss_matrix.per_example(outputs, targets), targets, self.assignment
-        )
+        outputs = self(inputs)
+        self.test_metric.update(outputs, self.loss_matrix.per_example(outputs, targets), targets)
 
     def on_test_epoch_end(self) -> None:
         self.test_scores = self.test_metric.compute()
         totals = {
             f"test_{name}": value for name, value in totals_of(self.test_scores).items() if value is not None
         }
-        self.log_dict(totals, sync_dist=True, reduce_fx="max")
+        self.log_dict(totals, sync_dist=True, reduce_fx="max", batch_size=1)
+
+    def on_predict_start(self) -> None:
+        self._served: list[ServedModels] = [
+            served_models(self.models, self.serving())
+        ]  # a list is no submodule
+
+    def predict_step(self, batch: Any) -> dict[str, Tensor]:
+        """Each task's answers, as `Run.model` gives them. A batch is the inputs, or a pair with their targets."""
+        inputs = batch[0] if isinstance(batch, tuple | list) and len(batch) <= 2 else batch
+        return self._served[0].by_name(inputs)
 
     def configure_callbacks(self) -> list[Callback]:
         return [self.guard, *self.method.callbacks()]
@@ -137,7 +217,22 @@ class GroupingModule(LightningModule):
         return configuration
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] |= self.bookkeeping()  # weight averaging would blur it
         checkpoint["plateau"] = self.plateau and self.plateau.state_dict()
+        checkpoint["awaits_search"], checkpoint[DESCRIPTION] = self.method.awaits_search, self.description
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._plateau_state = checkpoint["plateau"]
+        self.method.awaits_search = checkpoint.get("awaits_search", self.method.awaits_search)
+
+    def on_train_epoch_end(self) -> None:
+        if any(isinstance(callback, WeightAveraging) for callback in self.trainer.callbacks):  # type: ignore[attr-defined]
+            self._unaveraged = {name: value.clone() for name, value in self.bookkeeping().items()}
+
+    def on_train_end(self) -> None:
+        if self._unaveraged:
+            self.load_state_dict(self._unaveraged, strict=False)
+
+    def bookkeeping(self) -> dict[str, Tensor]:
+        """The state besides the models: the method's, and who serves whom."""
+        return {name: value for name, value in self.state_dict().items() if not name.startswith("models.")}

@@ -77,7 +77,7 @@ def test_other_settings_or_data_are_named(monkeypatch):
     stop_at(4, monkeypatch)
     with pytest.raises(InputError, match=r"optimizer.lr was 0.02 and is now 0.5"):
         train("run", INTERRUPTIBLE, resume=True, optimizer={"lr": 0.5})
-    monkeypatch.setattr("tests.tiny.Mixed._label_checksum", 1)
+    monkeypatch.setattr("mtg.data.labels.LabelMatrix.checksum", lambda labels: 1)
     with pytest.raises(InputError, match="data has changed since the checkpoint, in its labels"):
         train("run", INTERRUPTIBLE, resume=True)
 

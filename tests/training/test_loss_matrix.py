@@ -87,10 +87,10 @@ def test_class_weights(batch):
 
 def test_scores_match_scikit_learn(batch):
     outputs, targets = batch
-    metric, assignment = TaskScores(TASKS, 2), torch.tensor([1, 0, 1, 0, 0])
-    losses = LossMatrix(TASKS, Loss()).per_example(*batch)
+    metric, matrix = TaskScores(TASKS, [1, 0, 1, 0, 0]), LossMatrix(TASKS, Loss())
+    losses = matrix.per_example(*batch).sums
     for rows in torch.arange(60).split(25):
-        metric.update(outputs[rows], losses[rows], targets[rows], assignment)
+        metric.update(outputs[rows], matrix.per_example(outputs[rows], targets[rows]), targets[rows])
     scores = metric.compute()
 
     labels, p = labelled(batch, 0, 1)
@@ -118,7 +118,8 @@ def test_scores_match_scikit_learn(batch):
 
 
 def test_what_one_class_leaves_undefined_is_none():
-    metric = TaskScores([Task("b", shares=(0.9, 0.1))], 1)
-    metric.update(-torch.ones(4, 1, 1), torch.ones(4, 1, 1), torch.zeros(4, 1), torch.tensor([0]))
+    tasks, outputs, targets = [Task("b", shares=(0.9, 0.1))], -torch.ones(4, 1, 1), torch.zeros(4, 1)
+    metric = TaskScores(tasks, [0])
+    metric.update(outputs, LossMatrix(tasks, Loss()).per_example(outputs, targets), targets)
     scores = metric.compute()["b"]
     assert (scores["accuracy"], scores["f1"], scores["auroc"]) == (1, None, None)

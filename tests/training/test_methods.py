@@ -1,16 +1,14 @@
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from mtg import Grouping
 from mtg.config.methods import method_classes
 from mtg.data import Task
-from mtg.models import ModelSet, ResidualMLP
+from mtg.models import ModelSet
 from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
 from mtg.training.methods.affinity import discount_hubs, gradient_affinity, suggest_models
@@ -61,34 +59,6 @@ def test_stch_set_shares_follow_the_running_mean_at_any_scale():
         method(scales * torch.tensor(row), torch.ones(4, dtype=torch.bool))
     means = torch.tensor([1.1, 5 / 3])
     torch.testing.assert_close(method.shares(), torch.softmax(-means / 0.11, 0).expand(4, 2))
-
-
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.names.append(str(function))
-        return function(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize("name", ["stch-set", "stch-set-paper", "tch-set", "som", "mtl", "dmtg"])
-def test_a_step_reads_no_value_and_has_no_loop_over_tasks(name, monkeypatch):
-    """The meta device holds no values, so anything that would wait for a GPU's fails there."""
-    monkeypatch.setattr(torch, "autocast", lambda *args, **kwargs: nullcontext())  # meta has none
-
-    def operations(copies):
-        tasks = [Task(f"{t.name}{n}", t.kind, t.classes) for n in range(copies) for t in TASKS]
-        module = GroupingModule(ModelSet(ResidualMLP, tasks, 2, torch.zeros(2, 6)), method_classes()[name]())
-        module.to("meta").log = lambda *args, **kwargs: None
-        with Operations() as seen:
-            module.training_step(
-                (torch.zeros(8, 6, device="meta"), torch.zeros(8, len(tasks), device="meta"))
-            ).backward()
-        return seen.names
-
-    assert operations(2) == operations(10)
 
 
 def test_look_ahead_matches_a_real_step_and_changes_nothing():

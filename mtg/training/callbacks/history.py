@@ -1,16 +1,20 @@
 """Keeps what the results need from training: the best weights, the course of the run and its time."""
 
+import math
 import time
 from typing import Any, cast
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import StochasticWeightAveraging
 from torch import Tensor
 
+from mtg.errors import InputError
+from mtg.models.frozen import copy_state
 from mtg.training.callbacks.mu_schedule import progress
 from mtg.training.module import GroupingModule
 
-_MOST_WEIGHTS_KEPT = 200_000  # of the soft assignments, over all epochs
+_MOST_WEIGHTS_KEPT = 200_000  # of the soft assignments, over all validations
 
 
 class History(Callback):
@@ -19,33 +23,53 @@ class History(Callback):
     def __init__(self) -> None:
         self.epochs: list[dict[str, Any]] = []
         self.best_epoch = 0
+        self.best_rank: list[float] | None = None
         self.best_weights: dict[str, Tensor] = {}
         self.seconds = 0.0
+        self._validated: dict[str, Tensor] = {}
         self._clock = time.perf_counter()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if any(isinstance(callback, StochasticWeightAveraging) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            raise InputError(
+                "StochasticWeightAveraging's weights are never validated, and a run keeps the best validated ones. "
+                "Use WeightAveraging or EMAWeightAveraging."
+            )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
 
+    def on_validation_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # Weight averaging swaps its weights in for the validation alone, so they are copied during it.
+        self._validated = self._validated or copy_state(cast(GroupingModule, pl_module).models)
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module, epoch = cast(GroupingModule, pl_module), trainer.current_epoch
-        val_loss, shares = float(module.val_loss), module.method.shares()
-        if not self.epochs or val_loss < self.epochs[self.best_epoch]["val_loss"]:
-            self.best_epoch = epoch
+        module, validated, self._validated = cast(GroupingModule, pl_module), self._validated, {}
+        if trainer.sanity_checking:
+            return
+        if self.best_rank is None or _rank(module) < self.best_rank:
+            self.best_epoch, self.best_rank = trainer.current_epoch, _rank(module)
             self.best_weights = {
-                name: value.to("cpu", copy=True) for name, value in module.state_dict().items()
+                name: value.to("cpu", copy=True) for name, value in module.bookkeeping().items()
             }
-        epochs = trainer.max_epochs or 1
-        keeps = (epochs - 1 - epoch) % (1 + shares.numel() * epochs // _MOST_WEIGHTS_KEPT) == 0
-        buffers = dict(module.method.named_buffers())
-        self.epochs.append(
-            {
-                "epoch": epoch,
-                "progress": progress(trainer),
-                "val_loss": val_loss,
-                **{name: float(buffers[name]) if name in buffers else None for name in ("mu", "inner_mu")},
-                "assignment": shares.to("cpu", torch.float64, copy=True).round(decimals=4) if keeps else None,
-            }
-        )
+            self.best_weights |= {f"models.{name}": value for name, value in validated.items()}
+        self.epochs.append(self._entry(trainer, module))
+
+    def _entry(self, trainer: Trainer, module: GroupingModule) -> dict[str, Any]:
+        soft_assignment, buffers = module.method.shares(), dict(module.method.named_buffers())
+        done = len(self.epochs) + 1
+        expected = round(done / max(progress(trainer), 1e-9))
+        keeps = (expected - done) % (1 + soft_assignment.numel() * expected // _MOST_WEIGHTS_KEPT) == 0
+        return {
+            "epoch": trainer.current_epoch,
+            "progress": progress(trainer),
+            "val_loss": float(module.val_loss),
+            **({f"val_{module.monitor.name}": module.monitored} if module.monitor else {}),
+            **{name: float(buffers[name]) if name in buffers else None for name in ("mu", "inner_mu")},
+            "assignment": soft_assignment.cpu().to(torch.float64, copy=True).round(decimals=4)
+            if keeps
+            else None,
+        }
 
     def as_json(self) -> list[dict[str, Any]]:
         return [
@@ -56,7 +80,20 @@ class History(Callback):
     def state_dict(self) -> dict[str, Any]:
         now = time.perf_counter()
         self.seconds, self._clock = self.seconds + now - self._clock, now
-        return {name: getattr(self, name) for name in ("epochs", "best_epoch", "best_weights", "seconds")}
+        return {
+            name: getattr(self, name)
+            for name in ("epochs", "best_epoch", "best_rank", "best_weights", "seconds")
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+        if "best_rank" not in state_dict and self.epochs:  # a checkpoint that ranked by the loss alone
+            self.best_rank = [0.0, math.inf, self.epochs[self.best_epoch]["val_loss"]]
+
+
+def _rank(module: GroupingModule) -> list[float]:
+    """Lower is better. Weights from before the method has grouped the tasks come last, and the loss breaks a tie."""
+    monitored = math.inf
+    if module.monitor and not math.isnan(module.monitored):
+        monitored = -module.monitored if module.monitor.higher_is_better else module.monitored
+    return [float(not module.method.has_grouped()), monitored, float(module.val_loss)]

@@ -1,52 +1,102 @@
 """Which tasks look at the same things, and the groups that this suggests."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
-from torch import Tensor
+from torch import Tensor, nn
 
+from mtg.data.batch import Inputs, OwnInputs, map_tensors, size_of, take, tensors_of
 from mtg.models.model_set import ModelSet
+from mtg.tasks.task import alike, output_positions
 
 _MOST_GRADIENT_VALUES = 2**25  # held at once
+_MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first examples are measured
+_FEWEST_EXAMPLES = 16
 
 
-def gradient_affinity(models: ModelSet, model: int, inputs: Tensor) -> Tensor:
+def gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     """m×m: the squared cosine between two tasks' gradients by the input, summed over the examples.
 
     It needs no label and ignores signs, so tasks that read the same evidence are close even where their
     labels are uncorrelated. Inputs without a gradient, such as tokens, use the backbone's features.
     """
-    modes = {module: module.training for module in models.modules()}
-    models.eval()  # keeps the examples apart, and the batch-norm statistics as they are
+    inputs = inputs.inputs if isinstance(inputs, OwnInputs) else inputs
+    tasks, values = len(models.tasks), sum(tensor[0].numel() for tensor in tensors_of(inputs))
+    count = min(size_of(inputs), max(_MOST_PRODUCTS // (tasks**2 * values), _FEWEST_EXAMPLES))
+    size = max(1, _MOST_GRADIENT_VALUES // (tasks * values))
+    with _differentiable_evaluation(models):
+        parts = (take(inputs, slice(start, min(start + size, count))) for start in range(0, count, size))
+        return reduce(torch.add, (_affinity(models, model, part) for part in parts))
+
+
+@contextmanager
+def _differentiable_evaluation(models: nn.Module) -> Iterator[None]:
+    """Evaluation mode keeps the examples apart. cuDNN's LSTM and GRU cannot back-propagate in it."""
+    modes, uses_cudnn = {module: module.training for module in models.modules()}, torch.backends.cudnn.enabled
+    models.eval()
+    torch.backends.cudnn.enabled = uses_cudnn and not any(isinstance(module, nn.RNNBase) for module in modes)
     try:
-        size = max(1, _MOST_GRADIENT_VALUES // (len(models.tasks) * inputs[0].numel()))
-        return torch.stack([_affinity(models, model, part) for part in inputs.split(size)]).sum(0)
+        yield
     finally:
+        torch.backends.cudnn.enabled = uses_cudnn
         for module, training in modes.items():
             module.training = training
 
 
-def _affinity(models: ModelSet, model: int, inputs: Tensor) -> Tensor:
-    source = inputs.detach().requires_grad_(inputs.is_floating_point())
-    features = models.features_of(model, models.stem(source))
-    if not (source.requires_grad and _depends_on(features, source)):
-        source = features = features.detach().requires_grad_()
-    outputs = models.heads[model](features).split([task.outputs for task in models.tasks], dim=1)
-    answers = [part.sum() if part.shape[1] == 1 else (part.amax(1) - part.mean(1)).sum() for part in outputs]
-    gradients = [torch.autograd.grad(answer, source, retain_graph=True)[0].flatten(1) for answer in answers]
-    directions = torch.nn.functional.normalize(torch.stack(gradients, dim=1).float(), dim=2)
-    total = directions.new_zeros(len(answers), len(answers))
-    for example in directions:
+def _affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+    inputs = map_tensors(lambda tensor: tensor.detach().requires_grad_(tensor.is_floating_point()), inputs)
+    features = models.features_of(model, models.stem(inputs))
+    sources = _sources(features, inputs)
+    by_features = _gradients_by_features(models, model, features)
+
+    def by_sources(direction: Tensor) -> Tensor:
+        parts = torch.autograd.grad(features, sources, direction.expand_as(features), retain_graph=True)
+        return torch.cat([part.reshape(len(features), -1) for part in parts], dim=1)
+
+    if not sources:
+        gradients = by_features.movedim(-2, 1).flatten(2)
+    elif features.ndim == 2 and features.shape[1] < len(
+        models.tasks
+    ):  # a pass a feature is fewer than a pass a task
+        units = torch.eye(features.shape[1], dtype=features.dtype, device=features.device)
+        gradients = by_features @ torch.stack([by_sources(unit) for unit in units], dim=1)
+    else:
+        gradients = torch.stack([by_sources(direction) for direction in by_features.unbind(-2)], dim=1)
+    total = gradients.new_zeros(len(models.tasks), len(models.tasks), dtype=torch.float32)
+    for example in nn.functional.normalize(gradients.float(), dim=2):
         total += (example @ example.T).square()
     return total
 
 
-def _depends_on(features: Tensor, source: Tensor) -> bool:
-    if not features.requires_grad:
-        return False
-    return torch.autograd.grad(features.sum(), source, retain_graph=True, allow_unused=True)[0] is not None
+def _sources(features: Tensor, inputs: Inputs) -> list[Tensor]:
+    """The inputs that the features have a gradient by. A mask of floats beside tokens is not one."""
+    candidates = [tensor for tensor in tensors_of(inputs) if tensor.requires_grad]
+    if len(candidates) < len(tensors_of(inputs)):
+        candidates = [tensor for tensor in candidates if not ((tensor == 0) | (tensor == 1)).all()]
+    if not (candidates and features.requires_grad):
+        return []
+    gradients = torch.autograd.grad(features.sum(), candidates, retain_graph=True, allow_unused=True)
+    return [tensor for tensor, gradient in zip(candidates, gradients, strict=True) if gradient is not None]
+
+
+def _gradients_by_features(models: ModelSet, model: int, features: Tensor) -> Tensor:
+    """(batch, ..., m, features): the gradient of each task's evidence, which the linear head gives directly."""
+    tasks, head = models.tasks, models.heads[model]
+    outputs, weight = head(features).detach(), head.get_parameter("weight").detach()
+    gradients = outputs.new_empty(*outputs.shape[:-1], len(tasks), weight.shape[1])
+    for members in alike(tasks):
+        task, columns = tasks[members[0]], output_positions(tasks, members)
+        own = outputs[..., columns].unflatten(-1, (-1, task.outputs)).requires_grad_()
+        (slopes,) = torch.autograd.grad(task.handler.evidence(own).sum(), own)
+        rows = weight[columns].unflatten(0, (-1, task.outputs))
+        gradients[..., members, :] = torch.einsum("...tw,twf->...tf", slopes, rows)
+    return gradients
 
 
 def discount_hubs(affinity: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ class Dmtg(Method):
     A task is served by the model with its highest score.
     """
 
+    awaits_search = True
+
     def __init__(self, temperature: float = 2.5) -> None:
         """
         Args:
@@ -37,6 +39,7 @@ class Dmtg(Method):
         for backbone, head in zip(models.backbones, models.heads, strict=True):
             backbone.load_state_dict(trained.backbones[0].state_dict())
             head.load_state_dict(trained.heads[0].state_dict())
+        self.awaits_search = False
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         sample = nn.functional.gumbel_softmax(self.scores, tau=self.temperature)

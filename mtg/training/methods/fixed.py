@@ -21,6 +21,8 @@ class FixedInAdvance(Method):
         super().setup(tasks, models)
         self.register_buffer("trains", torch.ones(len(tasks), models, dtype=torch.bool))
         self.register_buffer("servers", torch.zeros(len(tasks), dtype=torch.long))
+        self._pairs: Tensor | None = None
+        self.register_load_state_dict_post_hook(_forget_pairs)
 
     def fix(self, grouping: Grouping) -> None:
         if len(grouping.groups) != self.models:
@@ -29,6 +31,12 @@ class FixedInAdvance(Method):
             )
         self.trains.copy_(torch.from_numpy(grouping.trains(self.task_names)))
         self.servers.copy_(torch.tensor(grouping.assignment(self.task_names)))
+        self.awaits_search, self._pairs = False, None
+
+    def trained_pairs(self) -> Tensor | None:
+        if self._pairs is None:
+            self._pairs = self.trains.to("cpu", copy=True)  # once, since a read stalls the device
+        return self._pairs
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         return (losses * (self.trains & labelled[:, None])).sum() / labelled.sum().clamp(min=1)
@@ -44,8 +52,14 @@ class FixedInAdvance(Method):
         return Grouping(super().grouping(assignment).groups, trained)
 
 
+def _forget_pairs(method: FixedInAdvance, _: object) -> None:
+    method._pairs = None
+
+
 class Fixed(FixedInAdvance):
     """The method behind `mtg evaluate`."""
+
+    role = "given"
 
     def __init__(self, groups: list[list[str]], also_trains: list[list[str]] | None = None) -> None:
         """

@@ -6,5 +6,7 @@ from mtg.training.methods.fixed import FixedInAdvance
 class Mtl(FixedInAdvance):
     """One model for all tasks, on their mean loss."""
 
+    role = "one-model"
+
     def model_count(self, tasks: int, groups: int) -> int:
         return 1

@@ -1,15 +1,18 @@
-"""Early in the run, looks at which tasks belong together."""
+"""Early in the run, measures which tasks belong together."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor
 
-from mtg.data.batches import Batch
+from mtg.data.batch import Batch
 from mtg.models.model_set import constant_outputs
+from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
 from mtg.training.methods.affinity import gradient_affinity
 from mtg.training.module import GroupingModule
@@ -21,43 +24,106 @@ _LEARNED_BELOW = 0.95  # of the constant predictor's loss
 class Probe(Callback):
     """Measures a few batches up to each fraction `at` of the run, taking the models in turn.
 
-    Then it calls `report` with the m×m affinity, and with which tasks have been learned at all.
-    Once they all have, it looks no more.
+    Then it calls `report` with the m×m affinity, and with which tasks beat their constant baseline.
+    Once they all do, it does not run again.
+
+    A run may be far longer than its data needs. So when the validation loss has stalled `patience` times, or
+    early stopping would end the run, the probe runs at once, and `schedule` speeds up to match.
     """
 
-    def __init__(self, at: Sequence[float], report: Callable[[np.ndarray, np.ndarray], None]) -> None:
-        self._at, self._report = at, report
+    def __init__(
+        self,
+        at: Sequence[float],
+        report: Callable[[np.ndarray, np.ndarray], None],
+        schedule: MuSchedule,
+        patience: int | None,
+    ) -> None:
+        self._at, self._report, self._schedule, self._patience = at, report, schedule, patience
         self._sums: dict[str, Tensor] = {}
         self._all_learned = False
+        self._hurried_to: int | None = None  # the step of a first measurement that was brought forward
+        self._best, self._stalls = math.inf, 0
+        self._just_reported = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._set_pace(trainer)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
-        looks = [max(int(at * trainer.estimated_stepping_batches), 1) for at in self._at]
-        steps_left = min(
-            (look - trainer.global_step for look in looks if look >= trainer.global_step), default=_STEPS
-        )
+        ahead = (step - trainer.global_step for step in self._steps(trainer) if step >= trainer.global_step)
+        steps_left = min(ahead, default=_STEPS)
         ends_a_step = (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
         if self._all_learned or steps_left >= _STEPS or not ends_a_step:
             return
-        (inputs, targets), module = batch, cast(GroupingModule, pl_module)
-        models, losses = module.models, module.method.latest
-        constant = torch.cat([constant_outputs(task) for task in models.tasks]).to(losses)
-        baseline, labelled = module.loss_matrix(constant.expand(len(targets), 1, -1), targets)
-        measured = {
-            "affinity": summed(gradient_affinity(models, steps_left % len(models), inputs)),
-            "excess": (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled,
-        }
+        measured = _measure(cast(GroupingModule, pl_module), batch, steps_left)
         self._sums = {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
         if steps_left == 0:
             sums, self._sums = self._sums, {}
             learned = sums["excess"].numpy() < 0
-            self._all_learned = bool(learned.all())
+            self._all_learned, self._just_reported = bool(learned.all()), True
             self._report(sums["affinity"].double().numpy(), learned)
 
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Early stopping counts from the probe, after which the loss may jump."""
+        if self._is_validating_a_fit(trainer) and (self._just_reported or self._is_ahead(trainer)):
+            self._just_reported = False
+            for stopper in _stoppers(trainer):
+                stopper.wait_count = 0
+                stopper.best_score = torch.tensor(math.inf if stopper.mode == "min" else -math.inf)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not (self._is_validating_a_fit(trainer) and self._is_ahead(trainer)):
+            return
+        loss, stoppers = float(cast(GroupingModule, pl_module).val_loss), _stoppers(trainer)
+        least_gain = max(
+            (abs(stopper.min_delta) for stopper in stoppers if stopper.monitor == "val_loss"), default=0
+        )
+        self._best, self._stalls = (
+            (loss, 0) if loss < self._best - least_gain else (self._best, self._stalls + 1)
+        )
+        patience = min([self._patience or math.inf, *(max(stopper.patience, 1) for stopper in stoppers)])
+        if self._stalls >= patience and trainer.global_step + _STEPS < self._steps(trainer)[0]:
+            self._hurried_to = trainer.global_step + _STEPS
+            self._set_pace(trainer)
+
     def state_dict(self) -> dict[str, Any]:
-        return {**self._sums, "all_learned": self._all_learned}
+        waiting = [self._hurried_to, self._best, self._stalls, self._just_reported]
+        return {**self._sums, "all_learned": self._all_learned, "waiting": waiting}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         sums = dict(state_dict)
+        if "waiting" in sums:
+            self._hurried_to, self._best, self._stalls, self._just_reported = sums.pop("waiting")
         self._all_learned, self._sums = sums.pop("all_learned", False), sums
+
+    def _steps(self, trainer: Trainer) -> list[int]:
+        """Where each measurement ends."""
+        if self._hurried_to is not None:
+            return [self._hurried_to * number for number in range(1, len(self._at) + 1)]
+        return [max(int(at * trainer.estimated_stepping_batches), 1) for at in self._at]
+
+    def _set_pace(self, trainer: Trainer) -> None:
+        planned = self._at[0] * trainer.estimated_stepping_batches
+        self._schedule.pace = 1.0 if self._hurried_to is None else planned / self._hurried_to
+
+    def _is_ahead(self, trainer: Trainer) -> bool:
+        return trainer.global_step < self._steps(trainer)[0]
+
+    @staticmethod
+    def _is_validating_a_fit(trainer: Trainer) -> bool:
+        return trainer.state.fn == "fit" and not trainer.sanity_checking
+
+
+def _stoppers(trainer: Trainer) -> list[EarlyStopping]:
+    return trainer.early_stopping_callbacks
+
+
+def _measure(module: GroupingModule, batch: Batch, turn: int) -> dict[str, Tensor]:
+    (inputs, targets), models, losses = batch, module.models, module.method.latest
+    constant = models.readout.constant(constant_outputs(models.tasks).to(losses), targets)
+    baseline, labelled = module.loss_matrix(constant, targets)
+    return {
+        "affinity": summed(gradient_affinity(models, turn % len(models), inputs)),
+        "excess": (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled,
+    }

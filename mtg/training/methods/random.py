@@ -9,5 +9,8 @@ from mtg.training.methods.fixed import FixedInAdvance
 class Random(FixedInAdvance):
     """Draws, by the run's seed, one of the partitions into K groups."""
 
+    role = "chance"
+    awaits_search = True
+
     def search(self, search: Search, models: ModelSet) -> None:
         self.fix(Grouping.random(self.task_names, self.models, search.seed))

@@ -11,6 +11,8 @@ log = logging.getLogger(__name__)
 
 
 class Selected(FixedInAdvance):
+    awaits_search = True
+
     def select(self, affinity: np.ndarray, rule: Rule) -> None:
         selection = select(affinity, self.task_names, self.models, rule)
         if not selection.exact:

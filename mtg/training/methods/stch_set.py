@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -22,13 +22,14 @@ class StchSet(StchSetPaper):
     """STCH-Set's weights come from a steadier matrix than the batch's, and apply to the batch's gradient.
 
     That matrix is a running mean of L, raised by `prior` wherever the probe suggests another model.
-    The inner μ and the prior are shares of the task's own loss, so they need no tuning to its scale.
-    Once the probe has looked, the models that share a task also learn each other's class probabilities.
+    The inner μ and the prior are fractions of the task's own loss, so they need no tuning to its scale.
+    Once the probe has run, the models that share a task also learn each other's class probabilities.
     """
 
     running: Tensor
     seen: Tensor
     discouraged: Tensor
+    former_defaults: ClassVar = {1: {"patience": None}}
 
     def __init__(
         self,
@@ -39,17 +40,19 @@ class StchSet(StchSetPaper):
         probe_at: float = 0.3,
         distil: float = 3.0,
         looks: int = 2,
+        patience: int | None = 5,
         **kwargs: Any,
     ) -> None:
         """
         Args:
             mu: The outer smoothing: how much the worst task dominates.
-            inner_mu: The inner smoothing, as a share of the task's loss.
+            inner_mu: The inner smoothing, as a fraction of the task's loss.
             memory: How much of the running mean each step keeps. 0 uses the batch alone.
-            prior: By what share of its loss a model must beat the probe's choice. 0 skips the probe.
-            probe_at: The fraction of the run at which the probe looks.
+            prior: By what fraction of its loss a model must beat the probe's choice. 0 skips the probe.
+            probe_at: The fraction of the run at which the probe runs.
             distil: How much the blended class probabilities count as a label, where the true one counts 1.
-            looks: While a task is not learned, the probe looks again after as long, up to this often.
+            looks: How often the probe may run. It runs again while a task is near its constant baseline.
+            patience: The probe runs early when the validation loss has not fallen this many times in a row.
         """
         super().__init__(mu, inner_mu, **kwargs)
         for name, value in (("memory", memory), ("probe_at", probe_at)):
@@ -58,9 +61,10 @@ class StchSet(StchSetPaper):
         for name, value in (("prior", prior), ("distil", distil)):
             if not 0 <= value < math.inf:
                 raise InputError(f"method_args.{name} must be finite and at least 0, found {value}.")
-        if looks < 1:
-            raise InputError(f"method_args.looks must be at least 1, found {looks}.")
-        self.memory, self.prior, self.distil = memory, prior, distil
+        for name, count in (("looks", looks), ("patience", patience)):
+            if count is not None and count < 1:
+                raise InputError(f"method_args.{name} must be at least 1, found {count}.")
+        self.memory, self.prior, self.distil, self.patience = memory, prior, distil, patience
         self.probe_at = [look * probe_at for look in range(1, looks + 1) if look * probe_at < 1]
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
@@ -70,7 +74,11 @@ class StchSet(StchSetPaper):
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
 
     def callbacks(self) -> list[Callback]:
-        return [*super().callbacks(), *([Probe(self.probe_at, self._steer)] if self._probes else [])]
+        probes = [Probe(self.probe_at, self._steer, self._schedule, self.patience)] if self._probes else []
+        return [*super().callbacks(), *probes]
+
+    def has_grouped(self) -> bool:
+        return not self._probes or bool(self.discouraged.any())
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         self.seen += labelled[:, None]
@@ -90,8 +98,8 @@ class StchSet(StchSetPaper):
         if self.distil == 0 or self.models == 1:
             return None
         # Before the probe, the pull would keep the models from finding their own tasks.
-        has_looked = self.discouraged.amax() if self._probes else 1
-        return has_looked * self.distil * self.shares()
+        has_probed = self.discouraged.amax() if self._probes else 1
+        return has_probed * self.distil * self.shares()
 
     def shares(self) -> Tensor:
         return soft_assignment(*self._steady())

@@ -10,6 +10,8 @@ from mtg.training.methods.fixed import FixedInAdvance
 class Stl(FixedInAdvance):
     """A model for each task."""
 
+    role = "single-task"
+
     def model_count(self, tasks: int, groups: int) -> int:
         return tasks
 

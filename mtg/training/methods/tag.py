@@ -8,7 +8,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.func import functional_call
 
-from mtg.data.batches import Batch
+from mtg.data.batch import Batch, tensors_of
+from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.models import ModelSet
 from mtg.tasks.task import Task
@@ -17,6 +18,9 @@ from mtg.training.method import Search
 from mtg.training.methods.mtl import Mtl
 from mtg.training.methods.selected import Selected
 from mtg.training.module import GroupingModule
+
+# Of the peak rate. The change after a much smaller step is mostly rounding, and is then divided by that step.
+_SMALLEST_STEP = 0.1
 
 
 class Tag(Selected):
@@ -66,8 +70,10 @@ class _LookAhead(Callback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int
     ) -> None:
         if trainer.global_step % self._method.every == 0:
-            rate = trainer.optimizers[0].param_groups[0]["lr"]
-            affinity = look_ahead(cast(GroupingModule, pl_module), batch, rate) / rate
+            optimizer = trainer.optimizers[0]
+            rate = max(optimizer.param_groups[0]["lr"], _SMALLEST_STEP * optimizer.defaults["lr"])
+            with exact_float32():
+                affinity = look_ahead(cast(GroupingModule, pl_module), batch, rate) / rate
             self._method.sums += summed(affinity.nan_to_num(0.0, 0.0, 0.0))
             self._method.counts += summed(affinity.isfinite().float())
 
@@ -82,23 +88,22 @@ def look_ahead(module: GroupingModule, batch: Batch, rate: float) -> Tensor:
     }
     statistics = {name: buffer.clone() for name, buffer in models.named_buffers()}
 
-    def losses_under(weights: dict[str, Tensor]) -> Tensor:
-        # Every call draws the same dropout, so that only the step makes the difference.
-        with torch.random.fork_rng([inputs.device] if inputs.is_cuda else []):
-            outputs = functional_call(models, {**statistics, **weights}, (inputs,))
-        return module.loss_matrix.per_example(outputs, targets).sum((0, 1)) / counts.clamp(min=1)
+    device = tensors_of(targets)[0].device
 
-    counts = targets.isfinite().sum(0)
-    before, after = losses_under({}), []
+    def losses_under(weights: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        # Every call draws the same dropout, so that only the step makes the difference.
+        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+            outputs = functional_call(models, {**statistics, **weights}, (inputs,))
+        sums, counts = module.loss_matrix.per_example(outputs, targets).totals().unbind(dim=1)
+        return sums / counts.detach().clamp(min=1), counts
+
+    (before, counts), after = losses_under({}), []
     statistics = {name: buffer.clone() for name, buffer in statistics.items()}  # the graph holds the first
     for loss in before:
         gradients = torch.autograd.grad(
             loss, list(shared.values()), retain_graph=True, materialize_grads=True
         )
         with torch.no_grad():
-            after.append(
-                losses_under(
-                    {name: shared[name] - rate * g for name, g in zip(shared, gradients, strict=True)}
-                )
-            )
+            stepped = {name: shared[name] - rate * g for name, g in zip(shared, gradients, strict=True)}
+            after.append(losses_under(stepped)[0])
     return (1 - torch.stack(after, dim=1) / before.detach()[:, None]).where(counts > 0, torch.nan)

@@ -1,0 +1,126 @@
+"""The labels of a data set, in the layout that suits its tasks."""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from mtg.data.batch import Batch, Inputs, OwnInputs, OwnTargets
+from mtg.errors import InputError, listed
+from mtg.tasks.task import Task
+
+
+class Labels(ABC):
+    """Labels in the user's units, with NaN for a missing one."""
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of examples."""
+
+    @abstractmethod
+    def check(self, tasks: Sequence[Task]) -> None:
+        """Refuse labels that the tasks cannot have."""
+
+    @abstractmethod
+    def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
+        """The tasks with the statistics of these rows."""
+
+    @abstractmethod
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        """For each task, how many of these rows have a label."""
+
+    @abstractmethod
+    def standardised(self, tasks: Sequence[Task]) -> "Labels":
+        """The same labels as the fitted tasks' losses take them."""
+
+    @abstractmethod
+    def batch(self, inputs: Inputs, rows: np.ndarray) -> Batch:
+        """These rows' inputs together with a copy of their labels."""
+
+    @abstractmethod
+    def checksum(self) -> int:
+        """Changes when a label does."""
+
+    def check_validated(self, tasks: Sequence[Task], val: np.ndarray) -> None:
+        if len(lacking := np.flatnonzero(self.counts(val) == 0)):
+            raise InputError(
+                f"The validation split has no label for {listed(tasks[i].name for i in lacking)}, so no "
+                "model can be chosen. Enlarge the validation split, or leave the task out."
+            )
+
+
+class LabelMatrix(Labels):
+    """A row an example and a column a task."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def check(self, tasks: Sequence[Task]) -> None:
+        if self.values.ndim != 2 or self.values.shape[1] != len(tasks):
+            raise InputError(f"targets must have the shape (n, {len(tasks)}), found {self.values.shape}.")
+        for task, labels in zip(tasks, self.values.T, strict=True):
+            task.check(labels)
+
+    def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
+        return [task.fitted(labels[train]) for task, labels in zip(tasks, self.values.T, strict=True)]
+
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        return (~np.isnan(self.values[rows])).sum(axis=0)
+
+    def standardised(self, tasks: Sequence[Task]) -> "LabelMatrix":
+        values = np.empty(self.values.shape, dtype=np.float32)
+        for column, task in enumerate(tasks):
+            values[:, column] = task.standardised(self.values[:, column])
+        return LabelMatrix(values)
+
+    def batch(self, inputs: Inputs, rows: np.ndarray) -> Batch:
+        return Batch(inputs, torch.from_numpy(self.values[rows]))
+
+    def checksum(self) -> int:
+        return checksum(self.values)
+
+
+class OwnLabels(Labels):
+    """Where each task has its own examples: one label an example, and the position of its task."""
+
+    def __init__(self, values: np.ndarray, task: np.ndarray, tasks: int) -> None:
+        self.values, self.task, self._tasks = values, task.astype(np.int64, copy=False), tasks
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def check(self, tasks: Sequence[Task]) -> None:
+        for task, rows in zip(tasks, self._by_task(np.arange(len(self.values))), strict=True):
+            task.check(self.values[rows])
+
+    def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
+        return [
+            task.fitted(self.values[rows]) for task, rows in zip(tasks, self._by_task(train), strict=True)
+        ]
+
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(self.task[rows][~np.isnan(self.values[rows])], minlength=self._tasks)
+
+    def standardised(self, tasks: Sequence[Task]) -> "OwnLabels":
+        means, stds = np.array([(task.mean, task.std) for task in tasks])[self.task].T
+        return OwnLabels(((self.values - means) / stds).astype(np.float32), self.task, self._tasks)
+
+    def batch(self, inputs: Inputs, rows: np.ndarray) -> Batch:
+        task = torch.from_numpy(self.task[rows])
+        return Batch(OwnInputs(inputs, task), OwnTargets(torch.from_numpy(self.values[rows]), task))
+
+    def checksum(self) -> int:
+        return checksum(self.values, checksum(self.task))
+
+    def _by_task(self, rows: np.ndarray) -> list[np.ndarray]:
+        ends = np.bincount(self.task[rows], minlength=self._tasks).cumsum()
+        return np.split(rows[self.task[rows].argsort(kind="stable")], ends[:-1])
+
+
+def checksum(values: np.ndarray, start: int = 0) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data, start)

@@ -1,0 +1,29 @@
+"""Which rows each process takes at each step. The order depends on the seed and the epoch alone."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+# The rows of a step, and whether their labels count.
+Step: TypeAlias = tuple[np.ndarray, bool]
+
+
+def training_steps(rows: np.ndarray, size: int, seed: int, epoch: int, rank: int, ranks: int) -> list[Step]:
+    """Cut one shuffle into global batches, and take this rank's share of each.
+
+    The remainder, which differs each epoch, is left out: a tiny last batch upsets batch norm.
+    """
+    size = min(size, len(rows))
+    shuffled = np.random.default_rng([seed, epoch]).permutation(rows)
+    batches = shuffled[: len(rows) // size * size].reshape(-1, size)
+    return [(batch[rank::ranks], True) for batch in batches]
+
+
+def scoring_steps(rows: np.ndarray, size: int, rank: int, ranks: int) -> list[Step]:
+    """Deal whole batches to the ranks, so that each example counts once, in the same company.
+
+    A rank that runs short gets an example without labels, and so keeps pace with the others.
+    """
+    steps: list[Step] = [(rows[start : start + size], True) for start in range(0, len(rows), size)]
+    steps += [(rows[:1], False)] * (-len(steps) % ranks)
+    return steps[rank::ranks]

@@ -1,0 +1,51 @@
+"""Arithmetic and tensors that behave the same on every device."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def in_float64(values: Tensor) -> Tensor:
+    """On their own device if it has float64, and otherwise, as on Apple's GPUs, on the CPU."""
+    try:
+        return values.double()
+    except TypeError:
+        return values.cpu().double()
+
+
+@contextmanager
+def exact_float32() -> Iterator[None]:
+    """Turn off TF32, which keeps 10 bits of a float32 and is the default for convolutions on NVIDIA GPUs."""
+    backends: Any = torch.backends
+    operations = [backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul]
+    with ExitStack() as undo:
+        for operation in operations:
+            undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+        # torch has two sets of these switches, and refuses to read the older one where they disagree.
+        with suppress(RuntimeError):
+            undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        with suppress(RuntimeError):
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for operation in operations:
+            operation.fp32_precision = "ieee"
+        yield
+
+
+class Constant:
+    """A tensor that follows its user to any device. As a buffer, weight averaging would round its indices."""
+
+    def __init__(self, values: Any) -> None:
+        self.values = torch.as_tensor(values)
+        self._copies = {self.values.device: self.values}
+
+    def like(self, other: Tensor) -> Tensor:
+        """The values, on the device of `other`."""
+        if other.device not in self._copies:
+            with torch.inference_mode(False):  # training may use what validation copied
+                self._copies[other.device] = self.values.to(other.device)
+        return self._copies[other.device]

@@ -1,0 +1,46 @@
+"""Frozen weights that the K models have in common are held and stored once."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+
+def share_frozen(module: nn.Module, first: nn.Module) -> nn.Module:
+    """Let `module` use those of `first`'s frozen weights that equal its own."""
+    originals = dict(first.named_parameters(remove_duplicate=False))
+    for name, weight in list(module.named_parameters(remove_duplicate=False)):
+        original = originals.get(name)
+        if original is None or weight.requires_grad or original.requires_grad or is_lazy(weight):
+            continue
+        if torch.equal(weight, original):
+            tie(module, name, original)
+    return module
+
+
+def tie(module: nn.Module, name: str, weight: nn.Parameter) -> None:
+    owner, _, attribute = name.rpartition(".")
+    setattr(module.get_submodule(owner), attribute, weight)
+
+
+def aliases(module: nn.Module) -> dict[str, str]:
+    """For each further name of a weight in the state dict, its first name."""
+    first: dict[int, str] = {}
+    names = {
+        name: first.setdefault(id(value), name)
+        for name, value in module.state_dict(keep_vars=True).items()
+        if isinstance(value, nn.Parameter)
+    }
+    return {name: original for name, original in names.items() if name != original}
+
+
+def copy_state(module: nn.Module) -> dict[str, Tensor]:
+    """The state dict, on the CPU. A weight with several names is copied once."""
+    further, state = aliases(module), module.state_dict()
+    copies = {name: value.to("cpu", copy=True) for name, value in state.items() if name not in further}
+    return with_aliases(copies, further)
+
+
+def with_aliases(state: Mapping[str, Tensor], further: Mapping[str, str]) -> dict[str, Tensor]:
+    return {**state, **{name: state[original] for name, original in further.items()}}

@@ -1,0 +1,67 @@
+"""Heads for tasks that each have their own examples."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mtg.data.batch import Inputs, OwnInputs, OwnTargets, size_of, take
+from mtg.devices import Constant
+from mtg.errors import InputError
+from mtg.models.readout import Outputs, Readout, full_precision
+from mtg.tasks.task import Task
+
+if TYPE_CHECKING:
+    from mtg.models.model_set import ModelSet
+
+_FEWEST_ROWS = 2  # batch norm cannot train on one
+
+
+class OwnReadout(Readout):
+    """Each example meets only its own task's head: (batch, K, the widest task's outputs)."""
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        super().__init__(tasks)
+        starts, widths = torch.tensor([0, *accumulate(self.widths)][:-1]), torch.tensor(self.widths)
+        # A narrower task repeats its last output, which its loss does not read.
+        self._rows = Constant(starts[:, None] + torch.arange(max(self.widths)).minimum(widths[:, None] - 1))
+
+    def outputs(self, models: "ModelSet", inputs: Inputs, trains: Tensor | None) -> Outputs:
+        if not isinstance(inputs, OwnInputs):
+            raise InputError(
+                "These tasks each have their own examples, so the model needs each example's task."
+            )
+        shared, task = models.stem(inputs.inputs), inputs.task
+        if trains is None or len(models) == 1:
+            return torch.stack(
+                [self._own(models, model, shared, task) for model in range(len(models))], dim=1
+            )
+        wanted = trains[task.cpu()]
+        return torch.stack(
+            [self._routed(models, model, shared, task, wanted[:, model]) for model in range(len(models))],
+            dim=1,
+        )
+
+    def read(self, features: Tensor, weight: Tensor, bias: Tensor, task: Tensor) -> Tensor:
+        rows = self._rows.like(task).index_select(0, task)
+        with full_precision(features):
+            own_weights = weight.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            return (own_weights * features[:, None]).sum(dim=2) + bias.index_select(
+                0, rows.flatten()
+            ).view_as(rows)
+
+    def constant(self, outputs: Tensor, targets: OwnTargets) -> Outputs:
+        return outputs[self._rows.like(outputs)[targets.task]][:, None]
+
+    def _own(self, models: "ModelSet", model: int, shared: Inputs, task: Tensor) -> Tensor:
+        head = models.heads[model]
+        return self.read(models.features_of(model, shared), head.weight, head.bias, task)
+
+    def _routed(self, models: "ModelSet", model: int, shared: Inputs, task: Tensor, wanted: Tensor) -> Tensor:
+        """Zeros for the rows that skip this model. With too few rows it takes others, whose loss weighs nothing."""
+        count = max(int(wanted.sum()), min(_FEWEST_ROWS, size_of(shared)))
+        rows = wanted.int().argsort(descending=True, stable=True)[:count].to(task.device)
+        outputs = self._own(models, model, take(shared, rows), task[rows])
+        return outputs.new_zeros(len(task), outputs.shape[1]).index_copy(0, rows, outputs)

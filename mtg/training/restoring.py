@@ -1,0 +1,35 @@
+"""Builds a module's parts again from the description in a run's checkpoint."""
+
+from typing import Any
+
+import torch
+from torchmetrics import Metric
+
+from mtg.classes import build
+from mtg.errors import InputError
+from mtg.models.description import build_models
+from mtg.training.loss import Loss
+from mtg.training.method import Method
+from mtg.training.optimizer import Optimizer
+
+DESCRIPTION = "mtg_module"
+
+
+def arguments_from(checkpoint: Any) -> dict[str, Any]:
+    """The arguments of `GroupingModule`, from a checkpoint's path or open file."""
+    description = torch.load(checkpoint, map_location="cpu", weights_only=True).get(DESCRIPTION)
+    if hasattr(checkpoint, "seek"):
+        checkpoint.seek(0)
+    if description is None:
+        raise InputError(
+            f"{checkpoint} does not describe its models. Pass `models` and `method` to load_from_checkpoint, "
+            "or open a finished run with mtg.Run(folder)."
+        )
+    return {
+        "models": build_models(description),
+        "method": build(description["method"], Method),
+        "loss": build(description["loss"], Loss),
+        "optimizer": build(description["optimizer"], Optimizer),
+        "metrics": [build(metric, Metric) for metric in description["metrics"]],
+        "monitor": description["monitor"],
+    }
