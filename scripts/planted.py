@@ -2,6 +2,7 @@
 
 python scripts/planted.py --forms table,pictures --seeds 10
 python scripts/planted.py --forms digits --seeds 20
+python scripts/planted.py --forms table --cases equal-sizes --patience 3
 """
 
 from pathlib import Path
@@ -15,6 +16,7 @@ from mtg.runs.fit import fit
 
 # K, and the settings of mtg.data.Planted.
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
+    "equal-sizes": (3, {}),
     "unequal-sizes": (3, {"sizes": [6, 2, 1]}),
     "40-tasks": (5, {"sizes": [8] * 5}),
     "noise-task": (3, {"noise_tasks": 1}),
@@ -35,6 +37,8 @@ def main(
     seeds: int = 10,
     first_seed: int = 0,
     rows: int = 4000,
+    cases: str = ",".join(list(CASES)[1:]),
+    patience: int | None = None,
     out: Path = Path("runs/planted"),
 ) -> None:
     """
@@ -43,16 +47,22 @@ def main(
         seeds: How many seeds. Each draws its own tasks too.
         first_seed: Tune from 100, and leave the seeds from 0 for reporting.
         rows: Training examples of the planted data.
+        cases: The planted cases to run.
+        patience: Train for up to 200 epochs, with early stopping of this patience.
     """
+    trainer: dict[str, Any] = {"enable_progress_bar": False}
+    if patience:
+        stopper = {"class_path": "EarlyStopping", "init_args": {"monitor": "val_loss", "patience": patience}}
+        trainer |= {"max_epochs": 200, "callbacks": [stopper]}
+        out /= f"patience-{patience}"
+    chosen = {case: CASES[case] for case in cases.split(",")}
     found: dict[str, list[bool]] = {}
     for seed in range(first_seed, first_seed + seeds):
         for form in forms.split(","):
-            for case, (groups, data) in ({"preset": (3, {})} if form == "digits" else CASES).items():
+            for case, (groups, data) in ({"preset": (3, {})} if form == "digits" else chosen).items():
                 planted = {"class_path": "Planted", "form": form, "seed": seed, "rows": rows, **data}
                 settings = {"seed": seed, "groups": groups, "data": {} if form == "digits" else planted}
-                config = Config.resolve(
-                    [PRESETS[form], {"trainer": {"enable_progress_bar": False}}], settings
-                )
+                config = Config.resolve([PRESETS[form], {"trainer": trainer}], settings)
                 folder = fit(config, out / f"{form}-{case}-seed{seed}", resume=True, finish=lambda _: None)
                 found.setdefault(f"{form}, {case}", []).append(is_found(Grouping.load(folder)))
     for name, hits in found.items():

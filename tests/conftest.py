@@ -1,9 +1,12 @@
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from mtg.cli import main
+from tests.device_process import call_on_device
 
 SHARED = Path(os.environ.get("MTG_TEST_DATA", Path(__file__).parents[2] / "shared"))
 
@@ -38,3 +41,26 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def _device_process():
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        pytest.skip("needs fork")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["mtg.runs.fit"])
+    with ProcessPoolExecutor(1, mp_context=context) as process:
+        yield process
+
+
+@pytest.fixture
+def on_device(_device_process, tmp_path):
+    """Calls a module-level function with the simulated device as its first argument, and gives its result.
+
+    That happens in a process of its own, since registering the device cannot be undone.
+    """
+
+    def call(function, *arguments, float64=True):
+        return _device_process.submit(call_on_device, tmp_path, float64, function, *arguments).result()
+
+    return call

@@ -44,7 +44,7 @@ class Labels(ABC):
         """Changes when a label does."""
 
     def check_validated(self, tasks: Sequence[Task], val: np.ndarray) -> None:
-        if len(lacking := np.flatnonzero(self.counts(val) == 0)):
+        if lacking := np.flatnonzero(self.counts(val) == 0).tolist():
             raise InputError(
                 f"The validation split has no label for {listed(tasks[i].name for i in lacking)}, so no "
                 "model can be chosen. Enlarge the validation split, or leave the task out."

@@ -1,6 +1,7 @@
 """The names of what a run's folder and a study's folder hold."""
 
 CONFIG = "config.yaml"
+DATA = "data.json"
 RESULTS = "results.json"
 GROUPING = "grouping.json"
 MODEL = "model"

@@ -1,6 +1,7 @@
 """K models that each predict every task."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,7 +49,7 @@ class ModelSet(nn.Module):
         self.backbones = nn.ModuleList([backbone()])
         for _ in range(count - 1):
             self.backbones.append(share_frozen(backbone(), self.backbones[0]))
-        self.heads = nn.ModuleList(_head(width, self.tasks) for width in self._feature_counts(example))
+        self.heads: Any = nn.ModuleList(_head(width, self.tasks) for width in self._feature_counts(example))
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
                 layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)

@@ -1,6 +1,7 @@
 """The part of a model set that is deployed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,7 +30,8 @@ class ServedModels(nn.Module):
     def __init__(self, models: ModelSet, assignment: Sequence[int]) -> None:
         super().__init__()
         self.tasks, self.stem, self.readout = models.tasks, models.stem, models.readout
-        self.backbones, self.heads = nn.ModuleList(), nn.ModuleList()
+        self.backbones = nn.ModuleList()
+        self.heads: Any = nn.ModuleList()
         self.served: list[list[int]] = []
         for model in sorted(set(assignment)):
             served = [task for task, server in enumerate(assignment) if server == model]

@@ -29,6 +29,20 @@ class CheckpointCallback(Checkpoint):
         self._saved_at = time.monotonic()
         self._signal = 0
         self._handlers: dict[int, Any] = {}
+        self._stopped_early = False
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["stopped_early"] = trainer.should_stop
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._stopped_early = checkpoint.get("stopped_early", False)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.should_stop = self._stopped_early  # Lightning would train on
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
@@ -36,7 +50,10 @@ class CheckpointCallback(Checkpoint):
                 number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
             }
         # Lightning's own SIGTERM check, which this one replaces, would stall every step on a broadcast.
-        vars(trainer.fit_loop.epoch_loop)["_broadcast_sigterm_tensor"] = lambda: None
+        # That is only slower, so a Lightning without this private method is left as it is.
+        loop = trainer.fit_loop.epoch_loop
+        if callable(getattr(loop, "_broadcast_sigterm_tensor", None)):
+            vars(loop)["_broadcast_sigterm_tensor"] = lambda *_, **__: None
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int

@@ -41,14 +41,14 @@ def latest_valid_checkpoint(folder: Path) -> Path | None:
         leftover.unlink()
     for path in (folder / LAST, folder / PREVIOUS):
         if path.exists():
-            if _is_valid(path):
+            if is_valid(path):
                 return path
             log.warning("%s is damaged, so the run resumes from before it.", path)
             path.replace(path.with_suffix(".damaged"))
     return None
 
 
-def _is_valid(path: Path) -> bool:
+def is_valid(path: Path) -> bool:
     with path.open("rb") as file:
         try:
             return zipfile.ZipFile(file).testzip() is None  # torch.load does not verify the checksums

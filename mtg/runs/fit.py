@@ -15,11 +15,13 @@ from mtg.files.storage import write_json
 from mtg.inference.stored_model import save_model
 from mtg.models.description import describe_models
 from mtg.runs import folder as run_folder
+from mtg.runs.data_record import check_finished_run, record_data
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
-from mtg.runs.results import score
+from mtg.runs.results import describe_data, score
 from mtg.runs.search import StoredSearch
 from mtg.runs.training import Training, quiet_lightning
+from mtg.runs.verification import check_stored_model
 from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
@@ -43,27 +45,30 @@ def fit(
         if out is not None and processes.size == 1:  # among several, the first process checks for all
             run_folder.check_usable(out, config, resume)
         if not (out and resume and (out / layout.RESULTS).exists()):
-            recipe = Training(config, data or config.data(), processes)
-            module = checked_module(recipe)
+            training = Training(config, data or config.data(), processes)
+            module = checked_module(training)
         processes.start()
         held.enter_context(processes.noticing_lost_processes())
         folder = processes.on_rank_zero(lambda: run_folder.claim(out, config, resume, held))
-        if not processes.on_rank_zero((folder / layout.RESULTS).exists):
-            _train(recipe, module, folder, search_folder or folder / layout.SEARCH)
+        if processes.on_rank_zero((folder / layout.RESULTS).exists):
+            processes.on_rank_zero(lambda: check_finished_run(folder, lambda: data or config.data()))
+        else:
+            processes.on_rank_zero(lambda: record_data(folder, training.data))
+            _train(training, module, folder, search_folder or folder / layout.SEARCH)
         processes.on_rank_zero(lambda: finish(folder))
     return folder
 
 
-def checked_module(recipe: Training) -> GroupingModule:
+def checked_module(training: Training) -> GroupingModule:
     """The run's untrained module. Building it finds what is wrong with the config or the data."""
-    config, method = recipe.config, recipe.config.method()
-    tasks = len(recipe.data.tasks)
+    config, method = training.config, training.config.method()
+    tasks = len(training.data.tasks)
     count = method.model_count(tasks, config["groups"])
     if count > tasks:
         raise InputError(f"{count} models are more than the {tasks} tasks. Set --groups to {tasks} or fewer.")
-    recipe.data.global_batch_size(recipe.processes.size)
-    module = recipe.module(method, count, config["seed"])
-    module.description = _description(module, config, recipe.data)
+    training.data.global_batch_size(training.processes.size)
+    module = training.module(method, count, config["seed"])
+    module.description = _description(module, config, training.data)
     return module
 
 
@@ -80,15 +85,16 @@ def _description(module: GroupingModule, config: Config, data: TaskDataModule) -
     }
 
 
-def _train(recipe: Training, module: GroupingModule, folder: Path, search_folder: Path) -> None:
-    config, processes = recipe.config, recipe.processes
+def _train(training: Training, module: GroupingModule, folder: Path, search_folder: Path) -> None:
+    config, processes = training.config, training.processes
     if processes.device.type == "cpu":
         keep_freed_memory()
     log.info("Training into %s", folder)
-    search = StoredSearch(recipe, search_folder, config["seed"])
+    search = StoredSearch(training, search_folder, config["seed"])
     module.method.search(search, module.models)
-    history = recipe.train(module, folder, config["seed"], config["method"])
+    history = training.train(module, folder, config["seed"], config["method"])
     module.load_state_dict(history.best_weights)
+    was_exact = processes.precision == "32-true" and processes.device.type == "cpu"
     results = {
         "method": config["method"],
         "role": module.method.role,
@@ -99,17 +105,14 @@ def _train(recipe: Training, module: GroupingModule, folder: Path, search_folder
         "search_seed": search.seed_used,
         "monitor": module.monitor.name if module.monitor else "loss",
         "best_epoch": history.best_epoch,
-        **score(
-            module,
-            recipe.data,
-            processes.device,
-            revalidate=processes.precision != "32-true" or processes.device.type != "cpu",
-        ),
+        "data": describe_data(config, training.data, processes.size),
+        **score(module, training.data, processes.device, revalidate=not was_exact),
         "history": history.as_json(),
     }
 
     def store() -> None:
-        save_model(folder / layout.MODEL, module, recipe.data.examples.preprocessor)
+        save_model(folder / layout.MODEL, module, training.data.examples.preprocessor)
+        check_stored_model(folder / layout.MODEL, module, training.data)
         module.grouping.save(folder / layout.GROUPING)
         write_json(folder / layout.RESULTS, results)  # last, since it marks the run as finished
 

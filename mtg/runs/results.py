@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 
+from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.data.batch import Batch, to_device, to_model_input
 from mtg.data.labels import OwnLabels
 from mtg.devices import exact_float32
+from mtg.runs.comparability import differences_from_published
 from mtg.tasks import MetricColumn
 from mtg.tasks.per_pixel import is_per_pixel
 from mtg.training.metrics import Scores, totals_of
@@ -44,17 +46,8 @@ def score(
             "test": test[task.name],
             "margin": margin if trained is None else None,
         }
-    examples = data.examples
     return {
-        "data": {
-            "name": type(data).__name__,
-            "benchmark": examples.benchmark,
-            "comparable": examples.comparable,
-            "source": examples.source,
-            "fingerprint": data.fingerprint,
-            "own_examples": isinstance(examples.labels, OwnLabels),
-        },
-        "samples": {split: len(rows) for split, rows in examples.splits.items()},
+        "samples": {split: len(rows) for split, rows in data.examples.splits.items()},
         "val": totals_of(val),
         "test": totals_of(test),
         "unused_models": sorted(set(range(len(module.models))) - set(assignment)),
@@ -62,6 +55,19 @@ def score(
         "metrics": _metrics_by_kind(module, val),
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
+    }
+
+
+def describe_data(config: Config, data: TaskDataModule, processes: int) -> dict[str, Any]:
+    examples, differences = data.examples, differences_from_published(config, data, processes)
+    return {
+        "name": type(data).__name__,
+        "source": examples.source,
+        "own_examples": isinstance(examples.labels, OwnLabels),
+        "fingerprint": data.fingerprint,
+        "benchmark": examples.benchmark,
+        "comparable": examples.comparable and not differences,
+        "differences": differences,
     }
 
 

@@ -93,7 +93,7 @@ class GroupingModule(LightningModule):
         self.register_buffer("val_losses", torch.full((len(tasks), len(models)), torch.nan))
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """A checkpoint of `mtg fit` needs no further argument. One of your own Trainer needs `models` and `method`."""
         if not {"models", "method"} <= kwargs.keys():
             kwargs = arguments_from(checkpoint_path) | kwargs

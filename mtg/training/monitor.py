@@ -12,7 +12,7 @@ from mtg.models.readout import Outputs
 from mtg.tasks import Task
 from mtg.training.extra_metrics import ExtraMetrics
 from mtg.training.loss_matrix import ExampleLosses
-from mtg.training.metrics import TaskScores
+from mtg.training.metrics import Scores, TaskScores
 
 
 class Monitor:
@@ -41,7 +41,7 @@ class Monitor:
 
     def compute(self, assignment: Sequence[int]) -> Tensor:
         """By task, under its serving model. NaN for a task that has no such metric."""
-        scores = {}
+        scores: dict[str, Scores] = {}
         for model, own in enumerate(self._scores):
             scores |= own.compute({task for task, server in enumerate(assignment) if server == model})
         self.reset()

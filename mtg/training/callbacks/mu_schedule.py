@@ -18,9 +18,11 @@ class MuSchedule(Callback):
 
     def __init__(self, outer: Schedule, inner: Schedule) -> None:
         self.schedules = {"mu": outer, "inner_mu": inner}
-        self.pace = 1.0  # above 1, the schedules end before the run does
+        self.cut_short = False  # then both stay at their end
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         for name, schedule in self.schedules.items():
-            mu: Tensor = pl_module.get_buffer(f"method.{name}").fill_(schedule(self.pace * progress(trainer)))
+            mu: Tensor = pl_module.get_buffer(f"method.{name}").fill_(
+                schedule(1.0 if self.cut_short else progress(trainer))
+            )
             pl_module.log(name, mu, batch_size=1)

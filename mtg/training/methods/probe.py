@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor
 
 from mtg.data.batch import Batch
@@ -27,8 +26,9 @@ class Probe(Callback):
     Then it calls `report` with the m×m affinity, and with which tasks beat their constant baseline.
     Once they all do, it does not run again.
 
-    A run may be far longer than its data needs. So when the validation loss has stalled `patience` times, or
-    early stopping would end the run, the probe runs at once, and `schedule` speeds up to match.
+    A run may be far longer than its data needs, and the loss jumps after the probe until μ has fallen. So
+    early stopping waits for both. When the validation loss stalls before then, the probe runs at once and
+    `schedule` is cut short. Without early stopping, `patience` stalls before the probe do the same.
     """
 
     def __init__(
@@ -43,10 +43,7 @@ class Probe(Callback):
         self._all_learned = False
         self._hurried_to: int | None = None  # the step of a first measurement that was brought forward
         self._best, self._stalls = math.inf, 0
-        self._just_reported = False
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._set_pace(trainer)
+        self._starts_afresh = False
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int
@@ -61,40 +58,47 @@ class Probe(Callback):
         if steps_left == 0:
             sums, self._sums = self._sums, {}
             learned = sums["excess"].numpy() < 0
-            self._all_learned, self._just_reported = bool(learned.all()), True
+            self._all_learned, self._starts_afresh = bool(learned.all()), True
+            self._schedule.cut_short |= self._hurried_to is not None
             self._report(sums["affinity"].double().numpy(), learned)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Early stopping counts from the probe, after which the loss may jump."""
-        if self._is_validating_a_fit(trainer) and (self._just_reported or self._is_ahead(trainer)):
-            self._just_reported = False
-            for stopper in _stoppers(trainer):
+        if not self._is_validating_a_fit(trainer):
+            return
+        if self._starts_afresh or not self._schedule.cut_short:
+            for stopper in trainer.early_stopping_callbacks:
                 stopper.wait_count = 0
                 stopper.best_score = torch.tensor(math.inf if stopper.mode == "min" else -math.inf)
+        if self._starts_afresh:
+            self._best, self._stalls, self._starts_afresh = math.inf, 0, False
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (self._is_validating_a_fit(trainer) and self._is_ahead(trainer)):
+        if not self._is_validating_a_fit(trainer) or self._schedule.cut_short:
             return
-        loss, stoppers = float(cast(GroupingModule, pl_module).val_loss), _stoppers(trainer)
+        loss, stoppers = float(cast(GroupingModule, pl_module).val_loss), trainer.early_stopping_callbacks
         least_gain = max(
             (abs(stopper.min_delta) for stopper in stoppers if stopper.monitor == "val_loss"), default=0
         )
         self._best, self._stalls = (
             (loss, 0) if loss < self._best - least_gain else (self._best, self._stalls + 1)
         )
-        patience = min([self._patience or math.inf, *(max(stopper.patience, 1) for stopper in stoppers)])
-        if self._stalls >= patience and trainer.global_step + _STEPS < self._steps(trainer)[0]:
+        would_stop = any(self._stalls >= max(stopper.patience, 1) for stopper in stoppers)
+        steps_left = self._steps(trainer)[0] - trainer.global_step
+        if steps_left <= 0 and would_stop:
+            self._schedule.cut_short = self._starts_afresh = True
+        elif steps_left > _STEPS and (would_stop or self._stalls >= (self._patience or math.inf)):
             self._hurried_to = trainer.global_step + _STEPS
-            self._set_pace(trainer)
 
     def state_dict(self) -> dict[str, Any]:
-        waiting = [self._hurried_to, self._best, self._stalls, self._just_reported]
+        waiting = [self._hurried_to, self._best, self._stalls, self._starts_afresh, self._schedule.cut_short]
         return {**self._sums, "all_learned": self._all_learned, "waiting": waiting}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         sums = dict(state_dict)
-        if "waiting" in sums:
-            self._hurried_to, self._best, self._stalls, self._just_reported = sums.pop("waiting")
+        if waiting := sums.pop("waiting", None):
+            self._hurried_to, self._best, self._stalls, self._starts_afresh, self._schedule.cut_short = (
+                waiting
+            )
         self._all_learned, self._sums = sums.pop("all_learned", False), sums
 
     def _steps(self, trainer: Trainer) -> list[int]:
@@ -103,20 +107,9 @@ class Probe(Callback):
             return [self._hurried_to * number for number in range(1, len(self._at) + 1)]
         return [max(int(at * trainer.estimated_stepping_batches), 1) for at in self._at]
 
-    def _set_pace(self, trainer: Trainer) -> None:
-        planned = self._at[0] * trainer.estimated_stepping_batches
-        self._schedule.pace = 1.0 if self._hurried_to is None else planned / self._hurried_to
-
-    def _is_ahead(self, trainer: Trainer) -> bool:
-        return trainer.global_step < self._steps(trainer)[0]
-
     @staticmethod
     def _is_validating_a_fit(trainer: Trainer) -> bool:
         return trainer.state.fn == "fit" and not trainer.sanity_checking
-
-
-def _stoppers(trainer: Trainer) -> list[EarlyStopping]:
-    return trainer.early_stopping_callbacks
 
 
 def _measure(module: GroupingModule, batch: Batch, turn: int) -> dict[str, Tensor]:
