@@ -5,16 +5,24 @@ from pathlib import Path
 from mtg.errors import InputError, unknown
 from mtg.files import layout
 from mtg.files.storage import write_text
+from mtg.report.comparison import Comparison
 from mtg.report.exports import write_exports
 from mtg.report.terminal import print_run, print_study
-from mtg.studies.comparison import Comparison
 from mtg.studies.stored import StoredRun
 
 _FIGURE_FORMATS = ("svg", "pdf")
 
 
 def write_report(folder: Path | str) -> Path:
-    """Write `report.html`, and return its path. A study also gets its tables as CSV, Markdown and LaTeX."""
+    """Write `report.html`, and return its path. A study also gets its tables as CSV, Markdown and LaTeX.
+
+    Example::
+
+        page = mtg.write_report(run.folder)
+
+    Args:
+        folder: The folder of a finished run, or of a study.
+    """
     from mtg.report.page import render  # matplotlib is slow to import
 
     folder = Path(folder)
@@ -26,7 +34,15 @@ def write_report(folder: Path | str) -> Path:
 
 
 def print_report(folder: Path | str) -> None:
-    """Print a run's groups and closing table, or a study's table and verdict."""
+    """Print a run's groups and results, or a study's advice, tables and verdict.
+
+    Example::
+
+        mtg.report.print_report(comparison.folder)
+
+    Args:
+        folder: The folder of a finished run, or of a study.
+    """
     subject = _load(Path(folder))
     if isinstance(subject, Comparison):
         print_study(subject)
@@ -35,7 +51,16 @@ def print_report(folder: Path | str) -> None:
 
 
 def save_figures(folder: Path | str, suffix: str = "svg") -> list[Path]:
-    """Save each figure of the page in `figures/`, as `svg` or `pdf`."""
+    """Save each figure of the page in the folder's `figures/`, and return their paths.
+
+    Example::
+
+        paths = mtg.report.save_figures(run.folder, "pdf")
+
+    Args:
+        folder: The folder of a finished run, or of a study.
+        suffix: The format, "svg" or "pdf".
+    """
     from mtg.report.page import plots
 
     if suffix not in _FIGURE_FORMATS:

@@ -1,35 +1,41 @@
 """The page: one HTML file, with no script and no request to any server."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
-from mtg.grouping import Grouping
-from mtg.report import run_summary, study_summary
-from mtg.report.figures.methods import method_plots
-from mtg.report.figures.plot import COLOURS, Plot
-from mtg.report.figures.tasks import against_constant, loss_matrix, margins
-from mtg.report.figures.training import training_plots
+from mtg.report import advice, run_summary, study_summary
+from mtg.report.advice import NamedGrouping, seeds_remark
+from mtg.report.phrases import counted, number
+from mtg.report.plots.methods import method_plots
+from mtg.report.plots.plot import COLOURS, Plot
+from mtg.report.plots.tasks import against_constant, loss_matrix, margins
+from mtg.report.plots.training import training_plots
 from mtg.report.published import published_groupings, published_table
+from mtg.report.samples import samples
 from mtg.report.table import printable
-from mtg.studies.comparison import Comparison
-from mtg.studies.phrases import counted, number
+from mtg.report.verdict import findings
 from mtg.studies.stored import StoredRun
+from mtg.studies.study import Study
 from mtg.studies.verdict import typical_grouping
 
-
-@dataclass(frozen=True)
-class _Shown:
-    """A grouping in a list of several."""
-
-    name: str
-    remark: str
-    grouping: Grouping
+_MOST_TASKS = 1000
 
 
-def render(subject: StoredRun | Comparison) -> str:
+def render(subject: StoredRun | Study) -> str:
+    figures = {plot.name: (plot, Markup(plot.inline_svg())) for plot in plots(subject)}
+    name, content = ("study", _study(subject)) if isinstance(subject, Study) else ("run", _run(subject))
+    return _template(name).render(content, figures=figures)
+
+
+def notebook_display(study: Study) -> str:
+    """The advice and the summary, as a fragment of HTML."""
+    tables = study_summary.summary_tables(study) if study.entries else []
+    return _template("notebook").render(_answer(study), tables=tables, folder=study.folder)
+
+
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mtg.report"),
         autoescape=True,
@@ -39,70 +45,68 @@ def render(subject: StoredRun | Comparison) -> str:
         lstrip_blocks=True,
     )
     environment.globals.update(colours=COLOURS, counted=counted)
-    figures = {plot.name: (plot, Markup(plot.inline_svg())) for plot in plots(subject)}
-    template, content = (
-        ("study", _study(subject)) if isinstance(subject, Comparison) else ("run", _run(subject))
-    )
-    return environment.get_template(f"{template}.html").render(content, figures=figures)
+    return environment.get_template(f"{name}.html")
 
 
-def plots(subject: StoredRun | Comparison) -> list[Plot]:
+def plots(subject: StoredRun | Study) -> list[Plot]:
     if isinstance(subject, StoredRun):
-        firmness = [margins(subject)] if subject.has_margins else []
+        firmness = [margins(subject)] if subject.margins.query("judged")["loss"].notna().any() else []
         return [loss_matrix(subject), *firmness, *training_plots(subject), *against_constant(subject)]
-    from mtg.report.figures.evidence import evidence_plots  # a run's page does without SciPy
+    from mtg.report.plots.evidence import evidence_plots  # a run's page does without SciPy
 
     return [*method_plots(subject), *evidence_plots(subject)] if subject.entries else []
 
 
 def _run(run: StoredRun) -> dict[str, Any]:
     return {
-        "data": run.data["name"],
+        "data": run_summary.data_name(run),
         "setting": run_summary.setting(run),
-        "answer": run_summary.answer(run),
+        "headline": run_summary.headline(run),
+        "reasons": run_summary.outcome(run),
         "facts": run_summary.facts(run),
         "grouping": run.grouping,
         "findings": run_summary.findings(run),
         "next_step": run_summary.next_step(run, "RUN"),
-        "task_tables": run_summary.task_tables(run, margins=True),
+        "task_tables": run_summary.task_tables(run, _MOST_TASKS, "results.json has them all.", margins=True),
+        "samples": samples(run),
         "published": published_table([run]),
         "published_groupings": [
-            _Shown(name, "published", grouping) for name, grouping in published_groupings(run).items()
+            NamedGrouping(name, "published", grouping) for name, grouping in published_groupings(run).items()
         ],
     }
 
 
-def _study(comparison: Comparison) -> dict[str, Any]:
-    findings = dict(comparison.sentences)
-    content = {"answer": findings.pop("Answer"), "findings": findings}
-    if not comparison.entries:
-        return content | {"data": "", "setting": "", "best": None}
-    best = comparison.verdict.best
-    grouping, repeats = typical_grouping(best)
+def _answer(study: Study) -> dict[str, str]:
+    return {"headline": advice.headline(study), "reasons": advice.reasons(study)}
+
+
+def _study(study: Study) -> dict[str, Any]:
+    content: dict[str, Any] = {**_answer(study), "findings": findings(study)}
+    if not study.entries:
+        return content | {"data": "", "setting": "", "shown": None, "is_advised": False, "summaries": []}
     return content | {
-        "data": best.first.data["name"],
-        "setting": study_summary.setting(comparison),
-        "best": _Shown(str(best), f"on {repeats} of {counted(len(best.runs), 'seed')}", grouping),
-        "summary": study_summary.summary_table(comparison),
-        "chance": study_summary.chance_table(comparison),
-        "trust": study_summary.trust_table(comparison),
-        "task_tables": study_summary.task_tables_by_size(comparison),
-        "published": published_table(study_summary.stored_runs(comparison)),
-        "groupings": _groupings_by_size(comparison),
+        "data": run_summary.data_name(study.entries[0].first),
+        "setting": study_summary.setting(study),
+        "shown": advice.shown_grouping(study),
+        "is_advised": not study.verdict.advice.choice.is_baseline,
+        "summaries": study_summary.summary_tables(study),
+        "chance": study_summary.chance_table(study),
+        "trust": study_summary.trust_table(study),
+        "task_tables": study_summary.task_tables_by_size(study),
+        "published": published_table(study_summary.stored_runs(study)),
+        "groupings": _groupings_by_size(study),
     }
 
 
-def _groupings_by_size(comparison: Comparison) -> dict[int, list[_Shown]]:
+def _groupings_by_size(study: Study) -> dict[int, list[NamedGrouping]]:
     """At each K, our best grouping that is not a published one, then the published ones."""
-    by_size: dict[int, list[_Shown]] = {}
-    for entry in sorted(comparison.verdict.ranking, key=lambda entry: entry.groups):
+    by_size: dict[int, list[NamedGrouping]] = {}
+    for entry in sorted(study.verdict.ranking, key=lambda entry: entry.groups):
         if entry.is_baseline or entry.label.startswith("published-") or entry.groups in by_size:
             continue
-        ours, repeats = typical_grouping(entry)
-        by_size[entry.groups] = [
-            _Shown(entry.label, f"on {repeats} of {counted(len(entry.runs), 'seed')}", ours)
-        ] + [
-            _Shown(name, f"published; agreement {number(ours.agreement(theirs), '.2f')}", theirs)
+        ours, _ = typical_grouping(entry)
+        by_size[entry.groups] = [NamedGrouping(entry.label, seeds_remark(entry, ours), ours)] + [
+            NamedGrouping(name, f"published; agreement {number(ours.agreement(theirs), '.2f')}", theirs)
             for name, theirs in published_groupings(entry.first).items()
         ]
     return by_size if sum(map(len, by_size.values())) > 1 else {}

@@ -3,64 +3,104 @@
 import pandas as pd
 
 from mtg.errors import listed
-from mtg.report.table import Table
-from mtg.studies.phrases import UNDEFINED, counted, duration, number, quantity
-from mtg.studies.statistics import CLEAR_MARGIN
-from mtg.studies.stored import StoredRun
+from mtg.report.phrases import UNDEFINED, counted, duration, number, quantity
+from mtg.report.table import TextTable
+from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CLASS
+from mtg.studies.stored import Role, StoredRun
+
+_USEFUL_AUROC = 0.6
+_MOST_TASKS_ALONE = 60  # beyond, a model a task is too dear to suggest
 
 
-def answer(run: StoredRun) -> str:
-    """The groups, the gain over the simplest baseline, and how firm the groups are."""
+def data_name(run: StoredRun) -> str:
+    return run.data["source"] or run.data["name"]
+
+
+def headline(run: StoredRun) -> str:
+    """What there is to deploy, and what one run cannot say of it."""
     used = sum(map(bool, run.grouping.groups))
-    subject = "The given grouping" if run.results["method"] == "fixed" else run.results["method"]
-    parts = [f"{subject} serves {counted(len(run.tasks), 'task')} with {counted(used, 'model')}."]
-    classes, numbers = by_kind(run)
-    if pd.notna(error := run.totals["test"]["total_error"]):
-        majority = 100 * (1 - classes["majority_accuracy"]).sum(min_count=1)
+    subject = "The given grouping" if run.role is Role.GIVEN else run.results["method"]
+    text = f"{subject} serves {counted(len(run.tasks), 'task')} with {counted(used, 'model')}."
+    if used == 1:
+        return f"{text} Whether a grouping would do better is untested."
+    return f"{text} Whether they beat one model of the same cost is untested: compare before you deploy."
+
+
+def outcome(run: StoredRun) -> str:
+    """The test results beside those of a constant, and how firm the groups are."""
+    test, totals, parts = run.metrics["test"], run.totals["test"], []
+    if pd.notna(total := totals["total_error"]):
+        majority = 100 * (1 - test["majority_accuracy"][test["accuracy"].notna()]).sum(skipna=False)
         against = f", against {majority:.2f} for the majority class" if pd.notna(majority) else ""
-        parts.append(f"The total test error is {error:.2f}{against}.")
-    if pd.notna(r2 := numbers["r2"].mean()):
+        tasks = counted(test["accuracy"].count(), "classification task")
+        parts.append(f"The mean test error is {totals['mean_error']:.2f}%.")
+        parts.append(f"Summed over {tasks}, the total test error is {total:.2f}{against}.")
+    if pd.notna(r2 := test["r2"].mean()):
         parts.append(f"The mean test R² is {number(r2, '.3f')}, against 0 for a constant.")
-    if measured := run.margins["loss"].count():
+    if (test["accuracy"].isna() & test["r2"].isna() & test["loss"].notna()).any():
+        parts.append(f"The mean test loss is {number(totals['mean_loss'])}.")
+    if run.has_margins:
         clear = run.margins["clear"].sum()
-        parts.append(f"The choice of model is clear for {clear:,} of {counted(measured, 'task')}.")
+        parts.append(f"The choice of model is clear for {clear:,} of {counted(len(run.tasks), 'task')}.")
     return " ".join(parts)
 
 
 def findings(run: StoredRun) -> dict[str, str]:
-    found = {}
-    if len(weak := run.metrics["test"].index[skill(run) <= 0]):
+    found, test, judged = {}, run.metrics["test"], run.margins["judged"]
+    if len(weak := test.index[judged & (skill(run) <= 0)]):
         found["No better than a constant"] = f"On test data: {listed(weak)}."
-    if len(close := run.margins.index[run.margins["loss"].notna() & ~run.margins["clear"]]):
+    ranks_only = judged & (test["accuracy"] <= test["majority_accuracy"]) & (test["auroc"] > _USEFUL_AUROC)
+    if ranks_only.any():
+        found["Choose a threshold"] = (
+            f"These tasks rank test examples well (AUROC over {_USEFUL_AUROC}), but are no more accurate than "
+            f"the majority class, so use their probabilities: {listed(test.index[ranks_only])}."
+        )
+    if len(run.close_calls):
         found["Close calls"] = (
             f"Another model is within {CLEAR_MARGIN} standard errors on validation data, or better, "
-            f"for {listed(close)}."
+            f"for {listed(run.close_calls)}."
         )
+    found |= cannot_be_judged(run)
     if unused := [model for model, group in enumerate(run.grouping.groups) if not group]:
         found["Unused models"] = f"No task is served by model {listed(unused)}. A smaller K may do as well."
     return found
 
 
+def cannot_be_judged(run: StoredRun) -> dict[str, str]:
+    """The finding, if there are such tasks."""
+    text = (
+        f"{counted(len(run.unjudged), 'task')} cannot be judged, with under {FEWEST_EXAMPLES} validation labels "
+        f"or under {FEWEST_OF_A_CLASS} of the minority class: {listed(run.unjudged)}."
+    )
+    return {"Too few labels": text} if len(run.unjudged) else {}
+
+
 def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
     method, groups = run.results["method"], run.results["groups"]
-    if method == "fixed":
-        command = f"evaluate --config {folder}/config.yaml --grouping {folder} --baselines mtl,random,stl"
-    elif groups == 1 or method in ("stl", "random"):
-        command = f"compare --config {folder}/config.yaml --methods stch-set,mtl,random,stl --groups 2"
+    why = "One run cannot tell the gain over one model of the same cost, or over random groups. This can"
+    baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "")
+    if not run.data["own_examples"]:
+        baselines += ",ensemble"
+        why += " (add wide, if the backbone has a width)"
+    if run.role is Role.GIVEN:
+        command = f"evaluate --config {folder}/config.yaml --grouping {folder} --baselines {baselines}"
     else:
-        command = f"compare --config {folder}/config.yaml --methods {method},mtl,random,stl --groups {groups}"
-    why = "One run cannot tell the gain over naive MTL, or whether random groups would do as well. This can:"
-    return why, f"mtg {command} --seeds 0,1,2,3,4 --out comparison"
+        if groups == 1 or run.role is not Role.GROUPING:
+            method, groups = "stch-set", max(run.results.get("cost_of") or 2, 2)
+        command = f"compare --config {folder}/config.yaml --methods {method},{baselines} --groups {groups}"
+    return f"{why}:", f"mtg {command} --seeds 0,1,2,3,4 --out comparison"
 
 
 def facts(run: StoredRun) -> dict[str, str]:
     results, test = run.results, run.totals["test"]
     shown = {
+        "Mean test error %": number(test["mean_error"], ".2f"),
         "Total test error": number(test["total_error"], ".2f"),
         "Mean test loss": number(test["mean_loss"]),
         "Worst test loss": number(test["worst_loss"]),
         "Parameters": quantity(results.get("parameters")),
+        "FLOPs an example": quantity(results["flops"]),
         "Time": duration(results.get("seconds")),
         "Of which search": duration(results.get("search_seconds") or None),
     }
@@ -73,49 +113,37 @@ def setting(run: StoredRun) -> str:
     return f"{results['method']}, K = {results['groups']}, seed {results['seed']}; examples: {samples}"
 
 
-def by_kind(run: StoredRun) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The test metrics of the classification tasks and of the regressions, each ordered by group."""
-    metrics = run.metrics["test"].sort_values("group", kind="stable")
-    return metrics[~metrics["regression"]], metrics[metrics["regression"]]
-
-
 def skill(run: StoredRun) -> pd.Series:
-    """By task, the share of a constant answer's test error that is gone. For a regression, that is R²."""
-    metrics = run.metrics["test"]
-    room = 1 - metrics["majority_accuracy"]
-    removed = (metrics["accuracy"] - metrics["majority_accuracy"]).round(6) / room.where(room > 0)
-    return metrics["r2"].where(metrics["regression"], removed)
+    """By task, the fraction of a constant's test error that is gone, or R². NaN if the kind has neither.
+
+    A rare class can be ranked well and yet never be predicted, so a useful AUROC counts too.
+    """
+    test = run.metrics["test"]
+    room = 1 - test["majority_accuracy"]
+    removed = (test["accuracy"] - test["majority_accuracy"]).round(6) / room.where(room > 0)
+    ranking = 2 * test["auroc"].where(test["auroc"] > _USEFUL_AUROC) - 1
+    return pd.concat([removed, ranking, test["r2"]], axis=1).max(axis=1)
 
 
-def task_tables(run: StoredRun, *, only: pd.Index | None = None, margins: bool = False) -> list[Table]:
-    classes, numbers = by_kind(run)
-    kinds = {
-        "Classification on test data": (classes, _CLASSIFICATION),
-        "Regression on test data": (numbers, _REGRESSION),
-    }
-    tables = []
-    for title, (metrics, styles) in kinds.items():
-        metrics = metrics if only is None else metrics[metrics.index.isin(only)]
-        columns = {"Task": list(metrics.index), "Group": list(metrics["group"])}
-        for heading, (name, scale, style) in styles.items():
-            columns[heading] = [number(scale * value, style) for value in metrics[name]]
-        note = ""
+def task_tables(run: StoredRun, most: int, rest: str, *, margins: bool = False) -> list[TextTable]:
+    """A table for each kind, ordered by group. Of over `most` tasks it has the weakest, and says `rest`."""
+    test, tables = run.metrics["test"], []
+    for kind, tasks in run.kinds:
+        rows, notes = test.loc[tasks], []
+        if len(rows) > most:
+            order = pd.DataFrame({"skill": skill(run)[tasks], "loss": -rows["loss"]})
+            rows = rows.loc[order.sort_values(["skill", "loss"]).index[:most]]
+            notes.append(f"The {most:,} weakest of {len(tasks):,} tasks. {rest}")
+        rows = rows.sort_values("group", kind="stable")
+        columns = {"Task": list(rows.index), "Group": list(rows["group"])}
+        for name, column in kind.columns.items():
+            columns[column.heading] = [number(column.scale * value, column.style) for value in rows[name]]
         if margins and run.has_margins:
-            rows = run.margins.loc[metrics.index]
-            columns["Next best"] = [number(model, ".0f") for model in rows["runner_up"]]
-            columns["Margin"] = [number(loss, ".4f") for loss in rows["loss"]]
-            columns["± s.e."] = [number(error, ".4f") for error in rows["standard_error"]]
-            note = "The margin is the next best model's extra loss, on validation data."
-        if len(metrics):
-            tables.append(Table.of(title, columns, note))
+            own = run.margins.loc[rows.index]
+            own = own.where(own["judged"], axis=0)
+            columns["Next best"] = [number(model, ".0f") for model in own["runner_up"]]
+            columns["Margin"] = [number(loss, ".4f") for loss in own["loss"]]
+            columns["± s.e."] = [number(error, ".4f") for error in own["standard_error"]]
+            notes.append("The margin is the next best model's extra loss, on validation data.")
+        tables.append(TextTable.of(f"{kind.title} on test data", columns, " ".join(notes)))
     return tables
-
-
-_CLASSIFICATION = {
-    "Accuracy %": ("accuracy", 100, ".2f"),
-    "Majority %": ("majority_accuracy", 100, ".2f"),
-    "F1": ("f1", 1, ".3f"),
-    "AUROC": ("auroc", 1, ".3f"),
-    "Loss": ("loss", 1, ".4f"),
-}
-_REGRESSION = {"RMSE": ("rmse", 1, "#.4g"), "R²": ("r2", 1, ".3f"), "Loss": ("loss", 1, ".4f")}

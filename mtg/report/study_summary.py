@@ -2,111 +2,177 @@
 
 import pandas as pd
 
-from mtg.report.table import Table
-from mtg.studies.comparison import Comparison
-from mtg.studies.entries import Entry, find
-from mtg.studies.phrases import (
-    FIGURE_NAMES,
-    FIGURE_STYLES,
+from mtg.report.phrases import (
+    METRIC_NAMES,
+    METRIC_STYLES,
+    RELATIVE_LOSS,
+    TOTAL_ERROR,
     counted,
     duration,
     number,
     p_value,
     quantity,
+    shown_as,
     spread,
 )
+from mtg.report.table import TextTable
+from mtg.studies.entries import MethodRuns, find
+from mtg.studies.metrics import KindMetrics
 from mtg.studies.statistics import FEWEST_SEEDS
-from mtg.studies.stored import StoredRun
+from mtg.studies.stored import Role, StoredRun
+from mtg.studies.study import Study
+
+_MOST_TASKS = 200
+_GAINS = {
+    "gain": (
+        "Gain %",
+        "+.2f",
+        "Gain is the mean over tasks of the relative fall in error against naive MTL.",
+    ),
+    "loss_gain": ("Loss gain %", "+.2f", "Loss gain is the mean relative fall in loss against naive MTL."),
+    "worst_loss_ratio": (
+        "Worst vs stl",
+        ".2f",
+        "Worst vs stl is the highest ratio of a task's loss to stl's.",
+    ),
+    "delta_m": ("Δm %", "+.2f", "Δm is the mean relative change of the metrics from stl's: lower is better."),
+}
 
 
-def stored_runs(comparison: Comparison) -> list[StoredRun]:
-    return [run for entry in comparison.entries for run in entry.runs.values()]
+def stored_runs(study: Study) -> list[StoredRun]:
+    return [run for entry in study.entries for run in entry.runs.values()]
 
 
-def setting(comparison: Comparison) -> str:
-    runs = stored_runs(comparison)
-    seeds = comparison.runs["seed"].nunique()
+def setting(study: Study) -> str:
+    runs = stored_runs(study)
+    seeds = study.runs["seed"].nunique()
     return (
         f"{counted(len(runs), 'run')} of {counted(len(runs[0].tasks), 'task')}, over {counted(seeds, 'seed')}"
     )
 
 
-def summary_table(comparison: Comparison, *, narrow: bool = False) -> Table:
-    """Each label and K. The narrow table fits 80 columns."""
-    figure, summary = (
-        comparison.entries[0].first.figure,
-        comparison.summary.sort_values("groups", kind="stable"),
-    )
-
-    def with_spread(name: str, style: str) -> list[str]:
-        return [spread(*pair, style) for pair in zip(summary[name], summary[f"{name}_std"], strict=True)]
-
-    columns = {"Method": list(summary["method"]), "K": list(summary["groups"]), "n": list(summary["seeds"])}
-    for name in [figure] if narrow else FIGURE_NAMES:
-        if summary[name].notna().any():
-            columns[FIGURE_NAMES[name].capitalize()] = with_spread(name, FIGURE_STYLES[name])
-    columns["Val"] = [number(mean, FIGURE_STYLES[figure]) for mean in summary[f"val_{figure}"]]
-    note = "Test figures, as mean ± s.d. over n seeds."
-    note += f" Val is the validation {FIGURE_NAMES[figure]}, which chooses."
-    if summary["gain"].notna().any():
-        columns["Gain %"] = (
-            [number(gain, "+.2f") for gain in summary["gain"]] if narrow else with_spread("gain", "+.2f")
-        )
-        note += " Gain is over naive MTL."
-    if summary[f"p_{figure}"].notna().any():
-        columns["p"] = [p_value(p) for p in summary[f"p_{figure}_holm"]]
-        note += (
-            f" p tests the test {FIGURE_NAMES[figure]} against {comparison.reference} at the same K, or "
-            "else at its best K: a t-test paired by seed, with Holm's correction."
-        )
-    elif summary["against"].notna().any():
-        note += f" A significance test needs {FEWEST_SEEDS} shared seeds or more."
-    columns["Params"] = [quantity(count) for count in summary["parameters"]]
-    columns["Time"] = [duration(seconds) for seconds in summary["seconds"]]
-    best = list(summary.index).index(comparison.entries.index(comparison.verdict.ranking[0]))
-    return Table.of("Measured here", columns, f"{note} Time includes any search.", best)
-
-
-def task_tables(comparison: Comparison, entries: list[Entry], title: str = "") -> list[Table]:
-    """Each task's mean test accuracy, or R², under these entries."""
-    metrics, tables = comparison.entries[0].first.metrics["test"], []
-    for regression, name, heading, scale, style in (
-        (False, "accuracy", "Test accuracy in %", 100, ".2f"),
-        (True, "r2", "Test R²", 1, ".3f"),
-    ):
-        tasks = metrics.index[metrics["regression"] == regression]
-        columns: dict[str, list[str]] = {"Task": list(tasks)}
-        for entry in entries:
-            label = entry.label if title and entry.label != "Task" else str(entry)
-            columns[label] = [number(scale * mean, style) for mean in entry.by_task(name).mean()[tasks]]
-        if len(tasks):
-            tables.append(Table.of(f"{heading}{title}, mean over seeds", columns))
+def summary_tables(study: Study, *, narrow: bool = False) -> list[TextTable]:
+    """Each label and K: its results and costs, then its gains. The narrow tables fit 80 columns."""
+    summary = study.summary.sort_values("groups", kind="stable")
+    advised = list(summary.index).index(study.entries.index(study.verdict.advice.choice))
+    names = {"Method": list(summary["method"]), "K": list(summary["groups"])}
+    tables = [TextTable.of("Measured here", *_results(study, summary, names, narrow), advised)]
+    columns, notes = _gains(study, summary, narrow)
+    if columns:
+        tables.append(TextTable.of("Gains on test data", names | columns, " ".join(notes), advised))
     return tables
 
 
-def task_tables_by_size(comparison: Comparison) -> list[Table]:
+def _results(
+    study: Study, summary: pd.DataFrame, names: dict[str, list], narrow: bool
+) -> tuple[dict[str, list], str]:
+    first, columns = study.entries[0], dict(names)
+    leading, judging = shown_as(first.first.main_metric), shown_as(first.criterion)
+    for metric in [leading] if narrow else dict.fromkeys([leading, "mean_error", "total_error", "mean_loss"]):
+        if summary[metric].notna().any():
+            columns[METRIC_NAMES[metric].capitalize()] = _with_spread(summary, metric, METRIC_STYLES[metric])
+    val = [study.entries[position].total("val", judging).mean() for position in summary.index]
+    columns["Val"] = [number(mean, METRIC_STYLES[judging]) for mean in val]
+    columns["n"] = list(summary["seeds"])
+    if summary["flops"].notna().any():
+        columns["FLOPs"] = [quantity(count) for count in summary["flops"]]
+    columns["Params"] = [quantity(count) for count in summary["parameters"]]
+    columns["Time"] = [duration(seconds) for seconds in summary["seconds"]]
+    notes = {
+        "Test results, as mean ± s.d. over n seeds.": True,
+        TOTAL_ERROR: "Total error" in columns,
+        f"Val is the validation {METRIC_NAMES[judging]}, which chooses.": True,
+        RELATIVE_LOSS: judging == "relative_loss",
+        "An equal-cost baseline stands at the K whose cost it matches.": find(study.entries, Role.EQUAL_COST),
+        "FLOPs are for one example.": "FLOPs" in columns,
+        "Time includes any search.": True,
+    }
+    return columns, " ".join(note for note, applies in notes.items() if applies)
+
+
+def _gains(study: Study, summary: pd.DataFrame, narrow: bool) -> tuple[dict[str, list], list[str]]:
+    columns, notes = {}, []
+    has_errors = any(kind.accuracy for kind, _ in study.entries[0].first.kinds)
+    for name, (heading, style, note) in _GAINS.items():
+        if summary[name].notna().any() and (has_errors or name != "gain"):  # else it is the loss gain
+            means = [number(mean, style) for mean in summary[name]]
+            columns[heading] = means if narrow else _with_spread(summary, name, style)
+            notes.append(note)
+    criterion = study.entries[0].criterion
+    p_values = summary[f"p_{'loss_gain' if criterion == 'relative_loss' else criterion}_holm"]
+    if p_values.notna().any():
+        columns["p"] = [p_value(p) for p in p_values]
+        notes.append(
+            f"p tests the test {METRIC_NAMES[criterion].removeprefix('total ')} against {study.reference} at the "
+            "same K, or else at its best K: a t-test paired by seed, with Holm's correction."
+        )
+    elif summary["against"].notna().any():
+        notes.append(f"A significance test needs {FEWEST_SEEDS} shared seeds or more.")
+    return columns, notes
+
+
+def _with_spread(summary: pd.DataFrame, name: str, style: str) -> list[str]:
+    return [spread(*pair, style) for pair in zip(summary[name], summary[f"{name}_std"], strict=True)]
+
+
+def task_tables(study: Study, entries: list[MethodRuns], title: str = "") -> list[TextTable]:
+    """Under these entries, each task's mean of the test metrics that sum its kind up."""
+    tables = []
+    for kind, all_tasks in study.entries[0].first.kinds:
+        tasks, note = _listed_tasks(study, all_tasks)
+        for name in _leading_metrics(kind):
+            column, columns = kind.columns[name], {"Task": list(tasks)}
+            for entry in entries:
+                label = entry.label if title and entry.label != "Task" else str(entry)
+                means = column.scale * entry.by_task(name).mean()[tasks]
+                columns[label] = [number(mean, column.style) for mean in means]
+            tables.append(
+                TextTable.of(f"{kind.title}: test {column.heading}{title}, mean over seeds", columns, note)
+            )
+    return tables
+
+
+def _leading_metrics(kind: KindMetrics) -> list[str]:
+    """R², where there is one, reads alike for all tasks, whatever their units."""
+    return ["r2"] if "r2" in kind.columns else kind.summary_metrics[:2] or [next(iter(kind.columns))]
+
+
+def _listed_tasks(study: Study, tasks: pd.Index) -> tuple[pd.Index, str]:
+    """The tasks that a table has room for, and what it says of the others."""
+    if len(tasks) <= _MOST_TASKS:
+        return tasks, ""
+    gains = study.task_gains(study.verdict.best).mean()[tasks].sort_values(kind="stable")
+    which = f"{_MOST_TASKS} that gain least" if gains.notna().any() else f"first {_MOST_TASKS}"
+    return gains.index[:_MOST_TASKS], f"Of {len(tasks):,} tasks, the {which}. tasks.csv has them all."
+
+
+def task_tables_by_size(study: Study) -> list[TextTable]:
     """A table for each K, since one of all entries would be too wide. Naive MTL and STL are in each."""
-    always = [entry for entry in comparison.entries if entry.groups == 1 or entry.label == "stl"]
-    others = [entry for entry in comparison.entries if entry not in always]
+    always = [entry for entry in study.entries if entry.groups == 1 or entry.role is Role.SINGLE_TASK]
+    others = [entry for entry in study.entries if entry not in always]
     tables = []
     for groups in sorted({entry.groups for entry in others}):
         entries = [entry for entry in others if entry.groups == groups] + always
-        tables += task_tables(comparison, entries, f" at K = {groups}")
-    return tables or task_tables(comparison, always)
+        tables += task_tables(study, entries, f" at K = {groups}")
+    return tables or task_tables(study, always)
 
 
-def best_and_baselines(comparison: Comparison) -> list[Entry]:
-    best, entries = comparison.verdict.best, comparison.entries
-    chosen = [best, find(entries, "random", best.groups), find(entries, "mtl"), find(entries, "stl")]
-    return list(dict.fromkeys(entry for entry in chosen if entry))
+def best_and_baselines(study: Study) -> list[MethodRuns]:
+    """The few entries that the terminal has room for."""
+    verdict, entries = study.verdict, study.entries
+    contest = verdict.advice.contest
+    grouping = contest.grouping if contest else verdict.best
+    rival = contest.rival if contest and contest.rival.role is Role.EQUAL_COST else None
+    chosen = [grouping, rival or find(entries, Role.CHANCE, grouping.groups), grouping.naive]
+    return list(dict.fromkeys(entry for entry in [*chosen, find(entries, Role.SINGLE_TASK)] if entry))
 
 
-def chance_table(comparison: Comparison) -> Table | None:
-    chance = comparison.verdict.chance
+def chance_table(study: Study) -> TextTable | None:
+    chance = study.verdict.chance
     if chance is None:
         return None
-    figure = comparison.entries[0].first.figure
-    style = "+.2f" if figure == "total_error" else "+.4f"
+    criterion = study.entries[0].criterion
+    style = "+.2f" if criterion == "total_error" else "+.4f"
     columns = {
         "Method": list(chance["method"]),
         "K": list(chance["groups"]),
@@ -117,28 +183,33 @@ def chance_table(comparison: Comparison) -> Table | None:
         "p corrected": [p_value(p) for p in chance["p_holm"]],
     }
     note = (
-        f"Differences are of the {FIGURE_NAMES[figure]}, and below 0 is better. The rank places the mean "
+        f"Differences are of the {METRIC_NAMES[criterion]}, and below 0 is better. The rank places the mean "
         "among the random runs of the same K. Rank and p, a one-sided paired t-test, use validation data."
     )
-    return Table.of("Against random groupings", columns, note)
+    definition = {"total_error": TOTAL_ERROR, "relative_loss": RELATIVE_LOSS}.get(criterion, "")
+    return TextTable.of("Against random groupings", columns, f"{note} {definition}".strip())
 
 
-def trust_table(comparison: Comparison) -> Table | None:
+def trust_table(study: Study) -> TextTable | None:
     """By task: its margin, and how it does against a model of its own."""
-    verdict, tasks = comparison.verdict, pd.Index(comparison.entries[0].first.tasks)
+    verdict, (tasks, cut) = study.verdict, _listed_tasks(study, pd.Index(study.entries[0].first.tasks))
     columns, notes = {"Task": list(tasks)}, []
     if verdict.margins is not None:
-        margins = verdict.margins.reindex(tasks)
+        margins = verdict.margins.drop(verdict.best.first.unjudged, errors="ignore").reindex(tasks)
         columns["Margin"] = [number(margin, ".4f") for margin in margins["margin"]]
         columns["± s.e."] = [number(error, ".4f") for error in margins["standard_error"]]
-        columns["Clear on seeds"] = [number(share, ".0%") for share in margins["clear"]]
+        columns["Clear on seeds"] = [number(fraction, ".0%") for fraction in margins["clear"]]
         notes.append(f"The margin is the next best model's extra validation loss, in {verdict.with_margins}.")
     if verdict.against_alone is not None:
         alone = verdict.against_alone.reindex(tasks)
         columns["Cost of sharing"] = [number(difference, "+.3f") for difference in alone["difference"]]
         columns["p worse"] = [p_value(p) for p in alone["p_holm"]]
         notes.append(
-            f"“Cost of sharing” is the test error in points, or a regression's loss, of {verdict.best} "
+            f"“Cost of sharing” is the test error in points, or else the loss, of {verdict.best} "
             "less that of stl: above 0, the task does better alone."
         )
-    return Table.of("Margins, and training alone", columns, " ".join(notes)) if notes else None
+    return (
+        TextTable.of("Margins, and training alone", columns, " ".join([*notes, cut]).strip())
+        if notes
+        else None
+    )

@@ -8,8 +8,8 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 
 
 @dataclass(frozen=True)
-class Table:
-    """The first column holds names, and the others figures. `best` is the row to stress."""
+class TextTable:
+    """The first column holds names, and the others numbers. `best` is the row to stress."""
 
     title: str
     columns: list[str]
@@ -20,7 +20,7 @@ class Table:
     @classmethod
     def of(
         cls, title: str, columns: Mapping[str, Iterable[object]], note: str = "", best: int | None = None
-    ) -> "Table":
+    ) -> "TextTable":
         rows = [[printable(cell) for cell in row] for row in zip(*columns.values(), strict=True)]
         return cls(title, [printable(name) for name in columns], rows, printable(note), best)
 

@@ -3,7 +3,6 @@
 import shlex
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import rich.table
@@ -13,31 +12,27 @@ from rich.text import Text
 
 from mtg.errors import listed
 from mtg.grouping import Grouping
-from mtg.report import run_summary, study_summary
+from mtg.report import advice, run_summary, study_summary
+from mtg.report.phrases import counted
 from mtg.report.published import published_table
-from mtg.report.table import Table, printable
-from mtg.studies.comparison import Comparison
-from mtg.studies.phrases import counted
+from mtg.report.table import TextTable, printable
+from mtg.report.verdict import findings
 from mtg.studies.stored import StoredRun
-from mtg.studies.verdict import typical_grouping
+from mtg.studies.study import Study
 
 _MOST_ROWS = 60
 _WEAKEST_ROWS = 15
-_PLAIN = str.maketrans({"±": "+-", "²": "2", "–": "-", "−": "-", "─": "-"})
+_PLAIN = str.maketrans({"±": "+-", "²": "2", "–": "-", "−": "-", "─": "-", "Δ": "d", "×": "x"})
 
 
 def print_run(run: StoredRun, folder: Path) -> None:
-    tables = run_summary.task_tables(run)
-    if len(run.tasks) > _MOST_ROWS:
-        weakest = run_summary.skill(run).sort_values().index[:_WEAKEST_ROWS]
-        *tables, last = run_summary.task_tables(run, only=weakest)
-        note = f"The {len(weakest)} tasks that gain least over a constant. report.html has them all."
-        tables.append(replace(last, note=note))
+    most = _MOST_ROWS if len(run.tasks) <= _MOST_ROWS else _WEAKEST_ROWS
     why, command = run_summary.next_step(run, shlex.quote(str(folder)))
     blocks = [
-        _text(run_summary.answer(run), "bold"),
+        _text(run_summary.headline(run), "bold"),
+        _text(run_summary.outcome(run)),
         _groups(run.grouping),
-        *tables,
+        *run_summary.task_tables(run, most, "report.html has more."),
         _pairs(run_summary.facts(run)),
         published_table([run]),
         _pairs(run_summary.findings(run)),
@@ -46,28 +41,24 @@ def print_run(run: StoredRun, folder: Path) -> None:
     _print(blocks, last_line=f"  {printable(command)}\n")
 
 
-def print_study(comparison: Comparison) -> None:
-    sentences = dict(comparison.sentences)
-    answer = _text(sentences.pop("Answer"), "bold")
-    if not comparison.entries:
-        return _print([answer, _pairs(sentences)])
-    best = comparison.verdict.best
-    grouping, repeats = typical_grouping(best)
-    few_tasks = len(best.first.tasks) <= _MOST_ROWS
-    tasks = (
-        study_summary.task_tables(comparison, study_summary.best_and_baselines(comparison))
-        if few_tasks
-        else []
-    )
+def print_study(study: Study) -> None:
+    answer, verdict = _text(advice.headline(study), "bold"), _pairs(findings(study))
+    if not study.entries:
+        return _print([answer, verdict])
+    shown, few_tasks = advice.shown_grouping(study), len(study.entries[0].first.tasks) <= _MOST_ROWS
+    tasks = study_summary.task_tables(study, study_summary.best_and_baselines(study)) if few_tasks else []
+    groups = [_text(f"The groups of {shown.name}, {shown.remark}:"), _groups(shown.grouping)] if shown else []
+    is_advised = not study.verdict.advice.choice.is_baseline
     blocks = [
-        study_summary.summary_table(comparison, narrow=True),
-        *tasks,
-        None if tasks else _text("report.html and tasks.csv have each task's figures."),
-        published_table(study_summary.stored_runs(comparison)),
-        _text(f"The groups of {best}, on {repeats} of {counted(len(best.runs), 'seed')}:"),
-        _groups(grouping),
         answer,
-        _pairs(sentences),
+        _text(advice.reasons(study)),
+        *(groups if is_advised else []),
+        *study_summary.summary_tables(study, narrow=True),
+        *tasks,
+        None if tasks else _text("tasks.csv has each task's results."),
+        published_table(study_summary.stored_runs(study)),
+        *([] if is_advised else groups),
+        verdict,
     ]
     return _print(blocks)
 
@@ -96,19 +87,19 @@ def _pairs(pairs: Mapping[str, str]) -> RenderableType | None:
     return grid if pairs else None
 
 
-def _laid_out(table: Table) -> list[RenderableType]:
+def _laid_out(table: TextTable) -> list[RenderableType]:
     grid = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     grid.add_column(_text(table.columns[0]))
     for position, name in enumerate(table.columns[1:], 1):
         widest = max(len(row[position]) for row in table.rows)
-        # Names may wrap, in the first column and in the headings, but a figure is never cut.
+        # Names may wrap, in the first column and in the headings, but a number is never cut.
         grid.add_column(_text(name), justify="right", no_wrap=len(name) <= max(widest, 14), min_width=widest)
     for position, row in enumerate(table.rows):
         grid.add_row(*map(_text, row), style="bold" if position == table.best else None)
     return [_text(table.title, "bold"), grid, *([_text(table.note, "dim")] if table.note else [])]
 
 
-def _print(blocks: Iterable[RenderableType | Table | None], last_line: str = "") -> None:
+def _print(blocks: Iterable[RenderableType | TextTable | None], last_line: str = "") -> None:
     """`last_line` is never wrapped, so that it can be pasted."""
     console = Console(file=sys.stdout, force_jupyter=False)
     console.width = max(70, min(console.width, 110))
@@ -116,7 +107,7 @@ def _print(blocks: Iterable[RenderableType | Table | None], last_line: str = "")
         for position, block in enumerate(block for block in blocks if block is not None):
             if position:
                 console.line()
-            for part in _laid_out(block) if isinstance(block, Table) else [block]:
+            for part in _laid_out(block) if isinstance(block, TextTable) else [block]:
                 console.print(part)
     text = "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines()) + last_line
     encoding = console.encoding

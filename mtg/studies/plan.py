@@ -14,7 +14,7 @@ from mtg.grouping.published import NAMES, published_grouping
 
 
 @dataclass(frozen=True)
-class Entry:
+class MethodPlan:
     """What the tables compare: a label, and the config of its runs but for the seed."""
 
     label: str
@@ -23,7 +23,7 @@ class Entry:
 
 def method_entries(
     config: Config, methods: Sequence[str], groups: Sequence[int], method_args: Mapping[str, Any]
-) -> list[Entry]:
+) -> list[MethodPlan]:
     """Each method at each K. An argument goes to the methods that take it."""
     takes = {method: parameters_of(method_class(method)) for method in methods}
     known = {name for parameters in takes.values() for name in parameters}
@@ -34,7 +34,9 @@ def method_entries(
         own = {name: value for name, value in method_args.items() if name in takes[method]}
         for count in groups:
             entries.append(
-                Entry(method.rpartition(".")[2], config.updated(method=method, method_args=own, groups=count))
+                MethodPlan(
+                    method.rpartition(".")[2], config.updated(method=method, method_args=own, groups=count)
+                )
             )
     return entries
 
@@ -43,10 +45,10 @@ def grouping_entries(
     config: Config,
     groupings: Mapping[str, Grouping | str | Path] | Sequence[Grouping | str | Path],
     groups: Sequence[int],
-) -> list[Entry]:
+) -> list[MethodPlan]:
     """Given groupings. A published one is taken at each K, and the others have their own."""
     named = groupings.items() if isinstance(groupings, Mapping) else [(None, item) for item in groupings]
-    entries: list[Entry] = []
+    entries: list[MethodPlan] = []
     for number, (name, source) in enumerate(named, 1):
         label, versions = _load(source, number, groups)
         label = name or label
@@ -55,7 +57,7 @@ def grouping_entries(
         for grouping in versions:
             arguments = {"groups": grouping.groups, "also_trains": grouping.also_trains}
             entries.append(
-                Entry(
+                MethodPlan(
                     label, config.updated(method="fixed", method_args=arguments, groups=len(grouping.groups))
                 )
             )
@@ -73,5 +75,8 @@ def _load(source: Grouping | str | Path, number: int, groups: Sequence[int]) -> 
     if not path.exists():
         raise InputError(f"The grouping {source} is no file, no run folder, and none of {', '.join(NAMES)}.")
     label = path.resolve().name if path.is_dir() else path.stem
-    # The verdict reads these labels as the baselines.
+    # These labels are left to the methods that a study commonly runs beside it.
     return f"given-{label}" if label in ("mtl", "stl", "random", "stch-set") else label, [Grouping.load(path)]
+
+
+Entry = MethodPlan  # the name that api.py imports

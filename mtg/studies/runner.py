@@ -17,7 +17,7 @@ from mtg.runs import folder as run_folder
 from mtg.runs.fit import checked_module, fit
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import Training, quiet_lightning
-from mtg.studies.plan import Entry
+from mtg.studies.plan import MethodPlan
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class _Job:
 
 
 def run_study(
-    entries: Sequence[Entry],
+    entries: Sequence[MethodPlan],
     seeds: Sequence[int],
     out: Path | None,
     shard: tuple[int, int],
@@ -59,13 +59,13 @@ def run_study(
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     with quiet_lightning():
         processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
-        counts = [len(checked_module(Training(entry.config, data, processes)).models) for entry in entries]
+        counts = [_filed_under(Training(entry.config, data, processes)) for entry in entries]
         planned = [
             _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
             for seed in seeds
             for entry, count in zip(entries, counts, strict=True)
         ]
-        jobs = list({job.folder: job for job in planned}.values())  # mtl and stl are the same at every K
+        jobs = _distinct(planned)
         processes.start()
     folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs))
 
@@ -85,6 +85,25 @@ def run_study(
             write_text(note, f"{type(error).__name__}: {error}\n")
     processes.on_rank_zero(lambda: _finish_study(folder, finish))
     return folder, failed
+
+
+def _filed_under(training: Training) -> int:
+    """The K of a run: its number of models, or for an equal-cost baseline the K whose cost it matches."""
+    module = checked_module(training)
+    return training.config["groups"] if getattr(module.method, "matches_cost", False) else len(module.models)
+
+
+def _distinct(planned: Sequence[_Job]) -> list[_Job]:
+    """Each run once: mtl and stl are the same at every K."""
+    jobs: dict[str, _Job] = {}
+    for job in planned:
+        first = jobs.setdefault(job.folder, job)
+        if any(first.config[key] != job.config[key] for key in ("method", "method_args")):
+            raise InputError(
+                f"Two different runs would both be stored as {job.folder}. "
+                f"Give the grouping or method {first.label!r} another name."
+            )
+    return list(jobs.values())
 
 
 def _enrol(folder: Path, jobs: Sequence[_Job]) -> Path:

@@ -1,6 +1,7 @@
 """A finished run, as its folder stores it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,24 @@ from mtg.errors import InputError
 from mtg.files import layout
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
-from mtg.studies.statistics import CLEAR_MARGIN
+from mtg.studies.compatibility import completed
+from mtg.studies.metrics import KindMetrics
+from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CLASS
 
-_METRICS = ["count", "loss", "accuracy", "majority_accuracy", "f1", "auroc", "rmse", "r2"]
+STANDARD_METRICS = ["accuracy", "f1", "auroc", "rmse", "r2", "loss"]
 _TOTALS = ["total_error", "mean_loss", "worst_loss"]
+_SPLITS = ("val", "test")
+
+
+class Role(Enum):
+    """The part that a method plays in a study."""
+
+    GROUPING = "grouping"
+    GIVEN = "given"
+    ONE_MODEL = "one-model"
+    EQUAL_COST = "equal-cost"
+    CHANCE = "chance"
+    SINGLE_TASK = "single-task"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,27 +37,35 @@ class StoredRun:
     """A run's `results.json`, with its parts as tables. What is undefined is NaN.
 
     Attributes:
+        folder: Where it is stored.
+        role: What its method is to a study.
         results: The file's content.
         grouping: Who serves, and who trains on, each task.
-        totals: `total_error`, `mean_loss` and `worst_loss` (rows) of `val` and `test` (columns).
-        metrics: For `val` and `test`, a row a task. `shortfall` is the error in %, or a regression's loss.
-        margins: A row a task: `runner_up`, `loss`, `standard_error`, and whether the margin is `clear`.
+        kinds: The metrics of each kind of task, with its tasks. Kinds that are described alike are joined.
+        totals: `mean_error`, `total_error`, `mean_loss` and `worst_loss` (rows) of `val` and `test` (columns).
+        metrics: For `val` and `test`, a row a task. `error_or_loss` is the error rate in %, where the
+            task's kind has one, and otherwise the loss.
+        margins: A row a task: `runner_up`, `loss`, `standard_error`, whether the validation labels are enough
+            for it to be `judged`, and whether the margin is `clear`.
         losses: The m×K validation losses.
     """
 
-    results: dict[str, Any]
-    grouping: Grouping
-    totals: pd.DataFrame
-    metrics: dict[str, pd.DataFrame]
-    margins: pd.DataFrame
-    losses: np.ndarray
+    folder: Path
+    role: Role
+    results: dict[str, Any] = field(repr=False)
+    grouping: Grouping = field(repr=False)
+    kinds: list[tuple[KindMetrics, pd.Index]] = field(repr=False)
+    totals: pd.DataFrame = field(repr=False)
+    metrics: dict[str, pd.DataFrame] = field(repr=False)
+    margins: pd.DataFrame = field(repr=False)
+    losses: np.ndarray = field(repr=False)
 
     @classmethod
     def load(cls, folder: Path) -> "StoredRun":
         path = folder / layout.RESULTS
         results = read_json(path)
         try:
-            return cls._parse(results, folder / layout.GROUPING)
+            return cls._parse(folder, completed(results))
         except InputError:
             raise
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -51,27 +74,23 @@ class StoredRun:
             ) from None
 
     @classmethod
-    def _parse(cls, results: dict[str, Any], grouping_file: Path) -> "StoredRun":
-        tasks, splits = results["tasks"], ("val", "test")
-        names, serving = list(tasks), [task["group"] for task in tasks.values()]
-        grouping = Grouping.from_assignment(names, serving, results["groups"])
-        if grouping_file.exists():
-            stored = Grouping.load(grouping_file)
-            same_servers = list(map(set, stored.groups)) == list(map(set, grouping.groups))
-            grouping = stored if same_servers else grouping  # the file may have been edited to try another
-        if absent := {"method", "seed", "samples"} - results.keys():
+    def _parse(cls, folder: Path, results: dict[str, Any]) -> "StoredRun":
+        if absent := {"groups", "seed", "samples"} - results.keys():
             raise KeyError(min(absent))
-        totals = {split: [results.get(split, {}).get(name) for name in _TOTALS] for split in splits}
-        margins = _by_task(tasks, "margin", ["runner_up", "loss", "standard_error"])
-        margins["clear"] = margins["loss"] > CLEAR_MARGIN * margins["standard_error"]
-        return cls(
-            results,
-            grouping,
-            pd.DataFrame(totals, index=_TOTALS, dtype=float),
-            {split: _metrics(tasks, split) for split in splits},
-            margins,
-            np.array(results["loss_matrix"]["val"], dtype=float).reshape(len(names), results["groups"]),
+        tasks, kinds = results["tasks"], _kinds(results)
+        metrics = {split: _metrics(tasks, split, kinds) for split in _SPLITS}
+        totals = pd.DataFrame(
+            {split: [results.get(split, {}).get(name) for name in _TOTALS] for split in _SPLITS},
+            index=_TOTALS,
+            dtype=float,
         )
+        totals.loc["mean_error"] = [100 * (1 - metrics[split]["accuracy"].mean()) for split in _SPLITS]
+        margins, val = _by_task(tasks, "margin", ["runner_up", "loss", "standard_error"]), metrics["val"]
+        margins["judged"] = ~((val["count"] < FEWEST_EXAMPLES) | (val["minority_count"] < FEWEST_OF_A_CLASS))
+        margins["clear"] = margins["judged"] & (margins["loss"] > CLEAR_MARGIN * margins["standard_error"])
+        losses = np.array(results["loss_matrix"]["val"], dtype=float).reshape(len(tasks), results["groups"])
+        grouping = _grouping(results, folder / layout.GROUPING)
+        return cls(folder, Role(results["role"]), results, grouping, kinds, totals, metrics, margins, losses)
 
     @property
     def tasks(self) -> list[str]:
@@ -79,8 +98,7 @@ class StoredRun:
 
     @property
     def data(self) -> dict[str, Any]:
-        """The data's `name`, its `benchmark`, and whether the run is `comparable` with published figures."""
-        return {"name": "", "benchmark": None, "comparable": False} | self.results.get("data", {})
+        return self.results["data"]
 
     @property
     def has_margins(self) -> bool:
@@ -88,19 +106,51 @@ class StoredRun:
         return bool(self.margins["loss"].notna().any())
 
     @property
-    def figure(self) -> str:
-        """The total that judges a run. Total error would leave regression tasks out."""
-        return "mean_loss" if self.metrics["test"]["regression"].any() else "total_error"
+    def unjudged(self) -> pd.Index:
+        """The tasks with too few validation labels, in all or of a class, to tell one model from another."""
+        return self.margins.index[~self.margins["judged"]]
+
+    @property
+    def close_calls(self) -> pd.Index:
+        margins = self.margins
+        return margins.index[margins["loss"].notna() & margins["judged"] & ~margins["clear"]]
+
+    @property
+    def main_metric(self) -> str:
+        """The total that sums the run up. Total error would leave out the tasks without an accuracy."""
+        return "total_error" if all("accuracy" in kind.columns for kind, _ in self.kinds) else "mean_loss"
+
+
+def _grouping(results: dict[str, Any], path: Path) -> Grouping:
+    serving = [task["group"] for task in results["tasks"].values()]
+    grouping = Grouping.from_assignment(list(results["tasks"]), serving, results["groups"])
+    if not path.exists():
+        return grouping
+    stored = Grouping.load(path)
+    same_servers = list(map(set, stored.groups)) == list(map(set, grouping.groups))
+    return stored if same_servers else grouping  # the file may have been edited to try another
+
+
+def _kinds(results: dict[str, Any]) -> list[tuple[KindMetrics, pd.Index]]:
+    by_name = {name: KindMetrics.from_json(kind) for name, kind in results["metrics"].items()}
+    described = list(by_name.values())
+    first_alike = {name: described.index(kind) for name, kind in by_name.items()}
+    places = pd.Series({name: first_alike[task["kind"]] for name, task in results["tasks"].items()})
+    return [(described[place], places.index[places == place]) for place in sorted(set(places))]
 
 
 def _by_task(tasks: dict[str, Any], part: str, columns: list[str]) -> pd.DataFrame:
-    rows = [[(task.get(part) or {}).get(column) for column in columns] for task in tasks.values()]
+    rows = [list(map((task.get(part) or {}).get, columns)) for task in tasks.values()]
     return pd.DataFrame(np.array(rows, dtype=float), index=list(tasks), columns=columns)
 
 
-def _metrics(tasks: dict[str, Any], split: str) -> pd.DataFrame:
-    metrics = _by_task(tasks, split, _METRICS)
+def _metrics(tasks: dict[str, Any], split: str, kinds: list[tuple[KindMetrics, pd.Index]]) -> pd.DataFrame:
+    names = ["count", "minority_count", "majority_accuracy", *STANDARD_METRICS]
+    names += [name for kind, _ in kinds for name in kind.columns]
+    metrics = _by_task(tasks, split, list(dict.fromkeys(names)))
     metrics["group"] = [task["group"] for task in tasks.values()]
-    metrics["regression"] = [task["kind"] == "regression" for task in tasks.values()]
-    metrics["shortfall"] = metrics["loss"].where(metrics["regression"], 100 * (1 - metrics["accuracy"]))
+    metrics["error_or_loss"] = metrics["loss"]
+    for kind, own in kinds:
+        if kind.accuracy:
+            metrics.loc[own, "error_or_loss"] = 100 * (1 - metrics.loc[own, kind.accuracy])
     return metrics

@@ -1,5 +1,6 @@
 """How far a study's groupings can be trusted, as data. A part that the study cannot give is None."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -9,37 +10,44 @@ import pandas as pd
 
 from mtg.errors import InputError
 from mtg.grouping import Grouping
-from mtg.studies.entries import Entry, find, ranked
+from mtg.studies.advice import Advice, advise
+from mtg.studies.entries import MethodRuns, find, ranked
 from mtg.studies.statistics import LEVEL, holm, paired_p
+from mtg.studies.stored import Role
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The evidence for a study's best grouping. Differences are of figures where lower is better."""
+    """The evidence for a study's best grouping. Differences are of metrics where lower is better."""
 
-    entries: list[Entry]
+    entries: list[MethodRuns]
 
     def __post_init__(self) -> None:
         if not self.entries:
             raise InputError("No run of this study has finished. Run its command again to finish them.")
 
     @cached_property
-    def ranking(self) -> list[Entry]:
+    def ranking(self) -> list[MethodRuns]:
         """Every entry, best first on validation data."""
         return ranked(self.entries)
 
+    @cached_property
+    def advice(self) -> Advice:
+        """What to deploy: a grouping only if it beats the best simpler choice of the same cost."""
+        return advise(self.ranking)
+
     @property
-    def best(self) -> Entry:
+    def best(self) -> MethodRuns:
         """The best grouping that is no baseline, or the best baseline if there is none."""
         return next((entry for entry in self.ranking if not entry.is_baseline), self.ranking[0])
 
     @property
-    def learned(self) -> Entry | None:
+    def learned(self) -> MethodRuns | None:
         """The best entry that found its groups anew on each seed: only such a one can vary across seeds."""
         return next((entry for entry in self.ranking if entry.is_learned and not entry.shares_a_search), None)
 
     @property
-    def with_margins(self) -> Entry | None:
+    def with_margins(self) -> MethodRuns | None:
         """The best entry whose models all learned every task. HOA and TAG train fixed groups in the end."""
         return next((entry for entry in self.ranking if entry.first.has_margins), None)
 
@@ -47,12 +55,12 @@ class Verdict:
     def chance(self) -> pd.DataFrame | None:
         """Each grouping against the random ones of its K, best first.
 
-        `rank` places its mean validation figure among the `random_runs`, from 1; a tie counts against it.
+        `rank` places its mean validation result among the `random_runs`, from 1; a tie counts against it.
         `p` is the one-sided paired test on validation data, and `clear` says that `p_holm` passes.
         """
         rows = []
         for entry in self.ranking:
-            if not entry.is_baseline and (random := find(self.entries, "random", entry.groups)):
+            if not entry.is_baseline and (random := find(self.entries, Role.CHANCE, entry.groups)):
                 own, drawn = entry.total("val"), random.total("val")
                 rows.append(
                     {
@@ -72,9 +80,7 @@ class Verdict:
         """For each pair of tasks, the share of `learned`'s seeds in which one model serves both."""
         if self.learned is None or len(self.learned.runs) < 2:
             return None
-        serving = self.learned.by_task("group")
-        shares = np.mean([seed[:, None] == seed for seed in serving.to_numpy()], axis=0)
-        return pd.DataFrame(shares, index=serving.columns, columns=serving.columns)
+        return co_occurrence(self.learned.by_task("group"))
 
     @cached_property
     def agreement(self) -> float | None:
@@ -86,7 +92,10 @@ class Verdict:
 
     @cached_property
     def margins(self) -> pd.DataFrame | None:
-        """By task, in `with_margins`: the mean `margin` and `standard_error`, and how often `clear`."""
+        """By task, in `with_margins`: the mean `margin` and `standard_error`, and how often `clear`.
+
+        Tasks that cannot be judged are never clear.
+        """
         if self.with_margins is None:
             return None
         margins = pd.concat([run.margins for run in self.with_margins.runs.values()]).dropna(subset="loss")
@@ -95,26 +104,26 @@ class Verdict:
 
     @cached_property
     def against_alone(self) -> pd.DataFrame | None:
-        """By task, `best`'s test error (a regression's loss) less `stl`'s, and if it is `clear`ly worse."""
-        alone = find(self.entries, "stl")
+        """By task, `best`'s test error (or else its loss) less `stl`'s, and if it is `clear`ly worse."""
+        alone = find(self.entries, Role.SINGLE_TASK)
         if alone is None or alone is self.best:
             return None
-        grouped, single = self.best.by_task("shortfall"), alone.by_task("shortfall")
+        grouped, single = self.best.by_task("error_or_loss"), alone.by_task("error_or_loss")
         p_values = (single - grouped).apply(paired_p, alternative="less")
         differences = (grouped.mean() - single.mean()).round(12)
-        return _judged(pd.DataFrame({"difference": differences, "p": p_values}).loc[grouped.columns])
+        tests = _judged(pd.DataFrame({"difference": differences, "p": p_values}).loc[grouped.columns])
+        return tests.assign(clear=tests["clear"] & self.best.first.margins["judged"])
 
     @cached_property
-    def sizes(self) -> list[Entry]:
+    def sizes(self) -> list[MethodRuns]:
         """By K, the best label that ran at several, between `mtl` as K = 1 and `stl` as K = m."""
         labels = [entry.label for entry in self.ranking if not entry.is_baseline]
         label = next((label for label in labels if labels.count(label) > 1), self.best.label)
-        by_size = {
-            entry.groups: entry
-            for name in ("mtl", "stl", label)
-            for entry in self.entries
-            if entry.label == name
-        }
+        ends = [find(self.entries, role) for role in (Role.ONE_MODEL, Role.SINGLE_TASK)]
+        between = [
+            entry for entry in self.entries if entry.label == label and entry.role is not Role.EQUAL_COST
+        ]
+        by_size = {entry.groups: entry for entry in [*ends, *between] if entry}
         return [by_size[groups] for groups in sorted(by_size)]
 
     @cached_property
@@ -132,10 +141,35 @@ class Verdict:
         return self.sizes[-1].groups
 
 
-def typical_grouping(entry: Entry) -> tuple[Grouping, int]:
+def co_occurrence(serving: pd.DataFrame) -> pd.DataFrame:
+    """For each pair of tasks (columns), the fraction of seeds (rows) in which one model serves both."""
+    counts = sum(seed[:, None] == seed for seed in serving.to_numpy())
+    return pd.DataFrame(counts / len(serving), index=serving.columns, columns=serving.columns)
+
+
+def steady_pairs(entry: MethodRuns) -> tuple[int, int]:
+    """How many pairs of tasks share a model on every seed, and how many on none. It needs no m×m matrix."""
+    patterns = Counter(map(tuple, entry.by_task("group").to_numpy().T))
+    servers, sizes = np.array(list(patterns)), np.array(list(patterns.values()))
+    apart = sum(
+        size * sizes[(servers != own).all(axis=1)].sum() for own, size in zip(servers, sizes, strict=True)
+    )
+    return int((sizes * (sizes - 1)).sum() // 2), int(apart // 2)
+
+
+def repeats(entry: MethodRuns, grouping: Grouping) -> int:
+    """On how many seeds the entry has these groups, whichever models serve them."""
+    return sum(_partition(run.grouping) == _partition(grouping) for run in entry.runs.values())
+
+
+def _partition(grouping: Grouping) -> set[frozenset[str]]:
+    return {frozenset(group) for group in grouping.groups if group}
+
+
+def typical_grouping(entry: MethodRuns) -> tuple[Grouping, int]:
     """The commonest grouping over seeds, and its count. Of equals, the one that agrees most with the rest."""
     groupings = [run.grouping for run in entry.runs.values()]
-    partitions = [{frozenset(group) for group in grouping.groups if group} for grouping in groupings]
+    partitions = [_partition(grouping) for grouping in groupings]
     counts = [partitions.count(partition) for partition in partitions]
     commonest = [grouping for grouping, count in zip(groupings, counts, strict=True) if count == max(counts)]
     if len(commonest) == max(counts):

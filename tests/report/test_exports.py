@@ -3,10 +3,10 @@ import pytest
 
 from mtg.report import print_report, write_report
 from mtg.report.exports import latex, markdown
-from mtg.report.table import Table
+from mtg.report.table import TextTable
 from tests.studies.synthetic import write_study
 
-NAMES = Table.of("Names", {"Task": ["[bold]$x$", "<b>|_a_b", "50%\\{&"], "Gain": ["-1.00 ± 0.10", "–", "1"]})
+NAMES = TextTable.of("Names", {"Task": ["[bold]$x$", "<b>|_a_b", "50%\\{&"], "Gain": ["-1.00 ± 0.10", "–", "1"]})
 
 
 def test_comparison_csv_has_a_row_a_run(folders):

@@ -4,28 +4,43 @@ import numpy as np
 import pandas as pd
 
 from mtg.errors import listed
-from mtg.studies.entries import Entry, Unfinished, find
-from mtg.studies.phrases import FIGURE_NAMES, FIGURE_STYLES, counted, number, p_value, spread
+from mtg.report import advice
+from mtg.report.phrases import counted, number, p_equals, p_value, shown_as
+from mtg.report.run_summary import cannot_be_judged
+from mtg.studies.entries import MethodRuns, Unfinished, find
 from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_SEEDS, LEVEL
-from mtg.studies.verdict import Verdict, typical_grouping
+from mtg.studies.stored import Role
+from mtg.studies.study import Study
+from mtg.studies.verdict import Verdict, steady_pairs, typical_grouping
 
 _MORE_SEEDS = f"needs {FEWEST_SEEDS} seeds or more that both sides share (--seeds 0,1,2,3,4)"
 _MOST_FAILURES_QUOTED = 3
 
 
-def describe(verdict: Verdict, gain: pd.Series) -> dict[str, str]:
-    """By topic. `gain` is the best grouping's, by seed."""
-    return {
-        "Answer": f"{_winner(verdict, gain)} {_trust(verdict)}{_better_baseline(verdict)}",
+def sentences(study: Study) -> dict[str, str]:
+    """By topic, the answer first."""
+    return {"Answer": f"{advice.headline(study)} {advice.reasons(study)}".strip()} | findings(study)
+
+
+def findings(study: Study) -> dict[str, str]:
+    """By topic, all but the answer."""
+    progress = _progress(study.entries, study.unfinished)
+    if not study.entries:
+        return progress
+    verdict = study.verdict
+    gain = study.task_gains(verdict.best).mean(axis="columns")
+    by_topic = {
+        "Best grouping": f"{_winner(verdict, gain)} {_trust(verdict)}{_better_baseline(verdict)}",
         "Against chance": _chance(verdict),
         "Across seeds": _stability(verdict),
         "Margins": _margins(verdict),
         "Against training alone": _alone(verdict),
         "How many models": _smallest_k(verdict),
     }
+    return by_topic | cannot_be_judged(verdict.best.first) | progress
 
 
-def describe_progress(entries: list[Entry], unfinished: list[Unfinished]) -> dict[str, str]:
+def _progress(entries: list[MethodRuns], unfinished: list[Unfinished]) -> dict[str, str]:
     failed = [run for run in unfinished if run.error]
     notes = {}
     if unfinished:
@@ -38,18 +53,16 @@ def describe_progress(entries: list[Entry], unfinished: list[Unfinished]) -> dic
 
 
 def _winner(verdict: Verdict, gain: pd.Series) -> str:
-    best, figure = verdict.best, verdict.best.first.figure
-    test = best.total("test")
+    best, metric = verdict.best, shown_as(verdict.best.first.main_metric)
+    test = best.total("test", metric)
     text = f"{best} is the best {'' if best.is_baseline else 'grouping '}on validation data"
     text = text if len(verdict.entries) > 1 else f"{best} is the only entry"
-    text += (
-        f", with a test {FIGURE_NAMES[figure]} of {spread(test.mean(), test.std(), FIGURE_STYLES[figure])}"
-    )
-    if gain.notna().any() and best.label != "mtl":
+    text += f", with a test {advice.result(metric, test)}"
+    if gain.notna().any() and best is not best.naive:
         text += (
             f" and a {'gain' if gain.mean() >= 0 else 'loss'} of {abs(gain.mean()):.2f}% against naive MTL"
         )
-    return f"{text}." if find(verdict.entries, "mtl") else f"{text}. Its gain is unknown without mtl."
+    return f"{text}." if best.naive else f"{text}. Its gain is unknown without mtl."
 
 
 def _better_baseline(verdict: Verdict) -> str:
@@ -84,7 +97,7 @@ def _chance(verdict: Verdict) -> str:
     chance, best = verdict.chance, verdict.best
     if best.is_baseline:
         return "The study holds baselines only. Add a method or a grouping with K of 2 or more."
-    if chance is None or not find(verdict.entries, "random", best.groups):
+    if chance is None or not find(verdict.entries, Role.CHANCE, best.groups):
         return f"Unknown at K = {best.groups}: {_add('random')}."
     row = chance.iloc[0]
     beaten = row["random_runs"] + 1 - row["rank"]
@@ -92,7 +105,7 @@ def _chance(verdict: Verdict) -> str:
     if np.isnan(row["p"]):
         return f"{text}. A test {_MORE_SEEDS}."
     tests = chance["p"].count()
-    text += f" (p {_equals(row['p'])}"
+    text += f" ({p_equals(row['p'])}"
     text += f"; {p_value(row['p_holm'])} allowing for {tests} comparisons)." if tests > 1 else ")."
     if chance["clear"].any():
         winners = [f"{row.method} at K = {row.groups}" for row in chance[chance["clear"]].itertuples()]
@@ -105,15 +118,15 @@ def _chance(verdict: Verdict) -> str:
 
 
 def _stability(verdict: Verdict) -> str:
-    learned, together = verdict.learned, verdict.together
+    learned = verdict.learned
     if learned is None:
         return "No method here learns its groups anew on each seed, so there is nothing to vary."
-    if together is None:
+    if len(learned.runs) < 2:
         return f"Unknown: {learned} ran on one seed, and this needs two or more (--seeds 0,1,2,3,4)."
     seeds, repeats = len(learned.runs), typical_grouping(learned)[1]
     if repeats == seeds:
         return f"{learned} found the same groups on all {seeds} seeds."
-    pairs = together.to_numpy()[np.triu_indices(len(together), 1)]
+    (always, never), tasks = steady_pairs(learned), len(learned.first.tasks)
     found = (
         f"the same groups on {repeats} of {seeds} seeds"
         if repeats > 1
@@ -121,18 +134,19 @@ def _stability(verdict: Verdict) -> str:
     )
     return (
         f"{learned} found {found} (mean adjusted Rand index {number(verdict.agreement, '.2f')}: "
-        f"1 is the same, 0 is chance). Of {counted(len(pairs), 'pair')} of tasks, "
-        f"{(pairs == 1).sum():,} always share a model and {(pairs == 0).sum():,} never do."
+        f"1 is the same, 0 is chance). Of {counted(tasks * (tasks - 1) // 2, 'pair')} of tasks, "
+        f"{always:,} always share a model and {never:,} never do."
     )
 
 
 def _margins(verdict: Verdict) -> str:
     margins = verdict.margins
-    if margins is None:
+    if margins is None or verdict.with_margins is None:
         return "Unknown: margins need a method that trains every model on every task, such as stch-set."
-    close = margins.index[margins["clear"] <= 0.5]
+    unclear = margins.index[margins["clear"] <= 0.5]
+    close = unclear.difference(verdict.with_margins.first.unjudged, sort=False)
     text = (
-        f"Under {verdict.with_margins}, {len(margins) - len(close):,} of {counted(len(margins), 'task')} "
+        f"Under {verdict.with_margins}, {len(margins) - len(unclear):,} of {counted(len(margins), 'task')} "
         f"prefer their model to the next best by over {CLEAR_MARGIN} standard errors, on most seeds."
     )
     return f"{text} Close calls: {listed(close)}." if len(close) else text
@@ -142,7 +156,9 @@ def _alone(verdict: Verdict) -> str:
     alone, best = verdict.against_alone, verdict.best
     if alone is None:
         return (
-            "The best entry trains every task alone." if best.label == "stl" else f"Unknown: {_add('stl')}."
+            "The best entry trains every task alone."
+            if best.role is Role.SINGLE_TASK
+            else f"Unknown: {_add('stl')}."
         )
     worse = alone[alone["difference"] > 0].sort_values("p_holm")
     if worse.empty:
@@ -163,14 +179,15 @@ def _smallest_k(verdict: Verdict) -> str:
         return f"Unknown: a test between sizes {_MORE_SEEDS}."
     tried = listed(f"{entry.groups} ({entry.label})" for entry in sizes)
     if smallest == sizes[-1].groups:
-        return f"Each smaller K is clearly beaten on validation data, so use K = {smallest}. Tried: {tried}."
-    text = f"K = {smallest} is the smallest that more models do not clearly beat on validation data."
+        return f"K = {smallest} clearly beats each smaller K on validation data. Tried: {tried}."
+    if smallest > 1:
+        text = f"Beyond K = {smallest}, more models did not clearly help on validation data."
+    elif verdict.advice.choice.is_baseline:
+        text = "Use one model: more did not clearly help on validation data."
+    else:
+        text = "No test shows that more models beat one on validation data."
     return f"{text} Tried: {tried}. More seeds may reveal smaller differences."
 
 
 def _add(baseline: str) -> str:
     return f"this needs finished runs of {baseline} (compare's --methods, or evaluate's --baselines)"
-
-
-def _equals(p: float) -> str:
-    return "< 0.001" if p < 0.001 else f"= {p_value(p)}"

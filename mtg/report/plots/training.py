@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mtg.report.figures.plot import (
+from mtg.report.plots.plot import (
     BLUE,
+    FAINT,
     GREY,
     INK,
     RED,
@@ -18,7 +20,7 @@ from mtg.report.figures.plot import (
     plain_log_ticks,
     rows_height,
 )
-from mtg.report.figures.tasks import group_order
+from mtg.report.plots.tasks import group_order
 from mtg.studies.stored import StoredRun
 
 _MOST_PANELS = 5
@@ -27,33 +29,44 @@ _MOST_VECTOR_CELLS = 150
 
 def training_plots(run: StoredRun) -> Iterator[Plot]:
     history = run.results.get("history") or []
-    weighted = [epoch for epoch in history if epoch.get("assignment")]
+    history, per_epoch = _placed(history)
+    weighted = [entry for entry in history if entry.get("assignment")]
     if weighted and run.has_margins:
         yield _assignment(run, weighted)
     if history:
-        yield _curves(history, run.results.get("best_epoch"))
+        yield _curves(history, per_epoch, run.results.get("best_epoch"), run.results["monitor"])
+
+
+def _placed(history: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], int]:
+    """The entries, with those of one epoch spread over it, and the most that an epoch has."""
+    epochs = pd.Series([entry["epoch"] for entry in history], dtype=float)
+    earlier = epochs.groupby(epochs).cumcount()
+    most = 1 + max(earlier, default=0)
+    return [
+        entry | {"epoch": place} for entry, place in zip(history, epochs + earlier / most, strict=True)
+    ], most
 
 
 def _assignment(run: StoredRun, history: list[dict[str, Any]]) -> Plot:
     order, serving = group_order(run)
     weights = np.array([epoch["assignment"] for epoch in history], dtype=float)[:, order]
     sums = np.nansum(weights, axis=2, keepdims=True)
-    shares = (weights / np.where(sums > 0, sums, np.nan)).T  # model, task, epoch
+    fractions = (weights / np.where(sums > 0, sums, np.nan)).T  # model, task, epoch
     epochs = np.array([epoch["epoch"] for epoch in history])
     edges = np.concatenate([[epochs[0] - 0.5], (epochs[1:] + epochs[:-1]) / 2, [epochs[-1] + 0.5]])
-    if len(shares) <= _MOST_PANELS:
-        panels = {f"Model {model}": share for model, share in enumerate(shares)}
+    if len(fractions) <= _MOST_PANELS:
+        panels = {f"Model {model}": fraction for model, fraction in enumerate(fractions)}
     else:
-        panels = {"The model that serves it in the end": shares[serving, np.arange(len(order))]}
+        panels = {"The model that serves it in the end": fractions[serving, np.arange(len(order))]}
 
     def draw(figure: Figure) -> None:
         row = figure.subplots(1, len(panels), squeeze=False)[0]
-        for axes, (title, share) in zip(row, panels.items(), strict=True):
-            rasterized = share.size > _MOST_VECTOR_CELLS
+        for axes, (title, fraction) in zip(row, panels.items(), strict=True):
+            rasterized = fraction.size > _MOST_VECTOR_CELLS
             mesh = axes.pcolormesh(
                 edges,
                 np.arange(len(order) + 1) - 0.5,
-                share,
+                fraction,
                 cmap=SHADES,
                 vmin=0,
                 vmax=1,
@@ -64,11 +77,11 @@ def _assignment(run: StoredRun, history: list[dict[str, Any]]) -> Plot:
             axes.xaxis.set_major_locator(MaxNLocator(max(2, 8 // len(panels)), integer=True, min_n_ticks=1))
             axes.spines[:].set_visible(False)
         row[len(row) // 2].set_xlabel("Epoch")
-        name_rows(row[0].yaxis, [run.tasks[position] for position in order], "by group")
+        name_rows(row[0].yaxis, list(run.margins.index[order]), "by group")
         figure.colorbar(
             mesh,
             ax=row,
-            label="Share of the task's weight",
+            label="Fraction of the task's weight",
             aspect=10 * figure.get_figheight(),
             ticks=[0, 0.5, 1],
         ).outline.set_visible(False)
@@ -77,7 +90,9 @@ def _assignment(run: StoredRun, history: list[dict[str, Any]]) -> Plot:
     return Plot("assignment", "The soft assignment", caption, rows_height(len(order), 1.3), draw)
 
 
-def _curves(history: list[dict[str, Any]], best_epoch: int | None) -> Plot:
+def _curves(
+    history: list[dict[str, Any]], per_epoch: int, best_epoch: int | None, monitor: str | None
+) -> Plot:
     epochs, loss, outer, inner = (
         np.array([epoch.get(name) for epoch in history], dtype=float)
         for name in ("epoch", "val_loss", "mu", "inner_mu")
@@ -94,7 +109,10 @@ def _curves(history: list[dict[str, Any]], best_epoch: int | None) -> Plot:
         top.plot(epochs, loss, color=BLUE, marker=marker, ms=3)
         top.set_ylabel("Validation loss")
         top.locator_params(axis="y", nbins=4)
-        if best_epoch is not None:
+        if best_epoch is not None and per_epoch > 1:
+            end = best_epoch + 1 - 1 / per_epoch
+            top.axvspan(best_epoch, end, color=FAINT, label=f"kept: in epoch {best_epoch}")
+        elif best_epoch is not None:
             top.axvline(best_epoch, color=GREY, linewidth=1, linestyle=":", label=f"kept: epoch {best_epoch}")
         for axes in below:
             for values, label, dashes, colour in smoothings:
@@ -116,7 +134,7 @@ def _curves(history: list[dict[str, Any]], best_epoch: int | None) -> Plot:
         if smoothings or best_epoch is not None:
             figure.legend(loc="outside upper right", ncols=3)
 
-    caption = "The validation loss, which picks the epoch to keep."
+    caption = f"The validation loss. The epoch to keep is picked by {monitor or 'it'}."
     if smoothings:
         caption += " A low outer μ favours the worst task, and a low inner μ ties each task to one model."
     return Plot(

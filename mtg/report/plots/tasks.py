@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from mtg.report.figures.plot import (
+from mtg.report.phrases import number
+from mtg.report.plots.plot import (
     BLUE,
     FAINT,
     GREY,
@@ -20,8 +21,6 @@ from mtg.report.figures.plot import (
     name_rows,
     rows_height,
 )
-from mtg.report.run_summary import by_kind
-from mtg.studies.phrases import number
 from mtg.studies.statistics import CLEAR_MARGIN
 from mtg.studies.stored import StoredRun
 
@@ -88,7 +87,7 @@ def loss_matrix(run: StoredRun) -> Plot:
         axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
         axes.spines[:].set_visible(False)
         axes.tick_params(length=0)
-        name_rows(axes.yaxis, [run.tasks[position] for position in order], "by group")
+        name_rows(axes.yaxis, list(run.margins.index[order]), "by group")
         if has_rivals:
             figure.colorbar(
                 mesh,
@@ -104,7 +103,7 @@ def loss_matrix(run: StoredRun) -> Plot:
 
 
 def margins(run: StoredRun) -> Plot:
-    rows = run.margins.iloc[group_order(run)[0]].dropna(subset="loss")
+    rows = run.margins.iloc[group_order(run)[0]].dropna(subset="loss").query("judged")
     rows = rows if len(rows) <= MOST_NAMES else rows.sort_values("loss", ascending=False)
     many, places, reach = len(rows) > MOST_NAMES, np.arange(len(rows)), CLEAR_MARGIN * rows["standard_error"]
 
@@ -131,6 +130,7 @@ def margins(run: StoredRun) -> Plot:
                     color=colour,
                     label=label,
                     ms=2 if many else 5,
+                    rasterized=many,
                 )
         axes.set(xlabel="Next best model's extra loss", ylim=(len(rows) - 0.5, -0.5))
         axes.locator_params(axis="x", nbins=5)
@@ -146,13 +146,14 @@ def margins(run: StoredRun) -> Plot:
 
 
 def against_constant(run: StoredRun) -> Iterator[Plot]:
-    classes, numbers = by_kind(run)
-    if classes["accuracy"].notna().any():
+    test = run.metrics["test"].sort_values("group", kind="stable")
+    classes, numbers = test.dropna(subset="accuracy"), test.dropna(subset="r2")
+    if len(classes):
         scores = 100 * classes[["accuracy", "majority_accuracy"]].set_axis(
             ["run", "constant"], axis="columns"
         )
         yield _dumbbells("accuracy", scores, "Test accuracy in %", "majority class")
-    if numbers["r2"].notna().any():
+    if len(numbers):
         yield _dumbbells("r2", pd.DataFrame({"run": numbers["r2"], "constant": 0.0}), "Test R²", "mean")
 
 
@@ -164,8 +165,17 @@ def _dumbbells(name: str, scores: pd.DataFrame, quantity: str, constant: str) ->
         axes, size = figure.subplots(), 2 if many else 6
         if not many:
             axes.hlines(places, scores["constant"], scores["run"], color="#c3cad2", linewidth=1.5)
-        axes.plot(scores["constant"], places, "|", color=GREY, ms=1.7 * size, mew=1.5, label=constant)
-        axes.plot(scores["run"], places, "o", color=BLUE, ms=size, label="this run")
+        axes.plot(
+            scores["constant"],
+            places,
+            "|",
+            color=GREY,
+            ms=1.7 * size,
+            mew=1.5,
+            label=constant,
+            rasterized=many,
+        )
+        axes.plot(scores["run"], places, "o", color=BLUE, ms=size, label="this run", rasterized=many)
         axes.set(xlabel=quantity, ylim=(len(scores) - 0.5, -0.5))
         axes.grid(axis="x")
         name_rows(axes.yaxis, list(scores.index), "best first")

@@ -1,12 +1,24 @@
-"""How figures are written, in sentences and in tables alike."""
+"""How numbers are written, in sentences and in tables alike."""
 
 import math
 
 import pandas as pd
 
 UNDEFINED = "–"
-FIGURE_NAMES = {"total_error": "total error", "mean_loss": "mean loss"}
-FIGURE_STYLES = {"total_error": ".2f", "mean_loss": "#.4g"}
+METRIC_NAMES = {
+    "mean_error": "mean error %",
+    "total_error": "total error",
+    "mean_loss": "mean loss",
+    "relative_loss": "relative loss",
+}
+METRIC_STYLES = {"mean_error": ".2f", "total_error": ".2f", "mean_loss": "#.4g", "relative_loss": ".3f"}
+TOTAL_ERROR = "Total error is the sum of the classification tasks' error rates in %."
+RELATIVE_LOSS = "Relative loss is the mean over tasks of the loss divided by naive MTL's."
+
+
+def shown_as(criterion: str) -> str:
+    """The metric that a reader gets for a criterion: the mean error says more than its sum over tasks."""
+    return "mean_error" if criterion == "total_error" else criterion
 
 
 def number(value: float | None, style: str = "#.4g") -> str:
@@ -36,6 +48,10 @@ def p_value(p: float) -> str:
     return "<0.001" if p < 0.001 else number(p, ".3f")
 
 
+def p_equals(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p_value(p)}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -48,7 +64,8 @@ def quantity(count: float | None) -> str:
     if count is None or pd.isna(count):
         return UNDEFINED
     rounded = float(f"{count:.3g}")
-    scale, unit = next(pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (0, "")) if rounded >= pair[0])
+    units = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"), (0, ""))
+    scale, unit = next(pair for pair in units if rounded >= pair[0])
     return f"{rounded / (scale or 1):g}{unit}"
 
 

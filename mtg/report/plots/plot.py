@@ -111,10 +111,10 @@ def name_rows(axis: Axis, names: Sequence[str], order: str, **text: Any) -> None
         axis.set_label_text(f"{len(names):,} tasks, {order}")
 
 
-def plain_log_ticks(axis: Axis) -> None:
+def plain_log_ticks(axis: Axis, text: Callable[[float], str] = "{:g}".format) -> None:
     """Ticks of a log axis as plain numbers. The usual ones need math text, which is switched off."""
     low, high = sorted(axis.get_view_interval())
     steps = [1.0] if high > 100 * low else [1.0, 2.0, 5.0] if high > 6 * low else [1, 1.5, 2, 3, 4, 5, 7]
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: text(value)))

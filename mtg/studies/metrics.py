@@ -1,0 +1,48 @@
+"""The metrics of a kind of task, as `results.json` describes them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class MetricColumn:
+    """How a metric is shown: times `scale`, in the format `style`."""
+
+    heading: str
+    scale: float = 1
+    style: str = "#.4g"
+    higher_is_better: bool | None = None
+
+
+LOSS = MetricColumn("Loss", style=".4f", higher_is_better=False)
+
+
+@dataclass(frozen=True)
+class KindMetrics:
+    """
+    Attributes:
+        title: What tables call the kind.
+        accuracy: The metric, from 0 to 1, whose complement is the error rate. None if there is none.
+        summary_metrics: Those that Δm% averages.
+        columns: By metric, in display order, with the loss last.
+    """
+
+    title: str
+    accuracy: str | None
+    summary_metrics: list[str]
+    columns: dict[str, MetricColumn]
+
+    @classmethod
+    def from_json(cls, kind: dict[str, Any]) -> "KindMetrics":
+        columns = {
+            name: MetricColumn(
+                column["heading"], column["scale"], column["style"], column["higher_is_better"]
+            )
+            for name, column in kind["columns"].items()
+        }
+        columns.setdefault("loss", LOSS)
+        for column in columns.values():
+            format(0.0, column.style)  # a bad style fails here, where the file can be named
+        if undescribed := {kind["error"] or "loss", *kind["summary_metrics"]} - columns.keys():
+            raise KeyError(min(undescribed))
+        return cls(kind["title"], kind["error"], kind["summary_metrics"], columns)
