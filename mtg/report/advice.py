@@ -14,6 +14,8 @@ from mtg.studies.stored import Role
 from mtg.studies.study import Study
 from mtg.studies.verdict import repeats, typical_grouping
 
+_MEASURES = {"total_error": "error", "relative_loss": "relative loss", "mean_loss": "mean loss"}
+
 
 @dataclass(frozen=True)
 class NamedGrouping:
@@ -33,7 +35,7 @@ def headline(study: Study) -> str:
     if contest is None:
         return f"Of what was tried, use {_name(choice)}."
     if contest.is_won:
-        return f"Grouping helps here: use {choice}."
+        return f"Grouping {'helps' if contest.outcome == 'clear' else 'probably helps'} here: use {choice}."
     if contest.outcome == "no gain":
         return "Grouping does not help here: use one model."
     return "Grouping is not shown to help here: use one model."
@@ -45,14 +47,20 @@ def reasons(study: Study) -> str:
         return ""
     advice = study.verdict.advice
     choice, contest, metric = advice.choice, advice.contest, shown_as(advice.choice.first.main_metric)
+    test = result(metric, choice.total("test", metric))
     parts = [
-        f"Deploy {advice.run.folder.name}, the best run of {_name(choice)} on validation data.",
-        f"Over {counted(len(choice.runs), 'seed')}, it has a test {result(metric, choice.total('test', metric))}.",
-        *([_comparison(contest), _certainty(contest), _unmatched(study)] if contest else [_lack(advice)]),
+        f"Over {counted(len(choice.runs), 'seed')}, {_name(choice)} has a {test} on test data.",
+        f"Deploy {advice.run.folder.name}, its best run on validation data.",
     ]
+    if contest:
+        parts += [_comparison(contest), _certainty(contest), _doubt(contest), _unmatched(study)]
+    else:
+        parts.append(_lack(advice))
     if advice.costlier:
         lead = _difference(gain(advice.costlier, choice, "val"))
-        parts.append(f"If a higher cost is no matter, {advice.costlier} is {lead} on validation data.")
+        parts.append(
+            f"At a higher cost, the validation {_MEASURES[choice.criterion]} of {advice.costlier} is {lead}."
+        )
     if study.unfinished:
         parts.append(f"This may change: {counted(len(study.unfinished), 'run')} did not finish.")
     return " ".join(filter(None, parts))
@@ -89,55 +97,49 @@ def _name(entry: MethodRuns) -> str:
 
 def _comparison(contest: Contest) -> str:
     grouping, rival = contest.grouping, contest.rival
-    subject = "it" if contest.is_won else f"the best grouping, {grouping},"
-    measure = {"total_error": "error", "relative_loss": "loss, relative to naive MTL's task by task"}.get(
-        grouping.criterion, "mean loss"
-    )
     val, test = (gain(grouping, rival, split) for split in ("val", "test"))
-    text = f"The best simpler choice that costs no more is {_name(rival)}. Against that, {subject} is "
-    text += f"{_difference(val)} on validation data"
-    text += "" if math.isnan(test) else f" and {_difference(test)} on test data"
-    return f"{text}, in {measure}."
+    text = f"Against {_name(rival)}, the best simpler choice that costs no more, the "
+    text += f"{_MEASURES[grouping.criterion]} of {grouping} is {_difference(val)} on validation data"
+    return f"{text}." if math.isnan(test) else f"{text} and {_difference(test)} on test data."
 
 
 def _difference(percent: float) -> str:
     if math.isnan(percent):
         return "not measured"
-    return "level" if abs(percent) < 0.05 else f"{abs(percent):.1f}% {'better' if percent > 0 else 'worse'}"
+    return (
+        "the same" if abs(percent) < 0.05 else f"{abs(percent):.1f}% {'lower' if percent > 0 else 'higher'}"
+    )
 
 
 def _certainty(contest: Contest) -> str:
     seeds, outcome = len(contest.gains), contest.outcome
+    leads = f"the grouping leads on {(contest.gains > 0).sum()} of {counted(seeds, 'seed')}"
+    tested = f"{leads} ({p_equals(contest.p_holm)})"
     if not seeds:
         return "This is untested: the two share no seed. Run both with the same --seeds."
     if not contest.grouping.first.margins["judged"].any():
         return "This is unsure: no task has enough validation labels to be judged."
-    leads = f"the grouping leads on {(contest.gains > 0).sum()} of {counted(seeds, 'seed')}"
+    if outcome != "no gain" and contest.is_within_luck:
+        return (
+            f"That lead may be luck: picking each task's model on validation data can gain {contest.luck:.1f}% "
+            "by itself. More validation data would tell."
+        )
+    if not contest.is_tested:
+        return f"This is tentative: {leads}, and a test needs {FEWEST_SEEDS} (--seeds 0,1,2,3,4)."
     if outcome == "no gain":
-        return _no_gain(contest, leads)
-    if not contest.is_tested:
-        text = f"This is tentative: {leads}, and a test needs {FEWEST_SEEDS} (--seeds 0,1,2,3,4)."
-    elif outcome == "clear":
-        text = f"The gain is clear: {leads} ({p_equals(contest.p_holm)})."
-    elif outcome == "likely":
-        text = f"The gain is likely, but not proven: {leads} ({p_equals(contest.p_holm)}). More seeds would tell."
-    else:
-        text = f"That lead may be noise: {leads} ({p_equals(contest.p_holm)}). More seeds would tell."
+        worthwhile = (contest.gains >= SMALLEST_GAIN).sum()
+        text = f"It gains {SMALLEST_GAIN}% or more on {worthwhile or 'none'} of {seeds} seeds"
+        return f"{text}, so more seeds may reveal a small gain." if worthwhile else f"{text}: they all agree."
+    return {
+        "clear": f"The gain is clear: {tested}.",
+        "likely": f"The gain is likely, but not proven: {tested}. More seeds would tell.",
+        "unproven": f"That lead may be noise: {tested}. More seeds would tell.",
+    }[outcome]
+
+
+def _doubt(contest: Contest) -> str:
     is_doubted = contest.is_won and gain(contest.grouping, contest.rival, "test") <= 0
-    return f"{text} Test data does not confirm it." if is_doubted else text
-
-
-def _no_gain(contest: Contest, leads: str) -> str:
-    text = ""
-    if contest.gains.mean() >= SMALLEST_GAIN:
-        text = f"Picking each task's model on validation data can gain {contest.luck:.1f}% by luck alone. "
-    if contest.gains.mean() > 0:
-        text += f"A real gain of under {SMALLEST_GAIN}% is not worth more models. "
-    if not contest.is_tested:
-        return f"{text}This is tentative: {leads}, and it takes {FEWEST_SEEDS} to tell (--seeds 0,1,2,3,4)."
-    if contest.gains.max() - contest.luck < SMALLEST_GAIN:
-        return f"{text}All {len(contest.gains)} seeds agree."
-    return f"{text}The seeds disagree: {leads}. More seeds may reveal a small gain."
+    return "Test data does not confirm it." if is_doubted else ""
 
 
 def _unmatched(study: Study) -> str:
@@ -147,9 +149,7 @@ def _unmatched(study: Study) -> str:
     matched = any(entry.role is Role.EQUAL_COST and entry.groups == choice.groups for entry in study.entries)
     if choice.is_baseline or matched or (choice.first.data["own_examples"] and choice.naive):
         return ""
-    return (
-        f"One model of the cost of {choice.groups} was not tried, and may do as well: add wide or ensemble."
-    )
+    return f"One model as costly as these {choice.groups} was not tried, and may do as well: add wide or ensemble."
 
 
 def _lack(advice: Advice) -> str:

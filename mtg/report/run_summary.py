@@ -78,7 +78,7 @@ def cannot_be_judged(run: StoredRun) -> dict[str, str]:
 def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
     method, groups = run.results["method"], run.results["groups"]
-    why = "One run cannot tell the gain over one model of the same cost, or over random groups. This can"
+    why = "One run cannot tell the gain over one model of the same cost, or over random groups. This command can"
     baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "")
     if not run.data["own_examples"]:
         baselines += ",ensemble"

@@ -1,6 +1,6 @@
 """What to deploy, as data. Validation data alone decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -26,7 +26,7 @@ class Contest:
 
     grouping: MethodRuns
     rival: MethodRuns
-    gains: pd.Series
+    gains: pd.Series = field(repr=False)
     luck: float
     p: float
     p_holm: float
@@ -35,13 +35,17 @@ class Contest:
     def outcome(self) -> Outcome:
         if self.gains.empty:
             return "unproven"
-        if not self.gains.mean() - self.luck >= SMALLEST_GAIN:
+        if self.gains.mean() < SMALLEST_GAIN:
             return "no gain"
-        if not self.grouping.first.margins["judged"].any():
+        if self.is_within_luck or not self.grouping.first.margins["judged"].any():
             return "unproven"
         if self.p_holm < LEVEL:
             return "clear"
         return "likely" if self.p < LEVEL or self.gains.min() - self.luck >= LARGE_GAIN else "unproven"
+
+    @property
+    def is_within_luck(self) -> bool:
+        return self.gains.mean() - self.luck < SMALLEST_GAIN
 
     @property
     def is_won(self) -> bool:

@@ -1,24 +1,27 @@
 import pandas as pd
 import pytest
 
+from mtg import Comparison
 from mtg.report import print_report, write_report
 from mtg.report.exports import latex, markdown
 from mtg.report.table import TextTable
 from tests.studies.synthetic import write_study
 
-NAMES = TextTable.of("Names", {"Task": ["[bold]$x$", "<b>|_a_b", "50%\\{&"], "Gain": ["-1.00 ± 0.10", "–", "1"]})
+NAMES = TextTable.of(
+    "Names", {"Task": ["[bold]$x$", "<b>|_a_b", "50%\\{&"], "Gain": ["-1.00 ± 0.10", "–", "1"]}
+)
 
 
 def test_comparison_csv_has_a_row_a_run(folders):
     runs = pd.read_csv(folders["study"] / "comparison.csv")
-    assert len(runs) == 18
+    assert len(runs) == 21
     assert {"method", "groups", "seed", "total_error", "mean_loss", "worst_loss", "seconds"} <= set(runs)
 
 
-def test_published_figures_are_set_apart(folders):
+def test_published_results_are_set_apart(folders):
     summary = pd.read_csv(folders["study"] / "summary.csv")
     measured, published = summary[summary["source"] == "measured"], summary[summary["source"] != "measured"]
-    assert len(measured) == 6
+    assert len(measured) == 7
     assert measured["published_total_error"].isna().all()
     assert published["total_error"].isna().all()
     assert published.set_index(["method", "groups"]).loc[("DMTG", 2), "published_total_error"] == 52.97
@@ -68,3 +71,10 @@ def test_a_thin_study_still_gets_every_report(tmp_path, capsys, errors, answer):
     assert answer in " ".join(capsys.readouterr().out.split())
     assert answer in page.read_text(encoding="utf-8")
     assert answer in (tmp_path / "summary.md").read_text(encoding="utf-8")
+
+
+def test_the_summary_opens_with_the_advice(folders):
+    text = (folders["study"] / "summary.md").read_text(encoding="utf-8")
+    assert text.startswith(f"**{Comparison.load(folders['study']).sentences['Answer'].partition('.')[0]}.**")
+    assert "| FLOPs |" in text
+    assert r"$\Delta$m \%" in (folders["study"] / "summary.tex").read_text(encoding="utf-8")

@@ -2,13 +2,19 @@
 
 import json
 import os
+import re
 import shutil
 from statistics import mean, stdev
 
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
-from tests.studies.synthetic import HOSTILE
+from mtg.report import write_report
+from mtg.report.plots.training import training_plots
+from mtg.studies.stored import StoredRun
+from tests.studies.synthetic import HOSTILE, write_run, write_study
 
 QUIET = [
     "--disable-gpu",
@@ -109,7 +115,14 @@ def test_a_comparisons_numbers_equal_its_runs(visit, folders):
         errors.setdefault((run["label"], str(run["groups"])), []).append(results["test"]["total_error"])
     shown = {(row[0], row[1]): row[3] for row in rows(page, "Measured")}
     assert shown == {key: f"{mean(seeds):.2f} ± {stdev(seeds):.2f}" for key, seeds in errors.items()}
-    assert figures(page) == {"seeds", "error_by_k", "error_by_time", "task_gain", "together"}
+    assert figures(page) == {
+        "seeds",
+        "error_by_k",
+        "error_by_flops",
+        "error_by_time",
+        "task_gain",
+        "together",
+    }
     beside = page.locator(".groupings").last.locator("h3").all_text_contents()
     assert [heading.split()[0] for heading in beside] == ["stch-set", "HOA", "TAG", "DMTG"]
     assert ["DMTG", "2", "52.97", "+5.75", "0.99"] in rows(page, "Published")
@@ -123,7 +136,7 @@ def test_names_stay_text(visit, name, figure):
     assert set(page.locator(f"#{figure} text").all_text_contents()) >= set(HOSTILE[1:-1])
 
 
-@pytest.mark.parametrize("name", ["hostile", "thousand", "study"])
+@pytest.mark.parametrize("name", ["hostile", "thousand", "study", "dense"])
 def test_nothing_is_cut_off_on_a_phone_or_in_print(visit, name):
     page = visit(name)
     for media, width in (("screen", 360), ("print", 673)):  # A4 less the margins
@@ -131,3 +144,40 @@ def test_nothing_is_cut_off_on_a_phone_or_in_print(visit, name):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(OVERFLOW) == 0
         assert page.evaluate(CLIPPED) == []
+
+
+def test_a_run_shows_any_kind_of_task_and_its_samples(visit):
+    page = visit("dense")
+    assert rows(page, "Segmentation")[0][:5] == ["<b>roads", "0", "86.00", "93.00", "0.1750"]
+    images = page.locator("#samples img").evaluate_all("all => all.map(one => [one.alt, one.naturalWidth])")
+    assert images == [["Image", 8], ["<b>roads, true", 10], ["<b>roads, predicted", 11], ["Image", 9]]
+
+
+def test_the_page_stresses_the_advised_row_and_never_chance(tmp_path):
+    errors = {("som", 2): [6, 6.1, 6.2], ("random", 2): [4, 4.1, 4.2], ("mtl", 1): [5, 5.1, 5.2]}
+    write_study(tmp_path, ["a", "b", "c"], errors, epochs=0, data={"name": "Table", "source": "yeast.arff"})
+    html = write_report(tmp_path).read_text(encoding="utf-8")
+    assert set(re.findall(r'class="best"><th scope="row">(\w+)', html)) == {"mtl"}
+    assert "<h1>Groupings compared on yeast.arff</h1>" in html
+    assert '<div id="answer"><p><b>Grouping does not help here: use one model.</b>' in html
+
+
+def test_several_validations_an_epoch_are_drawn_apart(tmp_path):
+    def change(results):
+        results["monitor"] = "auroc"
+        results["history"] = [entry | {"epoch": entry["epoch"] // 2} for entry in results["history"][:5]]
+        results["best_epoch"] = 1
+
+    write_run(tmp_path, ["a", "b", "c"], change=change)
+    plot, figure = list(training_plots(StoredRun.load(tmp_path)))[-1], Figure()
+    plot.draw(figure)
+    assert figure.axes[0].lines[0].get_xdata().tolist() == [0, 0.5, 1, 1.5, 2]
+    assert "picked by auroc" in plot.caption
+
+
+def test_the_page_of_thousands_of_tasks_is_small(tmp_path):
+    tasks, generator = [f"store_{number}" for number in range(5000)], np.random.default_rng(0)
+    errors = {entry: generator.uniform(2, 14, (2, 5000)) for entry in [("som", 2), ("mtl", 1)]}
+    page = write_report(write_study(tmp_path, tasks, errors, epochs=0))
+    assert page.stat().st_size < 600_000
+    assert "Of 5,000 tasks, the 200 that gain least" in page.read_text(encoding="utf-8")

@@ -6,6 +6,7 @@ import sys
 import pytest
 from rich.cells import cell_len
 
+from mtg import Comparison
 from mtg.report import print_report, write_report
 from tests.studies.synthetic import CELEBA9, HOSTILE, write_run, write_study
 
@@ -30,24 +31,57 @@ def words(text):
 def test_piped_output_is_plain_short_and_80_columns_wide(folders, printed, name):
     text = printed(folders[name])
     assert not set(text) & {"\x1b", "…"}
-    assert len(text.splitlines()) < 100
+    assert len(text.splitlines()) < 120
     assert max(cell_len(line) for line in text.splitlines() if not line.startswith("  mtg ")) <= 80
 
 
-def test_a_run_shows_its_groups_tasks_and_the_published_figures(folders, printed):
+def test_a_run_shows_its_groups_tasks_and_the_published_results(folders, printed):
     text = words(printed(folders["run"]))
     assert "Group 0 5_o_Clock_Shadow, Brown_Hair, No_Beard" in text
     assert "5_o_Clock_Shadow 0 98.00 85.00 0.680 – 0.0500" in text
+    assert (
+        text.index("same cost is untested") < text.index("mean test error is 8.00%") < text.index("Group 0")
+    )
     assert "total test error is 72.00, against 171.00 for the majority class" in text
     assert (
         text.index("Total test error 72.00") < text.index("DMTG 3 53.67 +4.64") < text.index("not comparable")
     )
-    assert "--methods stch-set,mtl,random,stl --groups 3" in text
+    assert "--methods stch-set,mtl,random,stl,ensemble --groups 3" in text
 
 
-def test_only_the_full_data_is_comparable(tmp_path, printed):
-    write_run(tmp_path, CELEBA9, data={"name": "CelebA", "benchmark": "celeba9", "comparable": True})
-    assert "not comparable" not in words(printed(tmp_path))
+@pytest.mark.parametrize(
+    ("data", "released", "caveat"),
+    [
+        ({"comparable": True}, False, "The data, the backbone and the recipe are the published ones"),
+        ({"differences": ["the backbone", "3 epochs"]}, False, "What differs: the backbone; 3 epochs."),
+        ({"comparable": True}, True, "the hardware differs, and the recipe may"),
+        ({"comparable": False}, True, "not comparable"),
+    ],
+)
+def test_the_caveat_says_what_differs_from_the_published_runs(tmp_path, printed, data, released, caveat):
+    write_run(tmp_path, CELEBA9, data={"benchmark": "celeba9"} | data, released=released, epochs=0)
+    text = words(printed(tmp_path))
+    assert caveat in text
+    assert ("not comparable" in text) != data.get("comparable", False)
+
+
+def test_a_study_opens_with_the_advice(folders, printed):
+    assert words(printed(folders["study"])).startswith(Comparison.load(folders["study"]).sentences["Answer"])
+
+
+def test_rare_tasks_are_not_misjudged(tmp_path, printed):
+    def change(results):
+        for name, auroc in (("ranked", 0.9), ("guessed", 0.5), ("rare", 0.5)):
+            results["tasks"][name]["test"] |= {"accuracy": 0.97, "majority_accuracy": 0.97, "auroc": auroc}
+            results["tasks"][name]["margin"]["loss"] = 1.0
+        results["tasks"]["rare"]["val"]["minority_count"] = 1
+
+    write_run(tmp_path, ["ranked", "guessed", "rare"], change=change, epochs=0)
+    text = words(printed(tmp_path))
+    assert "No better than a constant On test data: guessed." in text
+    assert "use their probabilities: ranked." in text
+    assert "clear for 2 of 3 tasks" in text
+    assert re.search("1 task cannot be judged.*: rare", text)
 
 
 def test_names_stay_text_and_an_unused_model_is_named(folders, printed):
@@ -57,12 +91,13 @@ def test_names_stay_text_and_an_unused_model_is_named(folders, printed):
     assert "Published" not in text
 
 
-def test_long_names_wrap_and_cost_no_figure(tmp_path, printed):
+def test_long_names_wrap_and_cost_no_number(tmp_path, printed):
     write_study(
         tmp_path, ["x" * 200, "b"], {("y" * 90, 2): [5, 6, 8], ("mtl", 1): [7, 9, 8], ("stl", 2): [9, 9, 9]}
     )
     text = printed(tmp_path)
-    assert "2 3 12.67 ± 3.06 12.67 +20.83" in words(text)
+    assert "2 6.33 ± 1.53 6.33 3 4M 82k" in words(text)
+    assert "2 +20.83 +20.83 0.70 -2.93" in words(text)
     assert "93.67 92.00 91.00" in words(text)
     assert max(map(len, text.splitlines())) <= 80
 

@@ -17,6 +17,45 @@ HOSTILE = [
     "年齢",
     "\x1b[31m:smile:",
 ]
+ROLES = {"fixed": "given", "mtl": "one-model", "random": "chance", "stl": "single-task"}
+ROLES |= dict.fromkeys(["wide", "ensemble"], "equal-cost")
+ROLES |= dict.fromkeys(["stch-set", "som", "hoa", "tag", "dmtg"], "grouping")
+
+
+def described(title, error, summary_metrics, per_pixel=False, **columns):
+    keys = ("heading", "scale", "style", "higher_is_better")
+    columns = {name: dict(zip(keys, column, strict=True)) for name, column in columns.items()}
+    return {
+        "title": title,
+        "per_pixel": per_pixel,
+        "error": error,
+        "summary_metrics": summary_metrics,
+        "columns": columns,
+    }
+
+
+METRICS = {
+    "binary": described(
+        "Classification",
+        "accuracy",
+        ["accuracy"],
+        accuracy=("Accuracy %", 100, ".2f", True),
+        majority_accuracy=("Majority %", 100, ".2f", True),
+        f1=("F1", 1, ".3f", True),
+        auroc=("AUROC", 1, ".3f", True),
+    ),
+    "regression": described(
+        "Regression", None, ["rmse"], rmse=("RMSE", 1, "#.4g", False), r2=("R²", 1, ".3f", True)
+    ),
+    "outlines": described(
+        "Segmentation",
+        "pixel_accuracy",
+        ["miou", "pixel_accuracy"],
+        per_pixel=True,
+        miou=("mIoU %", 100, ".2f", True),
+        pixel_accuracy=("Pixel accuracy %", 100, ".2f", True),
+    ),
+}
 
 
 def write_run(
@@ -33,8 +72,21 @@ def write_run(
     data=None,
     epochs=8,
     search_seconds=0.0,
+    search_seed=None,
+    per_pixel=(),
+    released=False,
+    change=None,
 ):
-    """A run whose tasks err by `error` % on test data: one figure, or one a task. Returns its results."""
+    """A run whose tasks err by `error` % on test data: one number, or one a task. Returns its results.
+
+    A `released` run lacks the keys that the first release did not write. `change` edits the results in place.
+    """
+    cost, groups = groups, 1 if ROLES[method] == "equal-cost" else groups
+    kinds = (
+        dict.fromkeys(tasks, "binary")
+        | dict.fromkeys(regression, "regression")
+        | dict.fromkeys(per_pixel, "outlines")
+    )
     generator, rows = np.random.default_rng(seed), np.arange(len(tasks))
     serving = np.asarray(rows % groups if serving is None else serving)
     errors = {
@@ -50,7 +102,15 @@ def write_run(
         error = errors[split][row]
         if tasks[row] in regression:
             return {"count": 3000, "loss": error / 40, "rmse": error * 3, "r2": 1 - error / 40}
-        rest = {
+        if tasks[row] in per_pixel:
+            return {
+                "count": 3000,
+                "loss": error / 40,
+                "miou": 1 - error / 50,
+                "pixel_accuracy": 1 - error / 100,
+            }
+        rest = {} if released else {"minority_count": 450}
+        rest |= {
             "majority_accuracy": 0.85 - 0.01 * (row % 9),
             "f1": 0.7 - error / 100,
             "auroc": 0.95 if row else None,
@@ -62,7 +122,7 @@ def write_run(
         return {"runner_up": runner_up, "loss": losses[row, runner_up] - own[row, 0], "standard_error": 0.002}
 
     def totals(split):
-        classes = [error for task, error in zip(tasks, errors[split], strict=True) if task not in regression]
+        classes = [error for task, error in zip(tasks, errors[split], strict=True) if kinds[task] == "binary"]
         return {
             "total_error": sum(classes) if classes else None,
             "mean_loss": errors[split].mean() / 40,
@@ -93,7 +153,7 @@ def write_run(
         "loss_matrix": {"val": losses.tolist()},
         "tasks": {
             task: {
-                "kind": "regression" if task in regression else "binary",
+                "kind": kinds[task],
                 "group": int(serving[row]),
                 "val": metrics(row, "val"),
                 "test": metrics(row, "test"),
@@ -110,6 +170,18 @@ def write_run(
         "best_epoch": epochs - 1,
         "history": [epoch(number) for number in range(epochs)],
     }
+    if not released:
+        stated = {"source": None, "fingerprint": {"labels": "1"}, "differences": [], "own_examples": False}
+        results |= {
+            "role": ROLES[method],
+            "search_seed": search_seed,
+            "flops": 2_000_000 * cost,
+            "monitor": "loss",
+            "metrics": {kind: metrics for kind, metrics in METRICS.items() if kind in kinds.values()},
+            "data": stated | results["data"],
+        } | ({"cost_of": cost} if ROLES[method] == "equal-cost" else {})
+    if change:
+        change(results)
     write_json(folder / "results.json", results)
     Grouping.from_assignment(tasks, serving, groups).save(folder / "grouping.json")
     return results
@@ -128,11 +200,7 @@ def write_study(folder, tasks, errors, options=None, **shared):
             own = {key: values[seed] for key, values in (options or {}).get((label, groups), {}).items()}
             if label == "random":
                 own["serving"] = Grouping.random(tasks, groups, seed).assignment(tasks)
-            method = (
-                label
-                if label in ("stch-set", "som", "mtl", "stl", "random", "hoa", "tag", "dmtg")
-                else "fixed"
-            )
+            method = own.pop("method", label if label in ROLES else "fixed")
             if error is not None:
                 write_run(
                     folder / name, tasks, groups, method=method, seed=seed, error=error, **own, **shared

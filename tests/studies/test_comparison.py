@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
+from mtg import Comparison
 from mtg.errors import InputError
-from mtg.studies.comparison import Comparison
 from tests.studies.synthetic import write_run, write_study
 
 TASKS = ["a", "b", "c", "d"]
@@ -62,3 +62,51 @@ def test_runs_of_other_tasks_are_refused(tmp_path):
     write_run(tmp_path / "run1", ["a", "x"], 2)
     with pytest.raises(InputError, match="run1 has other tasks"):
         Comparison.load(tmp_path)
+
+
+def test_runs_on_other_data_are_refused(tmp_path):
+    data = [{"fingerprint": {"inputs": "1", "labels": labels}} for labels in "aab"]
+    write_study(tmp_path, TASKS, {("som", 2): [5] * 3}, {("som", 2): {"data": data}})
+    with pytest.raises(InputError, match=r"the labels of run2 differ from those of run0, run1\. Remove"):
+        Comparison.load(tmp_path)
+    write_run(tmp_path / "run2", TASKS, 2, seed=2, released=True)  # it has no fingerprint to differ
+    assert len(Comparison.load(tmp_path).runs) == 3
+
+
+def test_loss_gain_the_worst_task_and_delta_m(tmp_path):
+    errors = {("som", 2): [[10, 2, 30, 5]], ("mtl", 1): [[20, 4, 20, 5]], ("stl", 4): [[20, 1, 20, 10]]}
+    row = summary_of(tmp_path, errors, regression=["b"], per_pixel=["c"]).loc["som", 2]
+    assert row["loss_gain"] == pytest.approx((50 + 50 - 50 + 0) / 4)
+    assert row["worst_loss_ratio"] == pytest.approx(2)
+    accuracy_a, rmse_b, miou_c, pixels_c, accuracy_d = 90 / 80, 6 / 3, 40 / 60, 70 / 80, 95 / 90
+    changes = [1 - accuracy_a, rmse_b - 1, 1 - miou_c, 1 - pixels_c, 1 - accuracy_d]
+    assert row["delta_m"] == pytest.approx(100 * np.mean(changes))
+    assert row[["mean_error", "total_error", "flops"]].tolist() == pytest.approx([7.5, 15, 4e6])
+
+
+def test_a_new_kinds_metrics_are_columns(tmp_path):
+    tasks = Comparison.load(write_study(tmp_path, TASKS, {("som", 2): [4, 6]}, per_pixel=["c"])).tasks
+    assert tasks.set_index("task")["miou"].dropna().to_dict() == {"c": pytest.approx(0.9)}
+
+
+def test_a_released_study_has_the_same_numbers(tmp_path):
+    errors = {("som", 2): OURS, ("random", 2): RIVAL, ("mtl", 1): NAIVE, ("stl", 4): RIVAL}
+    old, new = (
+        Comparison.load(
+            write_study(tmp_path / str(released), TASKS, errors, regression=["a"], released=released)
+        )
+        for released in (True, False)
+    )
+    assert old.summary.drop(columns="flops").equals(new.summary.drop(columns="flops"))
+    assert old.sentences == new.sentences
+
+
+def test_its_displays_are_short_and_keep_names_as_text(tmp_path):
+    comparison = Comparison.load(write_study(tmp_path, TASKS, {("<i>", 2): OURS, ("mtl", 1): [*NAIVE, None]}))
+    assert repr(comparison) == (
+        f"<Comparison of 6 runs, 1 unfinished in {str(tmp_path)!r}. Grouping helps here: use <i> at K = 2.>"
+    )
+    assert len(repr([comparison.entries, comparison.verdict, comparison.verdict.advice])) < 1500
+    html = comparison._repr_html_()
+    assert "<td>&lt;i&gt;</td><td>2</td><td>5.10 ± 0.10</td>" in html
+    assert "<i>" not in html

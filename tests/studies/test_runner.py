@@ -7,6 +7,7 @@ import mtg
 from mtg.config import Config
 from mtg.studies import runner
 from mtg.studies.plan import grouping_entries
+from mtg.training.methods import Mtl
 from tests.tiny import TINY, results_of, tiny_file, train
 
 QUICK = {"trainer": {"max_epochs": 1}}
@@ -107,3 +108,20 @@ def test_a_bad_study_is_refused_before_any_run(arguments, message, cli):
     assert status == 2
     assert message in error
     assert not Path("study").exists()
+
+
+class SameCost(Mtl):
+    matches_cost = True
+
+
+def test_an_equal_cost_baseline_is_filed_under_the_k_that_it_matches(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(runner, "fit", lambda config, *rest: sizes.append(config["groups"]))
+    mtg.compare(TINY, methods=[f"{__name__}.SameCost", "mtl"], groups=[2, 3], seeds=[0], out="study")
+    assert sizes == [2, 3, 1]
+
+
+def test_two_runs_cannot_share_a_folder():
+    halves = mtg.Grouping([["yes", "colour"], ["size", "rare"]])
+    with pytest.raises(mtg.InputError, match="both be stored as random-k2-seed0"):
+        mtg.evaluate(TINY, groupings={"random": halves}, baselines=["random"], out="study")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from mtg import Comparison
 from mtg.grouping import Grouping
-from mtg.studies.comparison import Comparison
-from mtg.studies.verdict import typical_grouping
+from mtg.studies.verdict import steady_pairs, typical_grouping
 from tests.studies.synthetic import write_study
 
 TASKS = ["a", "b", "c", "d"]
@@ -22,7 +22,7 @@ def test_a_grouping_that_beats_chance(study):
     comparison = study({("som", 2): 5 + NOISE, ("random", 2): 8 - NOISE, ("mtl", 1): 10 + NOISE})
     (row,) = comparison.verdict.chance.itertuples()
     assert (row.rank, row.random_runs, row.clear, row.val_difference) == (1, 5, True, pytest.approx(-12))
-    assert comparison.sentences["Answer"].endswith(
+    assert comparison.sentences["Best grouping"].endswith(
         "gain of 50.00% against naive MTL. It clearly beats random groupings."
     )
 
@@ -30,15 +30,15 @@ def test_a_grouping_that_beats_chance(study):
 def test_when_nothing_beats_chance_it_says_so(study):
     comparison = study({("som", 2): 8.05 + NOISE, ("random", 2): 8 - NOISE, ("mtl", 1): 10 + NOISE})
     assert comparison.verdict.chance["rank"].tolist() == [4]
-    assert NO_BETTER in comparison.sentences["Answer"]
-    assert "The baseline random at K = 2 does as well or better" in comparison.sentences["Answer"]
+    assert NO_BETTER in comparison.sentences["Best grouping"]
+    assert "The baseline random at K = 2 does as well or better" in comparison.sentences["Best grouping"]
     assert "beats 2 of 5 random groupings" in comparison.sentences["Against chance"]
 
 
 def test_a_lead_that_few_seeds_cannot_prove_is_not_called_a_tie(study):
     sentences = study({("som", 2): [5, 5, 5], ("random", 2): [6, 14, 7]}).sentences
-    assert "leads every random grouping tried" in sentences["Answer"]
-    assert NO_BETTER in sentences["Answer"]
+    assert "leads every random grouping tried" in sentences["Best grouping"]
+    assert NO_BETTER in sentences["Best grouping"]
     assert sentences["Against chance"].endswith("More seeds would tell.")
 
 
@@ -46,7 +46,7 @@ def test_the_best_of_many_needs_more_evidence(study):
     losers = {(f"loser{number}", 2): 9 + NOISE for number in range(4)}
     comparison = study({("som", 2): 7.8 + NOISE, ("random", 2): [8] * 5, **losers})
     assert comparison.verdict.chance["p"].iloc[0] < 0.05
-    assert NO_BETTER in comparison.sentences["Answer"]
+    assert NO_BETTER in comparison.sentences["Best grouping"]
     assert "could lead by luck" in comparison.sentences["Against chance"]
 
 
@@ -55,8 +55,8 @@ def test_validation_data_chooses_and_test_data_only_reports(study):
     comparison = study(errors, {("som", 2): {"val_error": 5 + NOISE}, ("som", 3): {"val_error": 6 + NOISE}})
     verdict = comparison.verdict
     assert (verdict.best.groups, verdict.smallest_k, verdict.chance["rank"].iloc[0]) == (2, 2, 1)
-    assert "test total error of 36.00" in comparison.sentences["Answer"]
-    assert "but not on test data" in comparison.sentences["Answer"]
+    assert "test mean error of 9.00" in comparison.sentences["Best grouping"]
+    assert "but not on test data" in comparison.sentences["Best grouping"]
 
 
 @pytest.mark.parametrize("regression", [TASKS, ["a"]])
@@ -64,7 +64,7 @@ def test_with_a_regression_the_loss_judges(study, regression):
     comparison = study(
         {("som", 2): [[20, 1, 1, 1]], ("tag", 2): [[2, 2, 2, 2]], ("mtl", 1): [4]}, regression=regression
     )
-    assert comparison.sentences["Answer"].startswith(
+    assert comparison.sentences["Best grouping"].startswith(
         "tag at K = 2 is the best grouping on validation data, "
         "with a test mean loss of 0.05000 and a gain of 50.00%"
     )
@@ -87,10 +87,60 @@ def test_pairs_are_counted_whatever_the_models_numbers(study):
     assert "1 always share a model and 2 never do" in comparison.sentences["Across seeds"]
 
 
-@pytest.mark.parametrize(("search_seconds", "judged"), [([9.5, 9.5, 9.5], "som"), ([9.5, 9.4, 9.6], "hoa")])
-def test_seeds_that_share_a_search_are_no_evidence_of_stability(study, search_seconds, judged):
+@pytest.mark.parametrize(
+    ("facts", "judged"),
+    [
+        ({"search_seed": [7, 7, 7], "search_seconds": [9.5, 9.4, 9.6]}, "som"),
+        ({"search_seed": [0, 1, 2], "search_seconds": [9.5, 9.5, 9.5]}, "hoa"),
+        ({"released": [True] * 3, "search_seconds": [9.5, 9.5, 9.5]}, "som"),
+        ({"released": [True] * 3, "search_seconds": [9.5, 9.4, 9.6]}, "hoa"),
+    ],
+)
+def test_seeds_that_share_a_search_are_no_evidence_of_stability(study, facts, judged):
     errors = {("som", 2): [5] * 3, ("hoa", 2): [1] * 3}
-    assert study(errors, {("hoa", 2): {"search_seconds": search_seconds}}).verdict.learned.label == judged
+    assert study(errors, {("hoa", 2): facts}).verdict.learned.label == judged
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_the_role_makes_a_baseline_and_the_label_does_not(study, released):
+    methods = {("stl", 2): {"method": ["fixed"]}, ("plain", 1): {"method": ["mtl"]}}
+    comparison = study({("stl", 2): [5], ("plain", 1): [10]}, methods, released=released)
+    assert [entry.is_baseline for entry in comparison.entries] == [False, True]
+    assert comparison.summary["gain"].tolist() == pytest.approx([50, 0])
+    assert comparison.verdict.against_alone is None
+
+
+def test_steady_pairs_equal_the_full_matrix(tmp_path):
+    tasks, serving = list("abcdefghijklmnopqrst"), np.random.default_rng(0).integers(3, size=(2, 20))
+    write_study(tmp_path, tasks, {("som", 3): [5, 5]}, {("som", 3): {"serving": serving}}, epochs=0)
+    verdict = Comparison.load(tmp_path).verdict
+    pairs = verdict.together.to_numpy()[np.triu_indices(20, 1)]
+    assert steady_pairs(verdict.learned) == ((pairs == 1).sum(), (pairs == 0).sum())
+
+
+@pytest.mark.parametrize(
+    ("val", "released", "judged"),
+    [
+        ({"minority_count": 2}, False, False),
+        ({"minority_count": 3}, False, True),
+        ({"count": 9, "minority_count": 4}, False, False),
+        ({"count": 10, "minority_count": 4}, False, True),
+        ({"count": 200, "majority_accuracy": 0.99}, True, False),
+        ({"count": 200, "majority_accuracy": 0.985}, True, True),
+    ],
+)
+def test_a_task_with_too_few_labels_is_never_clear(study, val, released, judged):
+    def change(results):
+        results["tasks"]["b"]["val"] |= val
+        if results["tasks"]["b"]["margin"]:
+            results["tasks"]["b"]["margin"]["loss"] = 1.0
+
+    comparison = study({("som", 2): 7 + NOISE, ("stl", 4): 5 - NOISE}, change=change, released=released)
+    verdict, sentences = comparison.verdict, comparison.sentences
+    assert verdict.margins.loc["b", "clear"] == judged
+    assert verdict.against_alone["clear"].tolist() == [True, judged, True, True]
+    assert sentences.get("Too few labels", "").startswith("1 task cannot be judged") != judged
+    assert "b" not in sentences["Margins"].partition("Close calls:")[2]
 
 
 def test_margins_are_averaged_over_seeds(study):
@@ -114,8 +164,8 @@ def test_tasks_that_do_worse_than_alone(study):
 
 def test_it_says_what_is_missing(study):
     sentences = study({("som", 2): [5]}).sentences
-    assert "unknown without mtl" in sentences["Answer"]
-    assert "untested" in sentences["Answer"]
+    assert "unknown without mtl" in sentences["Best grouping"]
+    assert "untested" in sentences["Best grouping"]
     assert "runs of random" in sentences["Against chance"]
     assert "one seed" in sentences["Across seeds"]
     assert "runs of stl" in sentences["Against training alone"]
