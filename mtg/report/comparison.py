@@ -18,10 +18,11 @@ class Comparison(Study):
 
     >>> import mtg, tempfile
     >>> quick = {"data": {"train": 64}, "trainer": {"max_epochs": 1, "enable_progress_bar": False}}
-    >>> comparison = mtg.compare(methods=["mtl"], seeds=[0], out=tempfile.mkdtemp(), **quick)
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     comparison = mtg.compare(methods=["mtl"], seeds=[0], out=out, **quick)
     >>> comparison.summary[["method", "groups", "seeds"]].values.tolist()
     [['mtl', 1, 1]]
-    >>> Comparison.load(comparison.folder).verdict.advice.run.folder.name
+    >>> comparison.verdict.advice.run.folder.name
     'mtl-k1-seed0'
 
     Args:

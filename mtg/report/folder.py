@@ -18,6 +18,7 @@ def write_report(folder: Path | str) -> Path:
 
     Example::
 
+        run = mtg.fit(trainer={"max_epochs": 1})
         page = mtg.write_report(run.folder)
 
     Args:
@@ -38,7 +39,9 @@ def print_report(folder: Path | str) -> None:
 
     Example::
 
-        mtg.report.print_report(comparison.folder)
+        from mtg.report import print_report
+
+        print_report(mtg.fit(trainer={"max_epochs": 1}).folder)
 
     Args:
         folder: The folder of a finished run, or of a study.
@@ -55,7 +58,9 @@ def save_figures(folder: Path | str, suffix: str = "svg") -> list[Path]:
 
     Example::
 
-        paths = mtg.report.save_figures(run.folder, "pdf")
+        from mtg.report import save_figures
+
+        paths = save_figures(mtg.fit(trainer={"max_epochs": 1}).folder, "pdf")
 
     Args:
         folder: The folder of a finished run, or of a study.

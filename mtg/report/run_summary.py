@@ -29,16 +29,17 @@ def headline(run: StoredRun) -> str:
 def outcome(run: StoredRun) -> str:
     """The test results beside those of a constant, and how firm the groups are."""
     test, totals, parts = run.metrics["test"], run.totals["test"], []
+    if (test["accuracy"].isna() & test["r2"].isna() & test["loss"].notna()).any():
+        parts.append(f"The mean test loss is {number(totals['mean_loss'])}.")
     if pd.notna(total := totals["total_error"]):
         majority = 100 * (1 - test["majority_accuracy"][test["accuracy"].notna()]).sum(skipna=False)
         against = f", against {majority:.2f} for the majority class" if pd.notna(majority) else ""
         tasks = counted(test["accuracy"].count(), "classification task")
-        parts.append(f"The mean test error is {totals['mean_error']:.2f}%.")
+        subject = "The" if run.main_metric == "total_error" else "In classification, the"
+        parts.append(f"{subject} mean test error is {totals['mean_error']:.2f}%.")
         parts.append(f"Summed over {tasks}, the total test error is {total:.2f}{against}.")
     if pd.notna(r2 := test["r2"].mean()):
         parts.append(f"The mean test R² is {number(r2, '.3f')}, against 0 for a constant.")
-    if (test["accuracy"].isna() & test["r2"].isna() & test["loss"].notna()).any():
-        parts.append(f"The mean test loss is {number(totals['mean_loss'])}.")
     if run.has_margins:
         clear = run.margins["clear"].sum()
         parts.append(f"The choice of model is clear for {clear:,} of {counted(len(run.tasks), 'task')}.")
@@ -95,7 +96,7 @@ def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
 def facts(run: StoredRun) -> dict[str, str]:
     results, test = run.results, run.totals["test"]
     shown = {
-        "Mean test error %": number(test["mean_error"], ".2f"),
+        "Mean test error": number(test["mean_error"] / 100, ".2%"),
         "Total test error": number(test["total_error"], ".2f"),
         "Mean test loss": number(test["mean_loss"]),
         "Worst test loss": number(test["worst_loss"]),

@@ -180,12 +180,13 @@ def _smallest_k(verdict: Verdict) -> str:
     tried = listed(f"{entry.groups} ({entry.label})" for entry in sizes)
     if smallest == sizes[-1].groups:
         return f"K = {smallest} clearly beats each smaller K on validation data. Tried: {tried}."
-    if smallest > 1:
+    advised = verdict.advice.choice
+    if not advised.is_baseline and advised.groups > smallest:
+        text = f"K = {advised.groups} is advised, but among these sizes its lead over K = {smallest} is not proven."
+    elif smallest > 1:
         text = f"Beyond K = {smallest}, more models did not clearly help on validation data."
-    elif verdict.advice.choice.is_baseline:
-        text = "Use one model: more did not clearly help on validation data."
     else:
-        text = "No test shows that more models beat one on validation data."
+        text = "Use one model: more did not clearly help on validation data."
     return f"{text} Tried: {tried}. More seeds may reveal smaller differences."
 
 

@@ -33,7 +33,7 @@ _REGRESSION = {
 def completed(results: dict[str, Any]) -> dict[str, Any]:
     """The results, with every key of today. `data.differences` is None where the recipe was never checked."""
     search_seconds = results.get("search_seconds")
-    defaults = {
+    defaults: dict[str, Any] = {
         "role": _ROLES.get(results["method"], "grouping"),
         # A reused search brought the time that it took, so that time identifies it as a seed would.
         "search_seed": f"{search_seconds} s" if search_seconds else None,

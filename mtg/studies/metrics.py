@@ -9,12 +9,12 @@ class MetricColumn:
     """How a metric is shown: times `scale`, in the format `style`."""
 
     heading: str
-    scale: float = 1
-    style: str = "#.4g"
-    higher_is_better: bool | None = None
+    scale: float
+    style: str
+    higher_is_better: bool | None
 
 
-LOSS = MetricColumn("Loss", style=".4f", higher_is_better=False)
+LOSS = MetricColumn("Loss", 1, ".4f", higher_is_better=False)
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,14 @@ class KindMetrics:
 
     @classmethod
     def from_json(cls, kind: dict[str, Any]) -> "KindMetrics":
-        columns = {
-            name: MetricColumn(
-                column["heading"], column["scale"], column["style"], column["higher_is_better"]
+        columns: dict[str, MetricColumn] = {}
+        for name, column in kind["columns"].items():
+            heading = column["heading"]
+            if heading in (other.heading for other in columns.values()):  # one column would hide the other
+                heading = f"{heading} ({name})"
+            columns[name] = MetricColumn(
+                heading, column["scale"], column["style"], column["higher_is_better"]
             )
-            for name, column in kind["columns"].items()
-        }
         columns.setdefault("loss", LOSS)
         for column in columns.values():
             format(0.0, column.style)  # a bad style fails here, where the file can be named

@@ -172,7 +172,7 @@ def test_several_validations_an_epoch_are_drawn_apart(tmp_path):
     plot, figure = list(training_plots(StoredRun.load(tmp_path)))[-1], Figure()
     plot.draw(figure)
     assert figure.axes[0].lines[0].get_xdata().tolist() == [0, 0.5, 1, 1.5, 2]
-    assert "picked by auroc" in plot.caption
+    assert "“auroc” picked the epoch" in plot.caption
 
 
 def test_the_page_of_thousands_of_tasks_is_small(tmp_path):

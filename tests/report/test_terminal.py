@@ -1,3 +1,4 @@
+import copy
 import io
 import json
 import re
@@ -127,3 +128,16 @@ def test_a_task_without_labels_is_undefined_not_zero(tmp_path, printed):
     write_run(tmp_path, ["a", "b"], 2, error=[5, float("nan")], epochs=0)
     assert "b 1 – 84.00 – 0.950 –" in words(printed(tmp_path))
     assert not re.search(r"\bnan\b", write_report(tmp_path).read_text(encoding="utf-8"))
+
+
+def test_a_users_metric_is_a_further_column_and_hides_none(tmp_path, printed):
+    def change(results):
+        results["metrics"] = copy.deepcopy(results["metrics"])
+        columns = results["metrics"]["binary"]["columns"]
+        columns["weighted"] = columns["f1"]
+        results["tasks"]["a"]["test"]["weighted"] = 0.123
+
+    write_run(tmp_path, ["a"], 1, change=change, epochs=0)
+    text = words(printed(tmp_path))
+    assert "F1 AUROC F1 (weighted) Loss" in text
+    assert "0.630 – 0.123 0.1750" in text

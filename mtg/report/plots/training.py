@@ -81,7 +81,7 @@ def _assignment(run: StoredRun, history: list[dict[str, Any]]) -> Plot:
         figure.colorbar(
             mesh,
             ax=row,
-            label="Fraction of the task's weight",
+            label="The task's weight",
             aspect=10 * figure.get_figheight(),
             ticks=[0, 0.5, 1],
         ).outline.set_visible(False)
@@ -134,7 +134,11 @@ def _curves(
         if smoothings or best_epoch is not None:
             figure.legend(loc="outside upper right", ncols=3)
 
-    caption = f"The validation loss. The epoch to keep is picked by {monitor or 'it'}."
+    caption = "The validation loss" + (
+        f". The metric “{monitor}” picked the epoch to keep."
+        if monitor
+        else ", which picks the epoch to keep."
+    )
     if smoothings:
         caption += " A low outer μ favours the worst task, and a low inner μ ties each task to one model."
     return Plot(
