@@ -5,7 +5,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class MetricColumn:
+class ColumnFormat:
     """How a metric is shown: times `scale`, in the format `style`."""
 
     heading: str
@@ -14,7 +14,7 @@ class MetricColumn:
     higher_is_better: bool | None
 
 
-LOSS = MetricColumn("Loss", 1, ".4f", higher_is_better=False)
+LOSS = ColumnFormat("Loss", 1, ".4f", higher_is_better=False)
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,16 @@ class KindMetrics:
     title: str
     accuracy: str | None
     summary_metrics: list[str]
-    columns: dict[str, MetricColumn]
+    columns: dict[str, ColumnFormat]
 
     @classmethod
     def from_json(cls, kind: dict[str, Any]) -> "KindMetrics":
-        columns: dict[str, MetricColumn] = {}
+        columns: dict[str, ColumnFormat] = {}
         for name, column in kind["columns"].items():
             heading = column["heading"]
             if heading in (other.heading for other in columns.values()):  # one column would hide the other
                 heading = f"{heading} ({name})"
-            columns[name] = MetricColumn(
+            columns[name] = ColumnFormat(
                 heading, column["scale"], column["style"], column["higher_is_better"]
             )
         columns.setdefault("loss", LOSS)
