@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from mtg.inference.run import Run
     from mtg.problems import Solution, solve
     from mtg.report import write_report
+    from mtg.report.comparison import Comparison
     from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
-    from mtg.studies.comparison import Comparison
 
 __all__ = [
     "Comparison",
@@ -41,7 +41,7 @@ _HOMES = {
     "problems": ("Solution", "solve"),
     "report": ("write_report",),
     "scalarization": ("Schedule", "stch_set", "sum_of_min", "tch_set"),
-    "studies.comparison": ("Comparison",),
+    "report.comparison": ("Comparison",),
     "inference.run": ("Run",),
 }
 

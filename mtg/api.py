@@ -12,9 +12,9 @@ from mtg.files.layout import CONFIG
 from mtg.grouping import Grouping
 from mtg.inference.run import Inputs, Run
 from mtg.report import write_report
+from mtg.report.comparison import Comparison
 from mtg.runs import fit as training
-from mtg.studies.comparison import Comparison
-from mtg.studies.plan import Entry, grouping_entries, method_entries
+from mtg.studies.plan import MethodPlan, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
 Configs = Source | Sequence[Source] | None
@@ -105,7 +105,7 @@ def _resolve(config: Configs, settings: Mapping[str, Any]) -> Config:
 
 
 def _study(
-    entries: list[Entry], seeds: Sequence[int], out: str | Path | None, shard: tuple[int, int]
+    entries: list[MethodPlan], seeds: Sequence[int], out: str | Path | None, shard: tuple[int, int]
 ) -> Comparison:
     folder, failed = run_study(entries, seeds, _path(out), shard, write_report)
     if failed:

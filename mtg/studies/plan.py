@@ -77,6 +77,3 @@ def _load(source: Grouping | str | Path, number: int, groups: Sequence[int]) -> 
     label = path.resolve().name if path.is_dir() else path.stem
     # These labels are left to the methods that a study commonly runs beside it.
     return f"given-{label}" if label in ("mtl", "stl", "random", "stch-set") else label, [Grouping.load(path)]
-
-
-Entry = MethodPlan  # the name that api.py imports
