@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -67,11 +68,21 @@ class BreaksLater(Loss):
 
 
 class Interrupt(Callback):
-    """Signals its own process at the step and rank in $INTERRUPT, which is no part of the config."""
+    """Signals its own process at the step and rank in $INTERRUPT, which is no part of the config.
+
+    With "all" for the rank, each process signals its own group, as torchrun does to stop it.
+    """
 
     def on_train_batch_end(self, trainer, *_):
         step, rank, name = os.environ.get("INTERRUPT", "0 0 -").split()
-        if (trainer.global_step, trainer.global_rank) == (int(step), int(rank)):
+        if trainer.global_step != int(step):
+            return
+        if rank == "all":
+            assert os.getpgrp() == os.getpid(), "needs a group of its own, which torchrun gives it"
+            subprocess.run(
+                ["sh", "-c", f"kill -s {name[3:]} -- -{os.getpid()}"], start_new_session=True, check=True
+            )
+        elif trainer.global_rank == int(rank):
             os.kill(os.getpid(), getattr(signal, name))
 
 

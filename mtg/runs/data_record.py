@@ -23,8 +23,8 @@ def record_data(folder: Path, data: TaskDataModule) -> None:
 def check_same_data(folder: Path, data: TaskDataModule) -> None:
     if changed := _changed(folder, data):
         raise InputError(
-            f"The data has changed since the checkpoint, in its {listed(changed)}, so it does not belong with "
-            f"{folder}. Restore the data, or choose another --out."
+            f"The data has changed since the checkpoint, in its {listed(changed)}. {folder} was trained on "
+            "the data as it was: restore that, or choose another --out."
         )
 
 

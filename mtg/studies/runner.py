@@ -10,10 +10,12 @@ from typing import Any
 from filelock import FileLock
 
 from mtg.config import Config
+from mtg.data import TaskDataModule
 from mtg.errors import InputError, listed
 from mtg.files import layout
 from mtg.files.storage import read_json, write_json, write_text
 from mtg.runs import folder as run_folder
+from mtg.runs.data_record import check_same_data, record_data
 from mtg.runs.fit import checked_module, fit
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import Training, quiet_lightning
@@ -67,7 +69,7 @@ def run_study(
         ]
         jobs = _distinct(planned)
         processes.start()
-    folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs))
+    folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs, data))
 
     failed = []
     for job in jobs[index::shards]:
@@ -106,8 +108,8 @@ def _distinct(planned: Sequence[_Job]) -> list[_Job]:
     return list(jobs.values())
 
 
-def _enrol(folder: Path, jobs: Sequence[_Job]) -> Path:
-    """Add the jobs to study.json. All runs of a study share one recipe, or they could not be compared."""
+def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
+    """Add the jobs to study.json. All runs of a study share one recipe and its data, or they could not be compared."""
     study, recipe = folder / layout.STUDY, folder / layout.RECIPE
     if not study.exists() and not recipe.exists():
         run_folder.check_usable(folder, jobs[0].config, resume=False)
@@ -120,6 +122,9 @@ def _enrol(folder: Path, jobs: Sequence[_Job]) -> Path:
             raise InputError(
                 f"The study in {folder} has other settings: {listed(differences)}. Choose another --out."
             )
+        for config in folder.glob(f"*/{layout.CONFIG}"):
+            check_same_data(config.parent, data)
+        record_data(folder, data)
         for job in jobs:
             run_folder.check_usable(folder / job.folder, job.config, resume=True)
         runs = (read_json(study)["runs"] if study.exists() else []) + [job.as_json() for job in jobs]

@@ -1,3 +1,4 @@
+import shutil
 import socket
 import subprocess
 import sys
@@ -5,9 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from mtg.runs.training import quiet_lightning
 from tests.runs.many_processes import METHODS, observe_all
+from tests.sequences import SEQUENCES
 from tests.tiny import CHILD_ENVIRONMENT, results_of, tiny_file, train
 
 LOOPBACK = {**CHILD_ENVIRONMENT, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else CHILD_ENVIRONMENT
@@ -79,3 +82,44 @@ def test_a_run_on_two_processes_survives_a_kill_and_a_stop(tmp_path):
     assert Path("run/report.html").exists()
     two, one = results_of("run"), train("alone", plain)
     assert two["test"] == pytest.approx(one["test"], rel=1e-3)
+
+
+def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_three(tmp_path):
+    """Its inputs are dicts of varying length."""
+    Path("config.yaml").write_text(yaml.safe_dump(SEQUENCES))
+
+    def torchrun(processes, out, interrupt="0 0 -"):
+        launch = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
+        command = [
+            "-m",
+            "mtg",
+            "fit",
+            "--config",
+            "config.yaml",
+            "--data.num_workers=1",
+            "--out",
+            out,
+            "--resume",
+        ]
+        environment = {**LOOPBACK, "INTERRUPT": interrupt}
+        return subprocess.run(
+            [sys.executable, "-m", *launch, *command],
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+
+    stopped = torchrun(2, "one", "15 all SIGTERM")
+    assert "stopped and saved" in stopped.stderr
+    assert "DataLoader worker" not in stopped.stderr
+    assert torch.load("one/checkpoints/last.ckpt")["global_step"] == 20
+    shutil.copytree("one", "three")
+
+    ended = torchrun(3, "three")
+    assert ended.returncode == 0, ended.stderr
+    assert ended.stderr.count("random draws differ") == 1
+    whole = train("whole", SEQUENCES)
+    for resumed in (results_of("three"), train("one", SEQUENCES, resume=True)):
+        assert len(resumed["history"]) == 5
+        assert resumed["test"] == pytest.approx(whole["test"], rel=0.02)
