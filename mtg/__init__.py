@@ -44,9 +44,14 @@ _HOMES = {
     "report.comparison": ("Comparison",),
     "inference.run": ("Run",),
 }
+_SUBPACKAGES = ("data", "grouping", "models", "problems", "report", "scalarization", "tasks", "training")
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("mtg")  # slow to import
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"mtg.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"mtg.{home}"), name)
@@ -54,4 +59,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_SUBPACKAGES, "__version__"]

@@ -14,6 +14,7 @@ from mtg.inference.run import Inputs, Run
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
 from mtg.runs import fit as training
+from mtg.runs.global_state import global_state_kept
 from mtg.studies.plan import MethodPlan, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
@@ -21,10 +22,11 @@ Configs = Source | Sequence[Source] | None
 GroupingSource = Grouping | str | Path
 
 
+@global_state_kept()
 def fit(
     config: Configs = None, *, out: str | Path | None = None, resume: bool = False, **settings: Any
 ) -> Run:
-    """Find a grouping and train its models.
+    """Find a grouping and train its models. The caller's random state and torch's flags stay as they were.
 
     Args:
         config: A preset, a file or a dict, or several, each laid over those before. By default, `digits`.
@@ -35,11 +37,11 @@ def fit(
     folder = _path(out)
     if resume and folder is None:
         raise InputError("--resume needs the run's folder. Give it as --out.")
-    if resume and folder and not config and (folder / CONFIG).exists():
-        config = folder / CONFIG
-    return Run(training.fit(_resolve(config, settings), folder, resume, write_report))
+    resolved = Config.resolve(sources_of(config, folder if resume else None), settings)
+    return Run(training.fit(resolved, folder, resume, write_report))
 
 
+@global_state_kept()
 def compare(
     config: Configs = None,
     *,
@@ -52,13 +54,21 @@ def compare(
 ) -> Comparison:
     """Train methods × K × seeds, and compare them. Runs that `out` already holds are kept.
 
-    `shard=(i, n)` trains every n-th run, from the i-th. The other arguments are those of `fit`.
+    Args:
+        config: As for `fit`.
+        methods: Names or class paths. Each gets those of `method_args` that it takes.
+        groups: Each K to try. By default, the config's.
+        seeds: Each has its own run.
+        out: The study's folder. By default, a new one under runs/.
+        shard: `(i, n)` trains every n-th run, from the i-th.
+        settings: Laid over the config, as for `fit`.
     """
     method_args = settings.pop("method_args", {})
-    base = _resolve(config, settings)
+    base = Config.resolve(sources_of(config), settings)
     return _study(method_entries(base, methods, _sizes(groups, base), method_args), seeds, out, shard)
 
 
+@global_state_kept()
 def evaluate(
     config: Configs = None,
     *,
@@ -72,24 +82,48 @@ def evaluate(
 ) -> Comparison:
     """Train given groupings, and compare them with each other and with the methods in `baselines`.
 
-    A grouping is a `Grouping`, a file, a run's folder, or "hoa", "tag" or "dmtg" for the published one at
-    each K in `groups`. A dict gives them labels. The other arguments are those of `compare`.
+    Args:
+        config: As for `fit`.
+        groupings: Each is a `Grouping`, a file, a run's folder, or "hoa", "tag" or "dmtg" for the published
+            one. A dict gives them labels.
+        baselines: Methods to run too, at each K that the groupings have.
+        groups: Each K at which to take a published grouping. By default, the config's.
+        seeds: Each has its own run.
+        out: The study's folder. By default, a new one under runs/.
+        shard: `(i, n)` trains every n-th run, from the i-th.
+        settings: Laid over the config, as for `fit`.
     """
     method_args = settings.pop("method_args", {})
-    base = _resolve(config, settings)
+    base = Config.resolve(sources_of(config), settings)
     entries = grouping_entries(base, groupings, _sizes(groups, base))
     sizes = sorted({entry.config["groups"] for entry in entries})
     return _study(entries + method_entries(base, baselines, sizes, method_args), seeds, out, shard)
 
 
-def predict(run: str | Path, inputs: Inputs, batch_size: int = 256) -> pd.DataFrame:
-    """Answer new inputs with a run's models. See `Run.predict`."""
-    return Run(run).predict(inputs, batch_size)
+@global_state_kept()
+def predict(run: str | Path, inputs: Inputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
+    """Answer new inputs with a run's models.
+
+    Args:
+        run: A run's folder.
+        inputs: Whatever `Run.predict` takes.
+        batch_size: Inputs held in memory at once.
+        options: The further arguments of `Run.predict`.
+    """
+    return Run(run).predict(inputs, batch_size, **options)
 
 
+@global_state_kept()
 def export(run: str | Path, path: str | Path, format: str) -> Path:
     """Write a run's serving models as "onnx" or "pt2". See `Run.export`."""
     return Run(run).export(path, format)
+
+
+def sources_of(config: Configs, resumed: str | Path | None = None) -> Sequence[Source]:
+    """The layers of `config`. A run that is resumed without one keeps its own."""
+    if not config and (folder := _path(resumed)) and (folder / CONFIG).exists():
+        return [folder / CONFIG]
+    return [config] if isinstance(config, str | Path | Mapping) else config or []
 
 
 def _sizes(groups: int | Sequence[int] | None, base: Config) -> Sequence[int]:
@@ -98,10 +132,6 @@ def _sizes(groups: int | Sequence[int] | None, base: Config) -> Sequence[int]:
 
 def _path(path: str | Path | None) -> Path | None:
     return None if path is None else Path(path).expanduser()
-
-
-def _resolve(config: Configs, settings: Mapping[str, Any]) -> Config:
-    return Config.resolve([config] if isinstance(config, str | Path | Mapping) else config or [], settings)
 
 
 def _study(

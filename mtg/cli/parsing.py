@@ -14,7 +14,7 @@ class Parser(ArgumentParser):
     """The parser of `mtg COMMAND`."""
 
     def __init__(self, command: str = "", description: str | None = None, **kwargs: object) -> None:
-        settings: dict = {"prog": f"mtg {command}", "allow_abbrev": False, **kwargs}
+        settings: dict = {"prog": f"mtg {command}", "allow_abbrev": False, "print_config": None, **kwargs}
         super().__init__(description=description, **settings)
 
     def options(self) -> list[str]:

@@ -1,16 +1,20 @@
 """What the training commands share: a config, and options that override it."""
 
+import re
+from pathlib import Path
 from typing import Any
 
 import yaml
 from jsonargparse import Namespace
 
-from mtg.classes import parameters_of
+from mtg.api import sources_of
+from mtg.cli.help import answer_help
 from mtg.cli.parsing import Parser, comma_list
-from mtg.config.checking import KEYS, SECTIONS
-from mtg.config.layers import presets
-from mtg.config.methods import method_classes
-from mtg.config.schema import add_recipe_settings, add_run_settings
+from mtg.config import Config
+from mtg.config.checking import classes_of
+from mtg.config.layers import presets, read_file, stacked
+from mtg.config.messages import nested, unknown_setting
+from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
 
 
@@ -21,6 +25,9 @@ def training_parser(command: str, description: str) -> Parser:
         action="append",
         metavar="PRESET|FILE",
         help=f"Repeat it to lay one over another. Presets: {', '.join(presets())}. By default, digits.",
+    )
+    parser.add_argument(
+        "--print_config", action="store_true", help="Print every setting as a config file, and exit."
     )
     parser.add_argument("--out", metavar="DIR", help="By default, a new folder under runs/.")
     parser.add_argument(
@@ -43,6 +50,8 @@ def study_arguments(options: Namespace) -> dict[str, Any]:
     index, _, shards = options.shard.partition("/")
     if not (index.isdecimal() and shards.isdecimal()):
         raise InputError(f"--shard takes I/N, such as 0/4, found {options.shard!r}.")
+    if options.groups == "auto":
+        raise InputError("List each K to try, as in --groups 1,2,3,4. The comparison then chooses one.")
     return {
         "groups": options.groups and comma_list(options.groups, int, "--groups"),
         "seeds": comma_list(options.seeds, int, "--seeds"),
@@ -52,67 +61,72 @@ def study_arguments(options: Namespace) -> dict[str, Any]:
 
 
 def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, Any]]:
-    """The command's own options, and the nested settings. The config gives those their types."""
-    _answer_help(parser, arguments)
-    own: list[str] = []
-    settings: dict[str, Any] = {}
-    words = list(arguments)
+    """The command's own options, and every setting.
+
+    The options that name a class or give a whole section come first, wherever they stand, since they decide
+    which other options there are. jsonargparse then applies those in order.
+    """
+    is_study = "--seeds" in parser.options()
+    own, pairs = _split(arguments, parser.options())
+    layer: dict[str, Any] = {}
+    flags = []
+    for key, text in pairs:
+        # A study's methods differ in their arguments, so each run checks its own.
+        if key in ("method", *SECTIONS) or (is_study and re.match(r"method_args\.(?!help$)", key)):
+            layer = _merged(layer, nested(key, _section(key, text)))
+        elif key in ("metrics", "trainer.callbacks") and not text.startswith(("[", "null")):
+            flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
+        else:
+            flags.append((key, text))
+    answer_help(parser, own, layer, flags)
+    options = parser.parse_args(own)
+    sources = sources_of(options.config, options.out if options.resume else None)
+    for key, _ in pairs:
+        if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
+            raise unknown("option", f"--{key}", [f"--{key}s"])
+        if key.partition(".")[0].rstrip("+") not in KEYS:
+            raise unknown_setting(key, classes_of(stacked(sources, layer)), parser.options())
+    of_methods = {"method_args": layer.pop("method_args", {})} if is_study else {}
+    config = Config.resolve(sources, layer, [f"--{key}={text}" for key, text in flags])
+    if options.print_config:
+        print((config.updated(**of_methods) if is_study else config).to_yaml(), end="")
+        parser.exit()
+    settings = config.settings | of_methods
+    return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}
+
+
+def _split(arguments: list[str], own_options: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
+    """The words for the command's parser, and the settings as (key, value)."""
+    own, pairs, words = [], [], list(arguments)
     while words:
-        word = words.pop(0)
-        option, equals, value = word.partition("=")
-        if option in parser.options() or not option.startswith("--"):
+        option, equals, text = (word := words.pop(0)).partition("=")
+        if option in own_options or not option.startswith("--"):
             own.append(word)
             continue
-        keys = option[2:].split(".")
-        if f"{option}s" in parser.options():  # a study has --seeds in place of --seed
-            raise unknown("option", option, [f"{option}s"])
-        if keys[0] not in KEYS:
-            raise unknown(
-                "option", option, [*parser.options(), *(f"--{key}" for key in _known_settings(keys[1:]))]
-            )
-        if not equals and (not words or words[0].startswith("--")):
+        if not equals and words and not words[0].startswith("--"):
+            text = words.pop(0)
+        elif not equals and not option.endswith(".help"):
             raise InputError(f"{option} needs a value, such as `true` for a switch.")
-        settings = _with(settings, keys, value if equals else words.pop(0))
-    return parser.parse_args(own), settings
+        key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option[2:])
+        pairs.append((key, re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)))
+    return own, pairs
 
 
-def _known_settings(rest: list[str]) -> list[str]:
-    """What a mistyped option may have meant, given what follows its first dot."""
-    if rest:
-        return [".".join([key, *rest]) for key in KEYS]
-    sections = {**SECTIONS, "method_args": method_classes()["stch-set"]}
-    return [*KEYS, *(f"{key}.{name}" for key, cls in sections.items() for name in parameters_of(cls))]
-
-
-def _with(settings: Any, keys: list[str], text: str) -> Any:
-    """`settings` with the value put in. A class name that was there becomes a `class_path`."""
-    if not keys:
-        value = _structured(text)
-        return (
-            {**settings, "class_path": value}
-            if isinstance(settings, dict) and isinstance(value, str)
-            else value
-        )
-    section = {"class_path": settings} if isinstance(settings, str) else dict(settings or {})
-    return {**section, keys[0]: _with(section.get(keys[0]), keys[1:], text)}
-
-
-def _structured(text: str) -> Any:
+def _section(key: str, text: str) -> Any:
+    """A class's name, a mapping in YAML, or a file that holds one."""
+    if key in SECTIONS and text.endswith((".yaml", ".yml", ".json")):
+        return read_file(Path(text).expanduser())
+    if text == "null":
+        return None
     if not text.startswith("{"):
-        return None if text == "null" else text
+        return {"class_path": text} if key in CLASS_SETTINGS else text
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError:
         raise InputError(f"{text} is not valid YAML. Write a mapping as '{{name: value}}'.") from None
 
 
-def _answer_help(parser: Parser, arguments: list[str]) -> None:
-    for position, word in enumerate(arguments):
-        if word in ("-h", "--help") or word.partition("=")[0].endswith(".help"):
-            is_study = "--seeds" in parser.options()
-            add_recipe_settings(parser, typed=".help" in word)
-            if not is_study:
-                add_run_settings(parser)
-                parser.add_argument("--method", default="stch-set", help=", ".join(method_classes()))
-            parser.add_argument("--method_args.NAME", metavar="VALUE", help="A setting of the method.")
-            parser.parse_args(arguments[position : position + 2])
+def _merged(lower: Any, upper: Any) -> Any:
+    if not (isinstance(lower, dict) and isinstance(upper, dict)):
+        return upper
+    return lower | {key: _merged(lower.get(key), value) for key, value in upper.items()}

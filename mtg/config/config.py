@@ -1,18 +1,24 @@
 """The complete settings of one run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import yaml
+from jsonargparse import ArgumentError, ArgumentParser
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from torchmetrics import Metric
 
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
-from mtg.config.layers import Source, overlay, read_layer
+from mtg.config.layers import Source, overlay, read_layer, stacked
+from mtg.config.messages import reworded
 from mtg.config.methods import method_class
 from mtg.config.migrations import DEFAULTS
-from mtg.config.schema import CLASS_SETTINGS, TrainerSettings
+from mtg.config.schema import CLASS_SETTINGS
+from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.files.storage import FORMAT
@@ -20,9 +26,22 @@ from mtg.training.loss import Loss
 from mtg.training.methods import Method
 from mtg.training.optimizer import Optimizer
 
-_DEFAULTS = {"method": "stch-set", "method_args": {}, "loss": {"class_path": path_of(Loss), "init_args": {}}}
-# A run may resume with other values of these, since they do not touch its figures.
-_INCIDENTAL = ("enable_progress_bar", "checkpoint_minutes", "log_every_n_steps", "logger")
+# A run may resume with other values of these: they say where it runs and what it shows, not what it learns.
+_INCIDENTAL = (
+    "data.num_workers",
+    "trainer.accelerator",
+    "trainer.benchmark",
+    "trainer.checkpoint_minutes",
+    "trainer.detect_anomaly",
+    "trainer.deterministic",
+    "trainer.enable_progress_bar",
+    "trainer.log_every_n_steps",
+    "trainer.logger",
+    "trainer.profiler",
+    "trainer.strategy",
+)
+# So are these, unless each device takes a batch of its own: then they change the recipe.
+_INCIDENTAL_TO_A_GLOBAL_BATCH = ("trainer.devices", "trainer.num_nodes", "trainer.sync_batchnorm")
 
 
 @dataclass(frozen=True)
@@ -33,18 +52,17 @@ class Config:
     data_object: TaskDataModule | None = None
 
     @classmethod
-    def resolve(cls, sources: Sequence[Source], overrides: Mapping[str, Any]) -> "Config":
-        """Lay the sources over each other, then the overrides. If no source names the data, `digits` is lowest."""
+    def resolve(
+        cls, sources: Sequence[Source], overrides: Mapping[str, Any], flags: Sequence[str] = ()
+    ) -> "Config":
+        """Lay the sources over each other, then the overrides, then a command line's `--KEY=VALUE` flags."""
         overrides, data = dict(overrides), overrides.get("data")
         if data is not None and not isinstance(data, str | Mapping | type) and not callable(data):
             import_class(path_of(type(data)), *CLASS_SETTINGS["data"])
             overrides["data"] = None
         else:
             data = None
-        layers = [read_layer(source) for source in sources]
-        if not any(map(_names_its_data, layers)):
-            layers.insert(0, read_layer("digits"))
-        settings = completed(reduce(overlay, [*layers, read_layer(overrides)], _DEFAULTS))
+        settings = completed(stacked(sources, overrides), flags)
         if data is None and settings["data"] is None:
             raise InputError(
                 "The config names no data: its run was given a DataModule object. Pass that again."
@@ -52,7 +70,7 @@ class Config:
         return cls(settings, data)
 
     def updated(self, **overrides: Any) -> "Config":
-        return Config(completed(overlay(self.settings, read_layer(overrides))), self.data_object)
+        return Config(completed(overlay(read_layer(self.settings), read_layer(overrides))), self.data_object)
 
     def __getitem__(self, key: str) -> Any:
         return self.settings[key]
@@ -63,13 +81,14 @@ class Config:
         )
 
     def differences(self, stored: Source) -> list[str]:
-        """Where a stored config disagrees with this one, in words."""
+        """Where a stored config describes another training than this one, in words."""
         here, there = dict(_leaves(self.settings)), dict(_leaves(completed(read_layer(stored))))
+        batch = here.get("data.batch_size_is") or getattr(self.data_object, "batch_size_is", "global")
+        incidental = _INCIDENTAL + (_INCIDENTAL_TO_A_GLOBAL_BATCH if batch == "global" else ())
         return [
             f"{key} was {there.get(key)!r} and is now {here.get(key)!r}"
             for key in here | there
-            if here.get(key) != there.get(key)
-            and not key.startswith(tuple(f"trainer.{n}" for n in _INCIDENTAL))
+            if here.get(key) != there.get(key) and ".".join(key.split(".")[:2]) not in incidental
         ]
 
     def data(self) -> TaskDataModule:
@@ -83,16 +102,45 @@ class Config:
     def loss(self) -> Loss:
         return build(self["loss"], Loss)
 
+    def metrics(self) -> list[Metric]:
+        return _objects("metrics", self["metrics"], list[Metric]) if self["metrics"] else []
+
     def optimizer(self) -> Optimizer:
-        return build(self["optimizer"], Optimizer)
+        own = dict(self["optimizer"])
+        if "class_path" in own:
+            schedule = {key: own.pop(key) for key in ("schedule", "warmup", "patience")}
+            own = {"lr": own["lr"], **schedule, "algorithm": _factory("optimizer", own)}
+        if scheduler := dict(self["lr_scheduler"] or {}):
+            own["interval"], _ = scheduler.pop("interval"), scheduler.pop("monitor")
+            own["scheduler"] = _factory("lr_scheduler", scheduler)
+        return Optimizer(**own)
 
     def trainer(self) -> TrainerSettings:
-        return build(self["trainer"], TrainerSettings)
+        objects = {
+            name: _objects(f"trainer.{name}", self["trainer"][name], TrainerSettings.__annotations__[name])
+            for name in ("callbacks", "logger", "profiler")
+            if self["trainer"][name] and isinstance(self["trainer"][name], dict | list)
+        }
+        return TrainerSettings(**self["trainer"] | objects)
 
 
-def _names_its_data(layer: Mapping[str, Any]) -> bool:
-    """`data: null` counts, since it is the mark of a run that was given an object."""
-    return "data" in layer and (layer["data"] is None or "class_path" in layer["data"])
+def _objects(name: str, description: Any, kind: Any) -> Any:
+    """Like `build`, for a setting that may hold a list of classes, or one of several types."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument(f"--{name}", type=kind)
+    try:
+        return parser.instantiate(parser.parse_object({name: deepcopy(description)}))[name]
+    except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
+        raise reworded(error, name) from None
+
+
+def _factory(name: str, section: Mapping[str, Any]) -> partial[Any]:
+    """The section's class with all its arguments but the first, which only training can supply."""
+    base, package = CLASS_SETTINGS[name]
+    arguments = dict(section)
+    path = arguments.pop("class_path")
+    typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])  # type: ignore[valid-type]
+    return partial(import_class(path, base, package), **typed.keywords)
 
 
 def _leaves(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

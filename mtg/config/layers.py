@@ -1,9 +1,12 @@
-"""Reads presets and config files, and lays one set of settings over another."""
+"""Reads presets and config files, and lays one set of settings over another.
+
+In a layer, the arguments of a section's class stand beside its `class_path`.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,18 +21,35 @@ from mtg.files import layout
 from mtg.files.bundled import PRESETS
 from mtg.files.storage import check_format
 from mtg.files.text import read_text
+from mtg.training import Loss, Optimizer
 
 Source: TypeAlias = str | Path | Mapping[str, Any]
-_ANY_DATA_TAKES = ("batch_size", "batch_size_is", "num_workers")
+_LOWEST = {"method": "stch-set", "loss": {"class_path": path_of(Loss)}}
+# What a section keeps when it names another class.
+_KEPT = {
+    "data": ("batch_size", "batch_size_is", "num_workers"),
+    "optimizer": ("lr", "schedule", "warmup", "patience"),
+}
 
 
 def presets() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
+def stacked(sources: Sequence[Source], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay the sources over each other, then the overrides. If no source names the data, `digits` is lowest."""
+    layers = [read_layer(source) for source in sources]
+    # `data: null` counts, since it is the mark of a run that was given an object.
+    if not any(
+        "data" in layer and (layer["data"] is None or "class_path" in layer["data"]) for layer in layers
+    ):
+        layers.insert(0, read_layer("digits"))
+    return reduce(overlay, [*layers, read_layer(overrides)], _LOWEST)
+
+
 def read_layer(source: Source) -> dict[str, Any]:
     """The settings of a preset, a file or a mapping, as nested plain values."""
-    layer = _plain(source if isinstance(source, Mapping) else _read_file(_find(source)))
+    layer = _plain(_spread_optimizer(source) if isinstance(source, Mapping) else read_file(_find(source)))
     generation = layer.pop("defaults", DEFAULTS)
     if generation not in range(1, DEFAULTS + 1):
         raise InputError(
@@ -38,20 +58,51 @@ def read_layer(source: Source) -> dict[str, Any]:
     for name, (base, package) in CLASS_SETTINGS.items():
         if layer.get(name) is not None:
             layer[name] = _class_setting(name, layer[name], base, package)
+    if isinstance(layer.get("metrics"), str | dict):
+        layer["metrics"] = [layer["metrics"]]
+    if isinstance(trainer := layer.get("trainer"), dict):
+        if isinstance(trainer.get("callbacks"), str | dict):
+            trainer["callbacks"] = [trainer["callbacks"]]
+        if isinstance(trainer.get("strategy"), dict):  # refused later, by its name
+            trainer["strategy"] = trainer["strategy"].get("class_path")
     return layer if generation == DEFAULTS else migrated(layer, generation)
 
 
-def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:
-    """Another class or method starts from its own defaults, not from the arguments of the one before."""
+def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any], section: str = "") -> dict[str, Any]:
+    """Mappings merge, and `key+` appends to a list. Another class or method starts from its own defaults.
+
+    jsonargparse's own merge would replace a mapping, and carry a `width` over from one backbone to the next.
+    """
     merged = dict(lower)
     if upper.get("class_path", lower.get("class_path")) != lower.get("class_path"):
-        merged["init_args"] = {k: v for k, v in lower.get("init_args", {}).items() if k in _ANY_DATA_TAKES}
-    if "method" in lower and upper.get("method", lower["method"]) != lower["method"]:
+        merged = {key: value for key, value in lower.items() if key in _KEPT.get(section, ())}
+    if not section and "method" in lower and upper.get("method", lower["method"]) != lower["method"]:
         merged["method_args"] = {}
     for key, value in upper.items():
-        below = merged.get(key)
-        merged[key] = overlay(below, value) if isinstance(below, dict) and isinstance(value, dict) else value
+        if key.endswith("+") and section in ("", "trainer"):  # elsewhere, it may be a task's name
+            merged[key[:-1]] = [
+                *(merged.get(key[:-1]) or []),
+                *(value if isinstance(value, list) else [value]),
+            ]
+        elif isinstance(value, dict):
+            below = merged.get(key)
+            merged[key] = overlay(below if isinstance(below, dict) else {}, value, key)
+        else:
+            merged[key] = value
     return merged
+
+
+def _spread_optimizer(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An `Optimizer` object holds what a config keeps under `optimizer` and `lr_scheduler`."""
+    if not isinstance(settings.get("optimizer"), Optimizer):
+        return settings
+    own = _plain(settings["optimizer"])
+    algorithm, scheduler, interval = (own.pop(key) for key in ("algorithm", "scheduler", "interval"))
+    if algorithm:
+        own = {key: value for key, value in own.items() if (key, value) != ("weight_decay", 0)}
+        own |= {"class_path": algorithm["class_path"], **algorithm.get("init_args", {})}
+    stepped = {"lr_scheduler": scheduler | {"interval": interval}} if scheduler else {}
+    return {**settings, "optimizer": own, **stepped}
 
 
 def _find(source: str | Path) -> Path:
@@ -74,7 +125,7 @@ class _NoRepeatedKeys(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read_file(path: Path) -> dict[str, Any]:
+def read_file(path: Path) -> dict[str, Any]:
     try:
         content = yaml.load(read_text(path), _NoRepeatedKeys)
     except yaml.YAMLError as error:
@@ -99,7 +150,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, str) and value.startswith("lightning.pytorch."):
-        # The same classes, in mtg's flavour.
+        # The same classes, from the package that mtg is built on.
         return value.replace("lightning.pytorch", "pytorch_lightning", 1)
     if isinstance(value, np.generic):
         return value.item()
@@ -114,15 +165,14 @@ def _plain(value: Any) -> Any:
 
 
 def _class_setting(name: str, value: Any, base: type, package: str) -> dict[str, Any]:
-    """Spell out the shorthands: a bare class name, and arguments that stand beside `class_path`."""
     given = {"class_path": value} if isinstance(value, str) else value
     if not isinstance(given, dict) or not isinstance(given.get("init_args") or {}, dict):
         raise InputError(
             f"{name} takes a class, a class_path with init_args, or a functools.partial of a class; "
             f"found {type(value).__name__}."
         )
-    arguments = {key: item for key, item in given.items() if key not in ("class_path", "init_args")}
-    setting: dict[str, Any] = {"init_args": overlay(given.get("init_args") or {}, arguments)}
+    beside = {key: item for key, item in given.items() if key not in ("class_path", "init_args")}
+    setting = overlay(given.get("init_args") or {}, beside, name)
     if "class_path" in given:
         setting["class_path"] = path_of(import_class(str(given["class_path"]), base, package))
     return setting

@@ -27,7 +27,7 @@ def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
     for name, (base, package) in CLASS_SETTINGS.items():
         if "class_path" in (layer.get(name) or {}):
             former = _former_defaults(import_class(layer[name]["class_path"], base, package), generation)
-            layer[name] = layer[name] | {"init_args": former | layer[name]["init_args"]}
+            layer[name] = former | layer[name]
     return layer
 
 

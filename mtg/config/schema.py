@@ -1,15 +1,21 @@
-"""Every setting, with its type and default."""
+"""Every setting, with its type and default. jsonargparse reads them from the classes' signatures."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+import inspect
+from argparse import SUPPRESS
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
 
+import torch
 from jsonargparse import ArgumentParser
-from pytorch_lightning import Callback
-from pytorch_lightning.loggers import Logger
 from torch import nn
+from torch.optim.lr_scheduler import LRScheduler
+from torchmetrics import Metric
 
+from mtg.classes import parameters_of
+from mtg.config.trainer import NOT_HONOURED, TrainerSettings
 from mtg.data import TaskDataModule
-from mtg.errors import InputError
 from mtg.training.loss import Loss
 from mtg.training.optimizer import Optimizer
 
@@ -19,74 +25,80 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "backbone": (nn.Module, "mtg.models"),
     "stem": (nn.Module, "mtg.models"),
     "loss": (Loss, "mtg.training"),
+    "optimizer": (torch.optim.Optimizer, "torch.optim"),
+    "lr_scheduler": (LRScheduler, "torch.optim.lr_scheduler"),
 }
+SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
+KEYS = ["method", "method_args", "groups", "seed", *CLASS_SETTINGS, "metrics", "monitor", "trainer"]
 
 
-@dataclass(frozen=True)
-class TrainerSettings:
-    """What mtg passes to Lightning's Trainer.
+@dataclass
+class Stepping:
+    """When the scheduler steps.
 
     Args:
-        max_epochs: The length of the run.
-        accelerator: "auto", "cpu" or "cuda".
-        devices: Processes on each node; -1 takes every GPU. By default, torchrun's or SLURM's number, or 1.
-        num_nodes: By default, torchrun's or SLURM's number, or 1.
-        precision: "auto" is bfloat16 where the hardware has it, and otherwise float32.
-        sync_batchnorm: Normalise over the batch of all devices. Needs GPUs.
-        accumulate_grad_batches: Batches in each optimiser step.
-        gradient_clip_val: Clips the norm of the gradient.
-        limit_train_batches: Cuts each epoch to this many batches.
-        deterministic: Use only kernels that repeat exactly, which on a GPU can be slower.
-        checkpoint_minutes: The longest time between checkpoints. One is also saved after each epoch.
-        logger: "csv" or "tensorboard", which write to the run's logs/, or any Lightning logger's class_path.
-        log_every_n_steps: Steps between two logged values.
-        callbacks: Further Lightning callbacks, by class_path.
-        enable_progress_bar: Show progress on standard error.
+        interval: By default each epoch, but each step for OneCycleLR and CyclicLR.
+        monitor: What ReduceLROnPlateau watches.
     """
 
-    max_epochs: int = 10
-    accelerator: Literal["auto", "cpu", "cuda", "gpu"] = "auto"
-    devices: int | None = None
-    num_nodes: int | None = None
-    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
-    sync_batchnorm: bool = False
-    accumulate_grad_batches: int = 1
-    gradient_clip_val: float | None = None
-    limit_train_batches: int | None = None
-    deterministic: bool = False
-    checkpoint_minutes: float = 10.0
-    logger: Literal["csv", "tensorboard"] | Logger | None = None
-    log_every_n_steps: int = 10
-    callbacks: list[Callback] = field(default_factory=list)
-    enable_progress_bar: bool = True
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            is_number = isinstance(value, int | float) and not isinstance(value, bool)
-            if is_number and not value > 0 and (name, value) != ("devices", -1):
-                raise InputError(f"trainer.{name} must be above 0, found {value}.")
+    interval: Literal["epoch", "step"] | None = None
+    monitor: Literal["val_loss"] = "val_loss"
 
 
-def add_run_settings(parser: ArgumentParser) -> None:
+@lru_cache(maxsize=32)  # reading the signatures takes longer than parsing, and a study parses for each run
+def settings_parser(**classes: type) -> ArgumentParser:
+    """The parser of a config whose sections name these classes. `--layer` takes settings as YAML."""
+    parser = ArgumentParser(exit_on_error=False, allow_abbrev=False, print_config=None)
+    parser.add_argument("--layer", action="config")
+    add_run_settings(parser)
+    add_metric_settings(parser)
+    for name in SECTIONS:
+        add_section(parser, name, classes.get(name))
+    return parser
+
+
+def add_run_settings(parser: Any) -> None:
     """What differs between the runs of a study, besides the method."""
     add = parser.add_argument
     add("--groups", type=int, default=3, help="K, the number of models.")
     add("--seed", type=int, default=0, help="Seeds the weights, the order of the data and the augmentation.")
 
 
-def add_recipe_settings(parser: ArgumentParser, typed: bool = True) -> None:
-    """What the runs of a study share. `typed` help would list every subclass of nn.Module that is loaded."""
-    for name, purpose in {
-        "data": "The data source: CelebA, Datasets, Digits, Images, Planted or Table",
-        "backbone": "Each model's network: DmtgResNet, ResidualMLP, SmallResNet, Timm or TorchvisionResNet",
-        "stem": "A first module that the K models share: ConvStem",
-        "loss": "The loss of one prediction: Loss",
-    }.items():
-        base = CLASS_SETTINGS[name][0]
-        kind = (base | None if name == "stem" else base) if typed else None
-        usage = (
-            f"{purpose}, or a class path. --{name}.help CLASS lists its arguments, which are --{name}.NAME."
-        )
-        parser.add_argument(f"--{name}", type=kind, metavar="CLASS", help=usage)
-    parser.add_argument("--optimizer", type=Optimizer, default=Optimizer())
-    parser.add_argument("--trainer", type=TrainerSettings, default=TrainerSettings())
+def add_metric_settings(parser: Any) -> None:
+    add = parser.add_argument
+    add("--metrics", type=list[Metric], default=[], help="Further torchmetrics, by name or class_path.")
+    add("--monitor", type=str, default="loss", help="The validation metric that picks the epoch, as auroc.")
+
+
+def add_section(parser: Any, name: str, cls: type | None) -> None:
+    """The options --NAME.ARGUMENT, for the class that the config names there."""
+    for part, skipped in _parts(name, cls).items():
+        parser.add_class_arguments(part, name, as_group=False, skip=skipped, instantiate=False)
+    if name == "trainer":
+        for option in NOT_HONOURED:
+            parser.add_argument(f"--trainer.{option}", type=Any, help=SUPPRESS)
+
+
+def arguments_of(name: str, cls: type | None) -> Mapping[str, inspect.Parameter]:
+    """What `add_section` offers."""
+    return {
+        key: parameter
+        for part, skipped in _parts(name, cls).items()
+        for key, parameter in parameters_of(part).items()
+        if key not in skipped
+    }
+
+
+def _parts(name: str, cls: type | None) -> dict[type, set[str]]:
+    """The classes whose arguments make up a section, each with the arguments that mtg supplies itself."""
+    objects = {"algorithm", "scheduler", "interval"}
+    if name == "trainer":
+        return {TrainerSettings: set()}
+    if cls is None:
+        return {Optimizer: objects} if name == "optimizer" else {}
+    first = set(list(parameters_of(cls))[:1])
+    if name == "optimizer":
+        return {Optimizer: objects | {"weight_decay"}, cls: first | {"lr"}}
+    if name == "lr_scheduler":
+        return {Stepping: set(), cls: first | {"monitor"}}
+    return {cls: set()}

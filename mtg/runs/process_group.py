@@ -7,18 +7,19 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from lightning_fabric import Fabric
 from pytorch_lightning.strategies import DDPStrategy
 
-from mtg.config.schema import TrainerSettings
+from mtg.config.trainer import TrainerSettings
 from mtg.errors import InputError
 from mtg.runs.hardware import has_bfloat16
-from mtg.runs.launcher import environment_plugins, launched_shape
+from mtg.runs.launcher import environment_plugins, launched_shape, tasks_without_srun, too_few_gpus
 from mtg.training.distributed import gathered
 
+log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 
@@ -26,19 +27,28 @@ class ProcessGroup:
     """Knows this process's place before any other is started."""
 
     def __init__(self, settings: TrainerSettings) -> None:
-        gpus = 0 if settings.accelerator == "cpu" else torch.cuda.device_count()
+        self.accelerator, gpus = _accelerator(settings.accelerator)
         per_node, nodes = launched_shape()
-        self.accelerator = "cuda" if gpus else "cpu"
-        self.devices = max(gpus, 1) if settings.devices == -1 else settings.devices or per_node or 1
+        chosen = settings.devices if isinstance(settings.devices, list) else None
+        if settings.devices in ("auto", -1):
+            self.devices = per_node or max(gpus, 1)
+        else:
+            self.devices = len(chosen) if chosen else cast(int, settings.devices or per_node or 1)
         self.nodes = settings.num_nodes or nodes or 1
         self.size = self.devices * self.nodes
-        if settings.accelerator in ("cuda", "gpu") and not gpus:
-            raise InputError("No GPU was found. Check the driver, or use --trainer.accelerator cpu.")
-        if 0 < gpus < self.devices:
-            raise InputError(f"trainer.devices is {self.devices}, and this node has {gpus} GPUs. Lower it.")
-        if settings.sync_batchnorm and not gpus:
+        self._devices = chosen if chosen and gpus else self.devices
+        self._finds_unused = settings.strategy == "ddp_find_unused_parameters_true"
+        if per_node and 0 < gpus < per_node:
+            raise too_few_gpus(per_node, gpus)
+        if 0 < gpus < (max(chosen) + 1 if chosen else self.devices):
             raise InputError(
-                "torch has synchronised batch norm only on GPUs. Use --trainer.sync_batchnorm false."
+                f"trainer.devices is {settings.devices}, and this node has {gpus} GPUs. Lower it."
+            )
+        if chosen and not gpus:
+            log.warning("trainer.devices lists GPUs, and this run has none: it takes a CPU process for each.")
+        if settings.sync_batchnorm and self.accelerator != "cuda":
+            raise InputError(
+                "torch has synchronised batch norm only on GPUs with CUDA. Use --trainer.sync_batchnorm false."
             )
         if settings.precision == "16-mixed" and not gpus:
             raise InputError("float16 needs a GPU. Use --trainer.precision auto.")
@@ -47,21 +57,28 @@ class ProcessGroup:
                 f"The launcher started {per_node} processes on each of {nodes} nodes, and the config asks for "
                 f"{self.devices} on {self.nodes}. Make trainer.devices and trainer.num_nodes match, or unset them."
             )
-        if self.nodes > 1 and "MASTER_ADDR" not in os.environ and not per_node:
+        if self.nodes > 1 and not per_node and ("MASTER_ADDR" not in os.environ or tasks_without_srun()):
             raise InputError(
                 f"trainer.num_nodes is {self.nodes}. Start mtg on each node with torchrun or srun."
+            )
+        if (tasks := tasks_without_srun()) and tasks != self.size:
+            log.warning(
+                "This SLURM job has %d tasks, and mtg runs %d. Put srun before the command to use them all.",
+                tasks,
+                self.size,
             )
         strategy = "ddp" if self.size > 1 else "auto"
         self._fabric = Fabric(
             accelerator=self.accelerator,
             strategy=strategy,
-            devices=self.devices,
+            devices=self._devices,
             num_nodes=self.nodes,
             plugins=environment_plugins(),
         )
         self.precision: Any = settings.precision
         if settings.precision == "auto":
-            self.precision = "bf16-mixed" if has_bfloat16(self.device) else "32-true"
+            is_fast = self.accelerator != "mps" and has_bfloat16(self.device)
+            self.precision = "bf16-mixed" if is_fast else "32-true"
 
     @property
     def is_rank_zero(self) -> bool:
@@ -106,15 +123,32 @@ class ProcessGroup:
         return outcome
 
     def trainer_arguments(self) -> dict[str, Any]:
-        # Every parameter is in every step's graph, so DDP needs no search for unused ones.
-        ddp = DDPStrategy(forward_sync_buffers=False, gradient_as_bucket_view=True)
+        # Every parameter of mtg's own models is in every step's graph, so DDP needs no search for unused ones.
+        ddp = DDPStrategy(
+            forward_sync_buffers=False,
+            gradient_as_bucket_view=True,
+            find_unused_parameters=self._finds_unused,
+        )
         return {
             "accelerator": self.accelerator,
-            "devices": self.devices,
+            "devices": self._devices,
             "num_nodes": self.nodes,
             "precision": self.precision,
             "strategy": ddp if self.size > 1 else "auto",
         }
+
+
+def _accelerator(asked: str) -> tuple[str, int]:
+    """Lightning's name for the hardware, and its number of GPUs."""
+    if asked in ("auto", "cuda", "gpu") and (gpus := torch.cuda.device_count()):
+        return "cuda", gpus
+    if asked in ("mps", "gpu") and torch.backends.mps.is_available():
+        return "mps", 1
+    if asked == "mps":
+        raise InputError("No Apple GPU was found, which mps needs. Use --trainer.accelerator auto.")
+    if asked in ("cuda", "gpu"):
+        raise InputError("No GPU was found. Check the driver, or use --trainer.accelerator cpu.")
+    return "cpu", 0
 
 
 def _exit_with_parent(parent: int) -> None:

@@ -7,17 +7,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
+from pytorch_lightning.callbacks import ProgressBar
 from torch import nn
 
 from mtg.classes import build
 from mtg.config import Config
-from mtg.config.schema import TrainerSettings
 from mtg.data import TaskDataModule
 from mtg.data.seeding import seed_all
-from mtg.errors import import_extra
+from mtg.errors import InputError
 from mtg.files import layout
 from mtg.models import ModelSet
 from mtg.runs.checkpoint_callback import CheckpointCallback
@@ -25,6 +25,7 @@ from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
 from mtg.runs.process_group import ProcessGroup
+from mtg.runs.trainer_options import check_batch_counts, show_profile, trainer_options
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
@@ -42,6 +43,7 @@ class Training:
 
     def module(self, method: Method, count: int, seed: int) -> GroupingModule:
         config = self.config
+        check_batch_counts(config["trainer"], self.data, self.processes.size)
         seed_all(seed)
         stem = config["stem"] and build(config["stem"], nn.Module)
         models = ModelSet(
@@ -57,37 +59,37 @@ class Training:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
         settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
         callbacks: list[Callback] = [RandomState(seed), history, *settings.callbacks]
-        if settings.enable_progress_bar and self.processes.is_rank_zero:
+        has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
+        if settings.enable_progress_bar and not has_own_bar and self.processes.is_rank_zero:
             callbacks.append(ProgressDisplay(title))
-        trainer = Trainer(
-            **self.processes.trainer_arguments(),
-            max_epochs=settings.max_epochs,
-            sync_batchnorm=settings.sync_batchnorm,
-            accumulate_grad_batches=settings.accumulate_grad_batches,
-            gradient_clip_val=settings.gradient_clip_val,
-            limit_train_batches=settings.limit_train_batches,
-            deterministic=settings.deterministic or None,
-            log_every_n_steps=settings.log_every_n_steps,
-            logger=_logger(settings, folder / "logs"),
-            callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
-            plugins=[CheckpointFiles(), *environment_plugins()],
-            default_root_dir=folder,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-        )
         self.data.shuffle_seed = seed
         resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
-        with without_denormals():
+        with _refusals_as_input_errors(), without_denormals():
+            trainer = Trainer(
+                **self.processes.trainer_arguments(),
+                **trainer_options(settings, folder / "logs"),
+                sync_batchnorm=settings.sync_batchnorm,
+                callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
+                plugins=[CheckpointFiles(), *environment_plugins()],
+                default_root_dir=folder,
+                enable_progress_bar=has_own_bar,
+                enable_model_summary=False,
+                num_sanity_val_steps=0,
+            )
             trainer.fit(module, self.data, ckpt_path=resume_from)
+        show_profile(trainer)
         return history
 
 
-def _logger(settings: TrainerSettings, folder: Path) -> Logger | bool:
-    if settings.logger == "tensorboard":
-        import_extra("tensorboard", "tensorboard")
-        return TensorBoardLogger(folder, name="")
-    return CSVLogger(folder, name="") if settings.logger == "csv" else settings.logger or False
+@contextmanager
+def _refusals_as_input_errors() -> Iterator[None]:
+    """Lightning checks some settings, such as a callback's `monitor`, only once it trains."""
+    try:
+        yield
+    except (MisconfigurationException, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping conditioned on"):
+            raise
+        raise InputError(f"Lightning refuses a setting: {' '.join(str(error).split())}") from None
 
 
 @contextmanager

@@ -1,21 +1,22 @@
 """The optimiser and its learning rate over the run."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
 from pytorch_lightning import Trainer
 from torch import nn
 from torch.optim import AdamW
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from mtg.errors import InputError
 
 
 @dataclass(frozen=True)
 class Optimizer:
-    """Fused AdamW.
+    """Fused AdamW with a choice of schedules, or any of torch's optimisers and schedulers.
 
     Args:
         lr: The peak learning rate.
@@ -24,6 +25,16 @@ class Optimizer:
             loss stalls.
         warmup: The fraction of a cosine run that warms up.
         patience: Epochs without progress that the plateau rule lets pass.
+        algorithm: An optimiser's class, or a `functools.partial` of it, in place of AdamW.
+        scheduler: A scheduler's class, or a `functools.partial` of it, in place of `schedule`.
+            ReduceLROnPlateau watches the validation loss, and OneCycleLR is told the length of the run.
+        interval: When `scheduler` steps. By default each epoch, but each step for OneCycleLR and CyclicLR.
+
+    Example:
+        >>> from functools import partial
+        >>> sgd = Optimizer(lr=0.1, algorithm=partial(torch.optim.SGD, momentum=0.9))
+        >>> sgd.build(nn.Linear(2, 1).parameters(), [], fused=False).defaults["momentum"]
+        0.9
     """
 
     lr: float = 1e-3
@@ -31,6 +42,9 @@ class Optimizer:
     schedule: Literal["cosine", "plateau", "constant"] = "cosine"
     warmup: float = 0.1
     patience: int = 10
+    algorithm: Callable[..., torch.optim.Optimizer] | None = None
+    scheduler: Callable[..., LRScheduler] | None = None
+    interval: Literal["epoch", "step"] | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.lr < math.inf:
@@ -40,6 +54,8 @@ class Optimizer:
         for name in ("weight_decay", "patience"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"optimizer.{name} must be at least 0, found {getattr(self, name)}.")
+        if self.algorithm or self.scheduler:
+            self._try_a_step()
 
     def configure(
         self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], trainer: Trainer
@@ -53,24 +69,33 @@ class Optimizer:
         # Lightning cannot clip the gradients that a fused optimiser unscales itself.
         fused = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         optimizer = self.build(weights, others, fused)
-        if self.schedule == "plateau":
-            return optimizer, self.on_plateau(optimizer)
-        scheduler = {"scheduler": self.per_step(optimizer, max(steps, 1)), "interval": "step"}
-        return {"optimizer": optimizer, "lr_scheduler": scheduler}, None
+        if not fused and optimizer.defaults.get("fused"):
+            raise InputError("A fused optimiser cannot clip under mixed precision. Unset optimizer.fused.")
+        scheduler, interval = self._scheduler(optimizer, max(int(steps), 1))
+        if isinstance(scheduler, ReduceLROnPlateau):
+            return optimizer, scheduler
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": interval}}, None
 
-    def build(self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], fused: bool) -> AdamW:
+    def build(
+        self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], fused: bool
+    ) -> torch.optim.Optimizer:
         """`weights` are the models' parameters, and `others` the method's, which never decay."""
         trained = [weight for weight in weights if weight.requires_grad]
-        groups = [
-            {"params": [weight for weight in trained if weight.ndim > 1], "weight_decay": self.weight_decay},
+        groups: list[dict[str, Any]] = [
+            {"params": [weight for weight in trained if weight.ndim > 1]},
             {
                 "params": [weight for weight in trained if weight.ndim <= 1] + list(others),
                 "weight_decay": 0.0,
             },
         ]
-        return AdamW(groups, self.lr, fused=fused)
+        if self.algorithm is None:
+            # `fused=False` alone would also switch off the foreach kernels, and loop over the tensors.
+            kernels: dict[str, Any] = {"fused": True} if fused else {"foreach": True}
+            return AdamW(groups, self.lr, weight_decay=self.weight_decay, **kernels)
+        decay = {"weight_decay": self.weight_decay} if self.weight_decay else {}
+        return self.algorithm(groups, **{"lr": self.lr, **decay, **getattr(self.algorithm, "keywords", {})})
 
-    def per_step(self, optimizer: AdamW, steps: float) -> LambdaLR:
+    def per_step(self, optimizer: torch.optim.Optimizer, steps: float) -> LambdaLR:
         def factor(step: int) -> float:
             if self.schedule == "constant":
                 return 1.0
@@ -81,5 +106,38 @@ class Optimizer:
 
         return LambdaLR(optimizer, factor)
 
-    def on_plateau(self, optimizer: AdamW) -> ReduceLROnPlateau:
+    def on_plateau(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau:
         return ReduceLROnPlateau(optimizer, factor=0.5, patience=self.patience)
+
+    def _scheduler(self, optimizer: torch.optim.Optimizer, steps: int) -> tuple[LRScheduler, str]:
+        if self.scheduler is None:
+            on_plateau = self.schedule == "plateau"
+            return self.on_plateau(optimizer) if on_plateau else self.per_step(optimizer, steps), "step"
+        cls, given = getattr(self.scheduler, "func", self.scheduler), getattr(self.scheduler, "keywords", {})
+        lacks_length = cls is OneCycleLR and not (given.get("total_steps") or given.get("epochs"))
+        scheduler = self.scheduler(optimizer, **({"total_steps": steps} if lacks_length else {}))
+        if isinstance(scheduler, ReduceLROnPlateau) and scheduler.mode != "min":
+            raise ValueError("ReduceLROnPlateau watches the validation loss, so its mode must be min")
+        if isinstance(scheduler, OneCycleLR) and self.interval != "epoch" and scheduler.total_steps < steps:
+            raise InputError(
+                f"OneCycleLR ends after {scheduler.total_steps} of the run's {steps} steps. "
+                "Leave its length out, and it spans the run."
+            )
+        by_step = isinstance(scheduler, OneCycleLR | CyclicLR)
+        return scheduler, self.interval or ("step" if by_step else "epoch")
+
+    def _try_a_step(self) -> None:
+        """Finds a bad argument, or an optimiser that cannot train these models, before a run has begun."""
+        weights = [nn.Parameter(torch.ones(2, 2)), nn.Parameter(torch.ones(2))]
+        for weight in weights:
+            weight.grad = torch.ones_like(weight)
+        try:
+            optimizer = self.build(weights, [], fused=False)
+            self._scheduler(optimizer, 2)
+            if not optimizer.defaults.get("capturable"):  # that needs a GPU
+                optimizer.step()
+        except (ArithmeticError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The optimiser or its scheduler cannot be used: {' '.join(str(error).split()).rstrip('.')}. "
+                "It gets dense gradients, in a group of weight matrices and a group of biases and norms."
+            ) from None
