@@ -89,7 +89,9 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     of_methods = {"method_args": layer.pop("method_args", {})} if is_study else {}
     config = Config.resolve(sources, layer, [f"--{key}={text}" for key, text in flags])
     if options.print_config:
-        print((config.updated(**of_methods) if is_study else config).to_yaml(), end="")
+        print(config.to_yaml(), end="")
+        if of_methods.get("method_args"):
+            print(f"# And for the methods that take them: {of_methods['method_args']}")
         parser.exit()
     settings = config.settings | of_methods
     return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}

@@ -139,7 +139,7 @@ def _factory(name: str, section: Mapping[str, Any]) -> partial[Any]:
     base, package = CLASS_SETTINGS[name]
     arguments = dict(section)
     path = arguments.pop("class_path")
-    typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])  # type: ignore[valid-type]
+    typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])
     return partial(import_class(path, base, package), **typed.keywords)
 
 

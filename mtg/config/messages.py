@@ -41,8 +41,8 @@ def unknown_setting(key: str, classes: Mapping[str, type], own_options: Sequence
         *(f"{name}.{item}" for name in SECTIONS for item in arguments_of(name, classes.get(name))),
     ]
     what, dashes = ("option", "--") if own_options else ("setting", "")
-    if key in _SYNONYMS:
-        return InputError(f"Unknown {what} '{dashes}{key}'. Did you mean '{dashes}{_SYNONYMS[key]}'?")
+    if (meant := _SYNONYMS.get(key, re.sub(r"^method\.", "method_args.", key))) != key:
+        return InputError(f"Unknown {what} '{dashes}{key}'. Did you mean '{dashes}{meant}'?")
     return unknown(what, dashes + key, [*own_options, *(dashes + name for name in names)])
 
 

@@ -41,7 +41,7 @@ def test_a_printed_config_is_whole_and_loads_again(printed):
     )
     assert yaml.safe_load(text)["data"]["init_args"]["path"] == str(Path("a.csv").absolute())
     assert not Path("runs").exists()
-    assert "seed: 0" in printed("compare", "--methods", "som,tag", "--method_args.every", 5, "--print_config")
+    assert "every" in printed("compare", "--methods", "som,tag", "--method_args.every", 5, "--print_config")
 
 
 @pytest.mark.parametrize(
