@@ -1,9 +1,8 @@
 """The complete settings of one run."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import yaml
@@ -24,7 +23,7 @@ from mtg.errors import InputError
 from mtg.files.storage import FORMAT
 from mtg.training.loss import Loss
 from mtg.training.methods import Method
-from mtg.training.optimizer import Optimizer
+from mtg.training.optimizer import Optimizer, optimizer_from
 
 # A run may resume with other values of these: they say where it runs and what it shows, not what it learns.
 _INCIDENTAL = (
@@ -106,14 +105,7 @@ class Config:
         return _objects("metrics", self["metrics"], list[Metric]) if self["metrics"] else []
 
     def optimizer(self) -> Optimizer:
-        own = dict(self["optimizer"])
-        if "class_path" in own:
-            schedule = {key: own.pop(key) for key in ("schedule", "warmup", "patience")}
-            own = {"lr": own["lr"], **schedule, "algorithm": _factory("optimizer", own)}
-        if scheduler := dict(self["lr_scheduler"] or {}):
-            own["interval"], _ = scheduler.pop("interval"), scheduler.pop("monitor")
-            own["scheduler"] = _factory("lr_scheduler", scheduler)
-        return Optimizer(**own)
+        return optimizer_from(self["optimizer"], self["lr_scheduler"])
 
     def trainer(self) -> TrainerSettings:
         objects = {
@@ -132,15 +124,6 @@ def _objects(name: str, description: Any, kind: Any) -> Any:
         return parser.instantiate(parser.parse_object({name: deepcopy(description)}))[name]
     except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
         raise reworded(error, name) from None
-
-
-def _factory(name: str, section: Mapping[str, Any]) -> partial[Any]:
-    """The section's class with all its arguments but the first, which only training can supply."""
-    base, package = CLASS_SETTINGS[name]
-    arguments = dict(section)
-    path = arguments.pop("class_path")
-    typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])
-    return partial(import_class(path, base, package), **typed.keywords)
 
 
 def _leaves(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -20,10 +20,10 @@ from mtg.data.seeding import seed_all
 from mtg.errors import InputError
 from mtg.files import layout
 from mtg.models import ModelSet
-from mtg.runs.checkpoint_callback import CheckpointCallback
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
+from mtg.runs.mid_epoch import CheckpointsAfterValidation, LastStepValidation
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.trainer_options import check_batch_counts, show_profile, trainer_options
 from mtg.training.callbacks.history import History
@@ -53,12 +53,19 @@ class Training:
             self.data.sample_inputs(),
             stem,
         )
-        return GroupingModule(models, method, config.loss(), config.optimizer())
+        return GroupingModule(
+            models,
+            method,
+            config.loss(),
+            config.optimizer(),
+            metrics=config.metrics(),
+            monitor=config["monitor"],
+        )
 
     def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
         settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
-        callbacks: list[Callback] = [RandomState(seed), history, *settings.callbacks]
+        callbacks: list[Callback] = [RandomState(seed), history, LastStepValidation(), *settings.callbacks]
         has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
         if settings.enable_progress_bar and not has_own_bar and self.processes.is_rank_zero:
             callbacks.append(ProgressDisplay(title))
@@ -69,7 +76,7 @@ class Training:
                 **self.processes.trainer_arguments(),
                 **trainer_options(settings, folder / "logs"),
                 sync_batchnorm=settings.sync_batchnorm,
-                callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
+                callbacks=[*callbacks, CheckpointsAfterValidation(checkpoints, settings.checkpoint_minutes)],
                 plugins=[CheckpointFiles(), *environment_plugins()],
                 default_root_dir=folder,
                 enable_progress_bar=has_own_bar,

@@ -1,8 +1,9 @@
 """The optimiser and its learning rate over the run."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,6 +12,7 @@ from torch import nn
 from torch.optim import AdamW
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
+from mtg.classes import build, import_class
 from mtg.errors import InputError
 
 
@@ -141,3 +143,23 @@ class Optimizer:
                 f"The optimiser or its scheduler cannot be used: {' '.join(str(error).split()).rstrip('.')}. "
                 "It gets dense gradients, in a group of weight matrices and a group of biases and norms."
             ) from None
+
+
+def optimizer_from(optimizer: Mapping[str, Any], lr_scheduler: Mapping[str, Any] | None) -> Optimizer:
+    """From a config's two sections of these names."""
+    own = dict(optimizer)
+    if "class_path" in own:
+        schedule = {key: own.pop(key) for key in ("schedule", "warmup", "patience")}
+        own = {"lr": own["lr"], **schedule, "algorithm": _factory(own, torch.optim.Optimizer)}
+    if lr_scheduler:
+        arguments = {key: value for key, value in lr_scheduler.items() if key not in ("interval", "monitor")}
+        own |= {"scheduler": _factory(arguments, LRScheduler), "interval": lr_scheduler["interval"]}
+    return Optimizer(**own)
+
+
+def _factory(section: Mapping[str, Any], base: type) -> partial[Any]:
+    """The section's class with all its arguments but the first, which only training can supply."""
+    arguments = dict(section)
+    path = arguments.pop("class_path")
+    typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])
+    return partial(import_class(path, base, "torch.optim"), **typed.keywords)

@@ -46,13 +46,19 @@ def watched(**trainer):
         ({"fast_dev_run": True}, 1, [1]),
         ({"max_steps": 14, "max_epochs": -1, "limit_val_batches": 1}, 14, [10, 14]),
         ({"max_epochs": 2, "limit_train_batches": 0.3, "limit_val_batches": 0.7}, 6, [3, 3, 6, 6]),
-        ({"max_epochs": 1, "val_check_interval": 0.5, "limit_val_batches": 1}, 10, [5, 10]),
+        ({"max_epochs": 1, "val_check_interval": 0.4, "limit_val_batches": 1}, 10, [4, 8, 10]),
     ],
 )
 def test_the_limits_set_the_steps_and_the_validations(options, steps, validated):
     results = train("run", watched(**options))
     assert (len(seen("rate")), seen("validated")) == (steps, validated)
     assert results["tasks"]["yes"]["test"]["count"] > 40
+
+
+def test_metrics_and_the_monitor_reach_the_module():
+    results = train("run", watched(max_steps=2), metrics=["torchmetrics.MeanAbsoluteError"], monitor="auroc")
+    assert results["monitor"] == "auroc"
+    assert results["tasks"]["size"]["test"]["mean_absolute_error"] > 0
 
 
 def test_lightning_flags_on_the_command_line(cli):
@@ -96,8 +102,8 @@ def test_a_callback_that_watches_nothing_is_no_traceback():
             [8],
             {7: 0.02, 8: 0.002},
         ),
-        ({"trainer": {"max_steps": 10}}, [4, 6, 10], {}),
-        ({"trainer": {"val_check_interval": 2}}, [2, 4, 5], {}),
+        ({"trainer": {"max_steps": 10}}, [4, 10], {}),
+        ({"trainer": {"val_check_interval": 3}}, [3, 4, 5], {}),
     ],
 )
 def test_a_stopped_run_ends_with_the_same_results(layer, stops, rates, monkeypatch):

@@ -1,0 +1,34 @@
+"""Validation within an epoch, which `val_check_interval` and `max_steps` bring about."""
+
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from mtg.runs.checkpoint_callback import CheckpointCallback
+
+
+class LastStepValidation(Callback):
+    """A run keeps only validated weights, and Lightning may end it between two validations."""
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if trainer.global_step >= trainer.estimated_stepping_batches:
+            trainer.val_check_batch = 1
+
+
+class CheckpointsAfterValidation(CheckpointCallback):
+    """Saves a step only after its validation, if it has one. On resuming, Lightning would leave that out."""
+
+    _waiting_batch: int | None = None
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if trainer.val_check_batch and (batch_idx + 1) % trainer.val_check_batch == 0:
+            self._waiting_batch = batch_idx
+        else:
+            super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        batch_idx, self._waiting_batch = self._waiting_batch, None
+        if batch_idx is not None:
+            super().on_train_batch_end(trainer, pl_module, None, None, batch_idx)
