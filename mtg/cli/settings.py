@@ -69,7 +69,7 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     is_study = "--seeds" in parser.options()
     own, pairs = _split(arguments, parser.options())
     layer: dict[str, Any] = {}
-    flags = []
+    flags: list[tuple[str, str]] = []
     for key, text in pairs:
         # A study's methods differ in their arguments, so each run checks its own.
         if key in ("method", *SECTIONS) or (is_study and re.match(r"method_args\.(?!help$)", key)):
@@ -77,7 +77,7 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
         elif key in ("metrics", "trainer.callbacks") and not text.startswith(("[", "null")):
             flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
         else:
-            flags.append((key, text))
+            flags.insert(_place(key, text, flags), (key, text))
     answer_help(parser, own, layer, flags)
     options = parser.parse_args(own)
     sources = sources_of(options.config, options.out if options.resume else None)
@@ -112,6 +112,13 @@ def _split(arguments: list[str], own_options: list[str]) -> tuple[list[str], lis
         key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option[2:])
         pairs.append((key, re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)))
     return own, pairs
+
+
+def _place(key: str, text: str, flags: list[tuple[str, str]]) -> int:
+    """Last, but a class goes before its own arguments, which jsonargparse cannot read without it."""
+    prefix = f"{key.removesuffix('.class_path')}."
+    arguments = [place for place, (other, _) in enumerate(flags) if other.startswith(prefix)]
+    return arguments[0] if arguments and not text.startswith(("{", "[", "null")) else len(flags)
 
 
 def _section(key: str, text: str) -> Any:

@@ -60,9 +60,11 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
 
 
 def _parsed(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping[str, type]) -> dict[str, Any]:
+    # Quoted, since jsonargparse's YAML would read a column named 1e3 as a number.
+    layer = yaml.safe_dump(given, sort_keys=False, default_style='"')
     try:
         parser = settings_parser(**classes)
-        parsed = parser.parse_args([f"--layer={yaml.safe_dump(given, sort_keys=False)}", *flags])
+        parsed = parser.parse_args([f"--layer={layer}", *flags])
     except (ArgumentError, ValueError) as error:
         raise reworded(error) from None
     check_honoured(parsed["trainer"])

@@ -173,6 +173,8 @@ def _class_setting(name: str, value: Any, base: type, package: str) -> dict[str,
         )
     beside = {key: item for key, item in given.items() if key not in ("class_path", "init_args")}
     setting = overlay(given.get("init_args") or {}, beside, name)
-    if "class_path" in given:
+    if given.get("class_path") == "pytorch_lightning.cli.ReduceLROnPlateau":  # torch's, with a `monitor`
+        setting["class_path"] = "torch.optim.lr_scheduler.ReduceLROnPlateau"
+    elif "class_path" in given:
         setting["class_path"] = path_of(import_class(str(given["class_path"]), base, package))
     return setting

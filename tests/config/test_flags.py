@@ -74,6 +74,14 @@ def test_one_field_of_a_section_keeps_the_others(settings):
     assert (found["trainer"]["max_steps"], found["trainer"]["max_epochs"]) == (7, 30)
 
 
+def test_text_stays_text_and_a_class_may_follow_its_arguments(settings):
+    Path("mine.yaml").write_text("data: {ignore: ['1e3', 'no']}")
+    logger = ["--trainer.logger.init_args.save_dir", "here", "--trainer.logger", "CSVLogger"]
+    found = settings("--config", "table", "--config", "mine.yaml", *logger)
+    assert found["data"]["init_args"]["ignore"] == ["1e3", "no"]
+    assert found["trainer"]["logger"]["init_args"]["save_dir"] == "here"
+
+
 def test_callbacks_are_appended_by_flags_and_by_files(settings):
     Path("first.yaml").write_text("trainer: {callbacks: [tests.tiny.Interrupt]}")
     Path("second.yaml").write_text("trainer: {callbacks+: [{class_path: ModelSummary}]}")
