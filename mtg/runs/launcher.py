@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 from typing import Any
 
 from lightning_fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
@@ -18,7 +19,7 @@ class SrunEnvironment(SLURMEnvironment):
     """
 
     def __init__(self) -> None:
-        self.auto_requeue, self.requeue_signal = False, None
+        self.auto_requeue, self.requeue_signal = False, signal.SIGUSR1
 
     @property
     def main_address(self) -> str:

@@ -1,10 +1,20 @@
-"""Validation within an epoch, which `val_check_interval` and `max_steps` bring about."""
+"""Keeps a run exact when `val_check_interval` or `max_steps` validates or ends it within an epoch."""
 
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from mtg.runs.checkpoint_callback import CheckpointCallback
+
+
+class ResumeByEpochs(Callback):
+    """Hides `max_steps` while Lightning restores its place. With it, a finished epoch would end twice."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._max_steps, trainer.fit_loop.epoch_loop.max_steps = trainer.max_steps, -1
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.fit_loop.epoch_loop.max_steps = self._max_steps
 
 
 class LastStepValidation(Callback):

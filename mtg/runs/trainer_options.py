@@ -36,7 +36,7 @@ _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch":
 
 def trainer_options(settings: TrainerSettings, logs: Path) -> dict[str, Any]:
     if settings.fast_dev_run:
-        log.warning("trainer.fast_dev_run only tries the config: the results are those of untrained models.")
+        log.warning("trainer.fast_dev_run only tries the config: these models are hardly trained.")
     return {
         **{name: getattr(settings, name) for name in _PASSED_ON},
         "deterministic": settings.deterministic or None,  # False would undo the caller's own choice

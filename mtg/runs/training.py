@@ -23,7 +23,7 @@ from mtg.models import ModelSet
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
-from mtg.runs.mid_epoch import CheckpointsAfterValidation, LastStepValidation
+from mtg.runs.mid_epoch import CheckpointsAfterValidation, LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.trainer_options import check_batch_counts, show_profile, trainer_options
 from mtg.training.callbacks.history import History
@@ -65,7 +65,8 @@ class Training:
     def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
         settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
-        callbacks: list[Callback] = [RandomState(seed), history, LastStepValidation(), *settings.callbacks]
+        callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
+        callbacks += settings.callbacks
         has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
         if settings.enable_progress_bar and not has_own_bar and self.processes.is_rank_zero:
             callbacks.append(ProgressDisplay(title))

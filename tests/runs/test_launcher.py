@@ -13,6 +13,7 @@ from mtg.errors import InputError
 from mtg.runs.launcher import environment_plugins, launched_shape
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import quiet_lightning
+from tests.tiny import train
 
 SCRIPT = Path(__file__).parents[2] / "scripts/slurm.sbatch"
 # What `sbatch -n 4` gives the batch script, and each task of an srun in it.
@@ -78,6 +79,12 @@ def test_a_job_may_ask_for_a_number_of_tasks(slurm):
     trainer = Trainer(**processes.trainer_arguments(), plugins=environment_plugins(), logger=False)
     assert (processes.size, processes.is_rank_zero) == (4, False)
     assert (trainer.world_size, trainer.global_rank) == (4, 3)
+
+
+def test_a_run_trains_in_sruns_environment(slurm, monkeypatch):
+    slurm({**STEP, "STEP_NUM_TASKS": "1", "STEP_TASKS_PER_NODE": "1"})
+    monkeypatch.setattr("mtg.runs.launcher._by_srun", lambda: True)
+    assert len(train("run", method="mtl", trainer={"max_steps": 1})["history"]) == 1
 
 
 def test_uneven_nodes_are_refused(slurm):

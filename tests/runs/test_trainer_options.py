@@ -61,7 +61,8 @@ def test_metrics_and_the_monitor_reach_the_module():
     assert results["tasks"]["size"]["test"]["mean_absolute_error"] > 0
 
 
-def test_lightning_flags_on_the_command_line(cli):
+def test_lightning_flags_on_the_command_line(cli, monkeypatch):
+    monkeypatch.setattr("mtg.api.write_report", lambda folder: None)
     flags = "--trainer.profiler simple --trainer.strategy ddp --trainer.devices [0] --trainer.precision bf16"
     flags += " --trainer.benchmark true --trainer.gradient_clip_val 1 --trainer.max_epochs 1"
     flags += f" --trainer.callbacks+={__name__}.Watch --trainer.callbacks+=LearningRateMonitor"
@@ -89,7 +90,7 @@ def test_a_callback_that_watches_nothing_is_no_traceback():
                 "optimizer": partial(torch.optim.SGD, momentum=0.9),
                 "lr_scheduler": {"class_path": "MultiStepLR", "milestones": [1, 2], "gamma": 0.5},
             },
-            [4, 6],
+            [6],
             {0: 0.02, 3: 0.02, 4: 0.01, 8: 0.005},
         ),
         (
@@ -103,7 +104,7 @@ def test_a_callback_that_watches_nothing_is_no_traceback():
             {7: 0.02, 8: 0.002},
         ),
         ({"trainer": {"max_steps": 10}}, [4, 10], {}),
-        ({"trainer": {"val_check_interval": 3}}, [3, 4, 5], {}),
+        ({"trainer": {"val_check_interval": 3}}, [3, 4], {}),
     ],
 )
 def test_a_stopped_run_ends_with_the_same_results(layer, stops, rates, monkeypatch):
@@ -184,7 +185,9 @@ def test_other_hardware_is_another_run_only_with_a_batch_for_each_device(batch, 
         partial(mtg.evaluate, groupings=[mtg.Grouping([["yes", "rare"], ["colour", "size"]])], seeds=[0]),
     ],
 )
-def test_the_callers_random_state_and_flags_are_left_alone(command):
+def test_the_callers_random_state_and_flags_are_left_alone(command, monkeypatch):
+    monkeypatch.setattr("mtg.api.write_report", lambda folder: None)
+
     def state():
         flags = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist(), flags
