@@ -1,6 +1,7 @@
 """Multi-task grouping: which of m tasks should share each of K models?"""
 
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -44,13 +45,15 @@ _HOMES = {
     "report.comparison": ("Comparison",),
     "inference.run": ("Run",),
 }
-_SUBPACKAGES = ("data", "grouping", "models", "problems", "report", "scalarization", "tasks", "training")
+_SUBPACKAGES = [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("mtg")  # slow to import
     if name in _SUBPACKAGES:
+        if name == "training":  # its methods are public too
+            importlib.import_module("mtg.training.methods")
         return importlib.import_module(f"mtg.{name}")
     for home, names in _HOMES.items():
         if name in names:
