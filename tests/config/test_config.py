@@ -133,7 +133,7 @@ def test_loggers_get_both_smoothings(logger, pattern):
 def test_lightning_pytorch_classes_in_a_config_work():
     stopper = {"class_path": "lightning.pytorch.callbacks.EarlyStopping"}
     stopper["init_args"] = {"monitor": "val_loss", "min_delta": 10.0, "patience": 1}
-    assert len(train("run", trainer={"callbacks": [stopper]})["history"]) == 2
+    assert len(train("run", method="mtl", trainer={"callbacks": [stopper]})["history"]) == 2
 
 
 def test_own_datasets_backbone_and_stem_from_python():
