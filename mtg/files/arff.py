@@ -1,55 +1,134 @@
-"""Weka's ARFF, dense or sparse. SciPy's reader takes neither sparse rows nor strings."""
+"""Weka's ARFF, dense or sparse. SciPy's reader takes no sparse rows or strings, and liac-arff no weights."""
 
+import logging
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from mtg.errors import InputError
-from mtg.files.sheets import to_frames
+from mtg.errors import InputError, listed
+from mtg.files.cells import tidy, to_number
+from mtg.files.options import ReadOptions
+from mtg.files.sheets import Row, to_frames
+
+log = logging.getLogger(__name__)
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*" """.strip()
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
 _CELL = re.compile(rf"(?:^|,)\s*((?:\d+\s+)?(?:{_QUOTED})(?=\s*(?:,|$))|[^,]*)")
+_WORD = re.compile(rf"{_QUOTED}|[^\s,]+")
+_QUOTE_OR_COMMENT = re.compile(rf"(?<![^\s,{{])(?:{_QUOTED})|(%)")
+_WEIGHT = re.compile(r"(?:,\s*|\s+|(?<=\}))\{\s*([\d.eE+-]+)\s*\}$")
 
 
-def read_arff(lines: Iterator[str], path: Path) -> Iterator[pd.DataFrame]:
+@dataclass(frozen=True)
+class _Attribute:
+    name: str
+    classes: list[str] | None
+
+
+def read_arff(lines: Iterator[str], path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
     stripped = enumerate(map(str.strip, lines), 1)
-    content = ((number, line) for number, line in stripped if line and not line.startswith("%"))
-    names, nominal = [], set()
-    omitted = []  # what a sparse row means by leaving an attribute out
+    content = (
+        (number, _without_comment(line) if "%" in line and not options.legacy else line)
+        for number, line in stripped
+        if line and not line.startswith("%")
+    )
+    attributes = _header(content, path)
+    rows = _rows(content, attributes, path, options.legacy)
+    if not options.legacy:
+        rows = _with_declared_classes(rows, attributes, path)
+    nominal = {tidy(attribute.name) for attribute in attributes if attribute.classes is not None}
+    yield from to_frames([attribute.name for attribute in attributes], rows, path, options, nominal)
+
+
+def _header(content: Iterator[tuple[int, str]], path: Path) -> list[_Attribute]:
+    attributes = []
     for number, line in content:
         if line.lower().startswith("@data"):
             break
-        if attribute := _ATTRIBUTE.fullmatch(line):
-            names.append(_unquote(attribute[1]))
-            if attribute[2].startswith("{"):
-                nominal.add(names[-1])
-            omitted.append(_unquote(_split(attribute[2].strip("{}"))[0]) if names[-1] in nominal else "0")
+        if declared := _ATTRIBUTE.fullmatch(line):
+            name, kind = _unquote(declared[1]), declared[2]
+            if kind.lower() == "relational":
+                raise InputError(f"In {path}, {name!r} is a relational attribute. Flatten it into columns.")
+            while kind.startswith("{") and "}" not in kind:  # a long list of classes goes on over lines
+                kind += next(content, (0, "}"))[1]
+            classes = list(map(_unquote, _split(kind.strip("{}")))) if kind.startswith("{") else None
+            attributes.append(_Attribute(name, classes))
         elif not line.lower().startswith("@relation"):
             raise InputError(
                 f"In {path}, row {number} is neither an @attribute nor @data. Correct the header."
             )
-    if not names:
+    if not attributes:
         raise InputError(f"{path} declares no @attribute, so it is not an ARFF table. Check the file.")
+    return attributes
 
-    def cells(number: int, line: str) -> list[str]:
-        if not line.startswith("{"):
-            return list(map(_unquote, _split(line))) if "'" in line or '"' in line else line.split(",")
-        row = omitted.copy()
-        for entry in filter(None, _split(line.strip("{} "))):
-            parts = entry.split(maxsplit=1)
-            if len(parts) != 2 or not parts[0].isdecimal() or int(parts[0]) >= len(row) or line[-1] != "}":
+
+def _rows(
+    content: Iterator[tuple[int, str]], attributes: list[_Attribute], path: Path, legacy: bool
+) -> Iterator[Row]:
+    # What a sparse row means by leaving an attribute out.
+    omitted = [attribute.classes[0] if attribute.classes else "0" for attribute in attributes]
+    weighted = 0
+    for number, line in content:
+        if line.endswith("}") and not legacy and (weight := _WEIGHT.search(line)):
+            line, weighted = line[: weight.start()].rstrip(), weighted + (to_number(weight[1]) != 1)
+        if line.startswith("{"):
+            yield number, _sparse(line, omitted, f"In {path}, row {number}")
+            continue
+        quoted = "'" in line or '"' in line
+        cells = _split(line) if quoted else line.split(",")
+        if len(cells) < len(attributes) and len(words := _WORD.findall(line)) == len(attributes):
+            cells = words  # parted by tabs or spaces
+        yield number, list(map(_value, cells)) if quoted or "?" in line else cells
+    if weighted:
+        log.warning("%s gives a weight to %d rows. mtg counts every row the same.", path, weighted)
+
+
+def _sparse(line: str, omitted: list[str], place: str) -> list[str]:
+    row = omitted.copy()
+    for entry in filter(None, _split(line.strip("{} "))):
+        parts = entry.split(maxsplit=1)
+        if len(parts) != 2 or not parts[0].isdecimal() or int(parts[0]) >= len(row) or line[-1] != "}":
+            raise InputError(
+                f"{place} is not a sparse row such as {{0 1.5, 3 yes}}, with indices below {len(row)}. "
+                "Correct the row."
+            )
+        row[int(parts[0])] = _value(parts[1])
+    return row
+
+
+def _with_declared_classes(rows: Iterator[Row], attributes: list[_Attribute], path: Path) -> Iterator[Row]:
+    allowed = {at: {"", *one.classes} for at, one in enumerate(attributes) if one.classes is not None}
+    for number, cells in rows:
+        for at, classes in allowed.items() if len(cells) >= len(attributes) else ():
+            if cells[at] in classes:
+                continue
+            cell, attribute = tidy(cells[at]), attributes[at]
+            if not any(cell == tidy(name) or to_number(cell) == to_number(name) for name in classes):
                 raise InputError(
-                    f"In {path}, row {number} is not a sparse row such as {{0 1.5, 3 yes}}, with indices "
-                    f"below {len(row)}. Correct the row."
+                    f"In {path}, row {number} of column {attribute.name!r} holds {cell[:60]!r}, which is not "
+                    f"among its declared classes: {listed(attribute.classes or ())}. Correct it, or write ? "
+                    "for a missing value."
                 )
-            row[int(parts[0])] = _unquote(parts[1])
-        return row
+            classes.add(cells[at])
+        yield number, cells
 
-    rows = ((number, cells(number, line)) for number, line in content)
-    yield from to_frames(names, rows, path, nominal=nominal)
+
+def _without_comment(line: str) -> str:
+    for found in _QUOTE_OR_COMMENT.finditer(line):
+        # Files in use have classes such as 10% without the quotes that they need.
+        if found[1] and (
+            line[found.start() - 1] in " \t}" or line[found.end() : found.end() + 1] not in ",}"
+        ):
+            return line[: found.start()].rstrip()
+    return line
+
+
+def _value(cell: str) -> str:
+    return "" if cell.strip() == "?" else _unquote(cell)
 
 
 def _split(line: str) -> list[str]:

@@ -1,17 +1,16 @@
-"""What a cell means: a gap, a number in either decimal style, or text."""
+"""What a cell means: a missing value, a number in either decimal style, or text."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mtg.errors import InputError
 
-GAPS = frozenset({"", "?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"})
-
-_EXACT_INTEGERS = 2.0**53
+MISSING = frozenset({"", "?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"})
+EXACT_INTEGERS = 2.0**53
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\ufeff\u200b\u200e\u200f\x1a")
 _THOUSANDS = {".": ",'’ ", ",": ".'’ "}
 _NUMBER = {
@@ -47,6 +46,19 @@ def number_text(number: float) -> str:
     return str(number).removesuffix(".0") if number else "0"
 
 
+def cell_text(cell: object) -> str:
+    """A typed cell, of a workbook, Parquet or a DataFrame, as a text file would hold it."""
+    if isinstance(cell, np.ndarray | tuple | set | frozenset | list):
+        items = sorted(cell, key=str) if isinstance(cell, set | frozenset) else cell
+        return str([item.item() if isinstance(item, np.generic) else item for item in items])
+    return "" if cell is None else str(cell)
+
+
+def setting_text(value: object) -> str:
+    """A cell that a setting names. YAML reads yes and no as booleans, and null as None."""
+    return ("yes" if value else "no") if isinstance(value, bool) else tidy(cell_text(value))
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that more of these cells prove. "1,234" proves neither."""
     lead = 0
@@ -55,19 +67,42 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None if lead == 0 else "." if lead > 0 else ","
 
 
-def to_column(cells: Sequence[str], decimal: str) -> np.ndarray:
-    """Floats if every cell is a plain number or a gap, and otherwise text, with None for a gap."""
-    values = _plain_numbers(cells, decimal)
-    if values is not None:
-        return values
-    texts = np.array([None if cell in GAPS else cell for cell in map(tidy, cells)], dtype=object)
-    filled = texts.astype(bool)
-    values = _plain_numbers(texts[filled].tolist(), decimal)
+def to_column(
+    cells: Sequence[str], decimal: str, missing: Collection[str] = MISSING
+) -> tuple[np.ndarray, set[str]]:
+    """The cells as floats if all are plain numbers or missing, and otherwise as text with None for missing.
+
+    Also gives the words for missing that were met.
+    """
+    values, met = _plain_numbers(cells, decimal), set()
     if values is None:
-        return texts
-    column = np.full(len(cells), np.nan)
-    column[filled] = values
-    return column
+        tidied, words = list(map(tidy, cells)), frozenset(missing)
+        met = set(words.intersection(tidied)) - {""}
+        texts = np.array([None if cell in words else cell or None for cell in tidied], dtype=object)
+        filled = texts.astype(bool)
+        if (known := _plain_numbers(texts[filled].tolist(), decimal)) is None:
+            return texts, met
+        values = np.full(len(cells), np.nan)
+        values[filled] = known
+    values, codes = without_codes(values, missing)
+    return values, met | codes
+
+
+def without_codes(values: np.ndarray, missing: Collection[str]) -> tuple[np.ndarray, set[str]]:
+    """NaN for the numbers that stand for missing, such as -999, and those of them that were met."""
+    if missing is MISSING:
+        return values, set()
+    met = {word for word in missing if (values == to_number(word)).any()}
+    return np.where(np.isin(values, list(map(to_number, met))), np.nan, values) if met else values, met
+
+
+def retyped(column: pd.Series, missing: Collection[str]) -> pd.Series:
+    """A verbatim column of `read_table`, as it would have been read with these words for missing."""
+    values, _ = to_column(texts(column).fillna("").tolist(), column.attrs.get("decimal") or ".", missing)
+    typed = pd.Series(values, column.index, name=column.name)
+    typed = typed.astype("category") if isinstance(column.dtype, pd.CategoricalDtype) else typed
+    typed.attrs = column.attrs
+    return typed
 
 
 def _plain_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
@@ -81,11 +116,11 @@ def _plain_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
         )
     except ValueError:
         return None
-    return values if (np.abs(values) < _EXACT_INTEGERS).all() else None
+    return values if (np.abs(values) < EXACT_INTEGERS).all() else None
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    """A column of `read_table` as float64, with NaN for a gap. Anything else is reported with its row."""
+    """A column of `read_table` as float64, with NaN where missing. Anything else is reported with its row."""
     values = numbers_or_nan(column)
     strays = np.flatnonzero(~np.isfinite(values) & column.notna().to_numpy())
     if len(strays):
@@ -120,7 +155,7 @@ def numbers_or_nan(column: pd.Series) -> np.ndarray:
 
 
 def texts(column: pd.Series) -> pd.Series:
-    """A column of `read_table` as text, with its gaps kept."""
+    """A column of `read_table` as text, with its missing values kept."""
     if holds_floats(column):
         return column.astype(float).map(number_text, na_action="ignore").astype("str")
     return column.astype("str")

@@ -1,4 +1,4 @@
-"""CSV and TSV, whose separator and decimal mark are read off the first rows."""
+"""CSV, TSV and lists with spaces, whose separator and decimal mark are read off the first rows."""
 
 import csv
 import re
@@ -11,7 +11,9 @@ import pandas as pd
 
 from mtg.errors import InputError
 from mtg.files.cells import decimal_mark, tidy
-from mtg.files.sheets import SAMPLE_ROWS, Row, split_header, to_frames
+from mtg.files.header import split_header
+from mtg.files.options import ReadOptions
+from mtg.files.sheets import SAMPLE_ROWS, Row, to_frames
 
 # A tie goes to the first: commas turn up inside cells more often than the others do.
 _SEPARATORS = "\t;|,"
@@ -20,23 +22,24 @@ _DOUBTFUL = re.compile(r"[+-]?\d{1,3}([.,])\d{3}")
 _CELLS_SAMPLED = 20_000
 
 
-def read_delimited(lines: Iterator[str], path: Path) -> Iterator[pd.DataFrame]:
+def read_delimited(lines: Iterator[str], path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
     head = list(islice(lines, SAMPLE_ROWS))
     if head and (declared := _DECLARATION.fullmatch(head[0])):
         separator, head[0] = declared[1], "\n"
     else:
-        separator = _separator(head)
-    header, rows = split_header(_rows(chain(head, lines), separator, path), path)
+        separator = _separator(head) or (" " if _is_spaced(head, options) else ",")
+    lines = map(str.strip, chain(head, lines)) if separator == " " else chain(head, lines)
+    header, rows = split_header(_rows(lines, separator, path), path, options)
     sample = list(islice(rows, max(2, _CELLS_SAMPLED // len(header))))
     decimal = decimal_mark(tidy(cell) for _, cells in sample for cell in cells)
     if decimal is None and separator == ";":
         decimal = _unproven_mark(sample, path)
-    for frame in to_frames(header, chain(sample, rows), path, decimal or "."):
+    for frame in to_frames(header, chain(sample, rows), path, options, decimal=decimal or "."):
         frame.attrs["decimal"] = decimal
         yield frame
 
 
-def _separator(lines: list[str]) -> str:
+def _separator(lines: list[str]) -> str | None:
     """The one that cuts the most lines into the same number of cells."""
 
     def agreeing_rows(separator: str) -> int:
@@ -48,7 +51,20 @@ def _separator(lines: list[str]) -> str:
         return widths[width] if width > 1 else 0
 
     best = max(_SEPARATORS, key=agreeing_rows)
-    return best if agreeing_rows(best) else ","
+    return best if agreeing_rows(best) else None
+
+
+def _is_spaced(lines: list[str], options: ReadOptions) -> bool:
+    """Whether spaces part the cells, and not just the words of a table of one column."""
+    lines = [line.strip() for line in lines if line.strip()]
+    if len(lines) < 2 or tidy(lines[0]) in options.expected:
+        return False
+    try:
+        widths = [len(row) for row in csv.reader(lines, delimiter=" ", skipinitialspace=True)]
+    except csv.Error:
+        return False
+    usual, rows = Counter(widths).most_common(1)[0]
+    return usual > 1 and rows >= 0.9 * len(widths) - 2 and (usual > 2 or widths[0] == 2)
 
 
 def _unproven_mark(sample: list[Row], path: Path) -> str | None:

@@ -122,7 +122,7 @@ def test_a_doubtful_comma_is_settled_by_the_file_or_reported(read):
         ("<!DOCTYPE html>\n<html>", "web page"),
         (ARFF + "{7 1}\n", "row 8 is not a sparse row"),
         ("PAR1 cut", "incomplete Parquet"),
-        ("PK\x03\x04 cut", "not a readable xlsx"),
+        ("PK\x03\x04 cut", "not a readable xlsx or zip"),
     ],
 )
 def test_a_faulty_file_is_explained(read, text, message):
