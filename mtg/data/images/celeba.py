@@ -13,7 +13,8 @@ from mtg.data.examples import SPLITS, Examples
 from mtg.data.images import celeba_files as files
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import cached_images
-from mtg.data.images.decoding import PicturePreprocessor, check_size
+from mtg.data.images.decoding import check_size
+from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.data.module import TaskDataModule
 from mtg.data.tabular.names import select
 from mtg.errors import InputError, import_extra

@@ -1,42 +1,30 @@
 """Decoding images, the same way for training and for prediction."""
 
+import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import IO, TypeAlias
+from contextlib import contextmanager
+from typing import IO, TypeAlias, TypeVar
 
 import numpy as np
-import torch
-from PIL import Image, ImageOps, UnidentifiedImageError
-from torch import Tensor
+from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from mtg.data.images.store import Folder
-from mtg.data.preprocessor import Preprocessor
-from mtg.errors import InputError
+from mtg.data.images.depth import FORMATS, SIXTEEN_BITS, PixelRange, deep_pixels, extremes, to_bytes
+from mtg.data.images.store import FORMAT_NAMES
+from mtg.errors import InputError, listed
+
+log = logging.getLogger(__name__)
 
 MIN_SIZE, MAX_SIZE = 8, 4096
 MAX_PIXELS = 150_000_000
 
 _THREADS = min(8, os.cpu_count() or 1)  # each holds one image at its full size
+_MOST_EXPLAINED, _MOST_NAMED = 10, 200
 
 Opener: TypeAlias = Callable[[str], IO[bytes]]
-
-
-@dataclass(frozen=True)
-class PicturePreprocessor(Preprocessor):
-    """Reads image files, and the images below folders in sorted order, as uint8 (n, size, size, 3)."""
-
-    size: int
-
-    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
-        names = [str(file) for path in inputs for file in _files(Path(path))]
-        for start in range(0, len(names), batch_size):
-            batch = names[start : start + batch_size]
-            yield batch, torch.from_numpy(decode(batch, lambda name: Path(name).open("rb"), self.size))  # noqa: SIM115
+Result = TypeVar("Result")
 
 
 def check_size(size: int) -> None:
@@ -44,43 +32,87 @@ def check_size(size: int) -> None:
         raise InputError(f"data.size must be from {MIN_SIZE} to {MAX_SIZE:,} pixels, found {size}.")
 
 
-def decode(names: Sequence[str], opener: Opener, size: int, where: str = "") -> np.ndarray:
-    """Upright RGB on white, resized bilinearly to a square: uint8 of shape (n, size, size, 3)."""
-    # Pillow warns of odd metadata, and of sizes that are within the limit here.
-    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(_THREADS) as pool:
-        return np.stack(list(pool.map(partial(_decode_one, opener=opener, size=size, where=where), names)))
+class Decoder:
+    """Decodes images a batch at a time. It goes on past bad files, so that `finish` can name them all."""
 
+    def __init__(
+        self, opener: Opener, size: int, pixel_range: PixelRange = SIXTEEN_BITS, where: str = ""
+    ) -> None:
+        self._opener, self._size, self._range, self._where = opener, size, pixel_range, where
+        self.faults: dict[str, str] = {}
+        self.extremes: dict[str, tuple[float, float]] = {}  # of each image with over 8 bits
+        self._several_frames: list[str] = []
 
-def _decode_one(name: str, opener: Opener, size: int, where: str) -> np.ndarray:
-    try:
-        with opener(name) as file, Image.open(file, formats=("JPEG", "PNG", "WEBP")) as image:
+    def decode(self, names: Sequence[str]) -> np.ndarray:
+        """Upright RGB on white, resized bilinearly to a square: uint8 of shape (n, size, size, 3)."""
+        return np.stack(_in_threads(self._decode_one, names))
+
+    def measure(self, names: Sequence[str]) -> None:
+        """Fill in `extremes` alone, which takes only the header of an 8-bit image."""
+        _in_threads(self._measure_one, names)
+
+    def finish(self) -> None:
+        faults = sorted(self.faults.items())
+        lines = [f"The image {self._where}{name} {fault}." for name, fault in faults[:_MOST_EXPLAINED]]
+        if len(faults) == 1:
+            raise InputError(f"{lines[0]} Replace or remove it.")
+        if others := [name for name, _ in faults[_MOST_EXPLAINED:_MOST_NAMED]]:
+            lines.append(f"Also: {', '.join(others)}{' and more' if len(faults) > _MOST_NAMED else ''}.")
+        if faults:
+            raise InputError("\n- ".join([f"Replace or remove {len(faults):,} images:", *lines]))
+        if several := sorted(self._several_frames):
+            log.warning(
+                "Only the first page or frame is read of %d images: %s", len(several), listed(several)
+            )
+
+    def _decode_one(self, name: str) -> np.ndarray:
+        with self._noting_faults(name), self._opened(name) as (file, opened):
+            if opened.format != "MPO" and getattr(opened, "is_animated", False):  # an MPO is a camera's JPEG
+                self._several_frames.append(name)
+            least = max(4 * self._size, 256)
+            opened.draft(None, (least, least))  # a large JPEG decodes faster at a fraction of its size
+            image: Image.Image = opened
+            if (pixels := deep_pixels(opened, file)) is not None:
+                self.extremes[name] = extremes(pixels)
+                image = Image.fromarray(to_bytes(pixels, self._range))
+                image.info["exif"] = opened.getexif().tobytes() if opened.format == "PNG" else b""
+                if opened.mode == "RGBA":
+                    image.putalpha(opened.getchannel("A"))
+            ImageOps.exif_transpose(image, in_place=True)
+            return np.asarray(_rgb(image).resize((self._size, self._size), Image.Resampling.BILINEAR))
+        return np.zeros((self._size, self._size, 3), np.uint8)
+
+    def _measure_one(self, name: str) -> None:
+        with self._noting_faults(name), self._opened(name) as (file, image):
+            if (pixels := deep_pixels(image, file)) is not None:
+                self.extremes[name] = extremes(pixels)
+
+    @contextmanager
+    def _opened(self, name: str) -> Iterator[tuple[IO[bytes], ImageFile.ImageFile]]:
+        with self._opener(name) as file, Image.open(file, formats=FORMATS) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
-            least = max(4 * size, 256)
-            image.draft(None, (least, least))  # a large JPEG decodes faster at a fraction of its size
-            ImageOps.exif_transpose(image, in_place=True)
-            return np.asarray(_rgb(image).resize((size, size), Image.Resampling.BILINEAR))
-    except Image.DecompressionBombError:
-        raise InputError(f"The image {where}{name} has over {MAX_PIXELS:,} pixels. Scale it down.") from None
-    except Exception as error:  # a damaged file can fail in any of the decoders' ways
-        cause = "it is not a JPEG, PNG or WebP file" if isinstance(error, UnidentifiedImageError) else error
-        raise InputError(f"The image {where}{name} cannot be read: {cause}. Replace or remove it.") from None
+            yield file, image
+
+    @contextmanager
+    def _noting_faults(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Image.DecompressionBombError:
+            self.faults[name] = f"has over {MAX_PIXELS:,} pixels"
+        except UnidentifiedImageError:
+            self.faults[name] = f"cannot be read: it is not a {FORMAT_NAMES} file"
+        except Exception as error:  # a damaged file can fail in any of the decoders' ways
+            self.faults[name] = f"cannot be read: {error}"
+
+
+def _in_threads(function: Callable[[str], Result], names: Sequence[str]) -> list[Result]:
+    # Pillow warns of odd metadata, and of sizes that are within the limit here.
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(_THREADS) as pool:
+        return list(pool.map(function, names))
 
 
 def _rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I"):  # 16-bit grey, which `convert` would clip
-        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
-
-
-def _files(path: Path) -> list[Path]:
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Give image files or folders.")
-    if not path.is_dir():
-        return [path]
-    names = Folder(path).names
-    if not names:
-        raise InputError(f"{path} holds no JPEG, PNG or WebP file. Check the path.")
-    return [path / name for name in names]

@@ -2,58 +2,64 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-import pandas as pd
 from torch import Tensor
 
 from mtg.data.examples import Examples
 from mtg.data.images.augmentation import Augmentation
-from mtg.data.images.cache import cached_images
-from mtg.data.images.decoding import PicturePreprocessor, check_size
+from mtg.data.images.cache import cached_images, measured_range
+from mtg.data.images.decoding import check_size
+from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe
 from mtg.data.images.names import ImageNames
-from mtg.data.images.store import Archive, Folder
-from mtg.data.tabular.labelled import LabelledDataModule
+from mtg.data.images.preprocessor import PicturePreprocessor
+from mtg.data.images.store import WEB_SUFFIXES, Store, open_store, skipped_files
+from mtg.data.tabular.labelled import LabelledDataModule, TableSource, is_given
+from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.splits import TRAIN
-from mtg.errors import InputError, unknown
-from mtg.files.cells import place, texts, tidy
+from mtg.errors import InputError
+from mtg.files.cells import tidy
 
 log = logging.getLogger(__name__)
 
-_ROWS_SAMPLED = 2000
-
 
 class Images(LabelledDataModule):
-    """JPEG, PNG or WebP images of any size, and a table with a row an image and a column a task."""
+    """Images of any size, and a table with a row an image and a column a task."""
 
     path_arguments: tuple[str, ...] = ("root", "labels", "val_labels", "test_labels")
+    former_defaults: ClassVar = {1: {"bit_depth": 16}}
 
     def __init__(
         self,
         root: str | None = None,
-        labels: str | None = None,
+        labels: TableSource | None = None,
         targets: str | list[str] | None = None,
         file_column: str | None = None,
-        val_labels: str | None = None,
-        test_labels: str | None = None,
+        val_labels: TableSource | None = None,
+        test_labels: TableSource | None = None,
         size: int = 64,
         augmentation: Augmentation = Augmentation(),  # noqa: B008 (it is frozen)
+        bit_depth: int | None = None,
         **kwargs: Any,
     ) -> None:
         """
         Args:
             root: The folder or zip file with the images, which may lie in subfolders.
-            labels: The label table.
+            labels: The label table's file, or from Python a DataFrame.
             targets: The columns to predict, by name or glob. By default, all that have no other use.
             file_column: The column that names the images. By default, the one that names the most.
             val_labels: A label table of validation images, with the same columns.
             test_labels: A label table of test images, with the same columns.
             size: Images are resized to a square of this many pixels a side.
             augmentation: How training images are varied.
+            bit_depth: How many bits the images of over 8 bits use. By default, the fewest that hold them all.
         """
         super().__init__(**kwargs)
         check_size(size)
         augmentation.check_fits(size)
+        if bit_depth is not None and not 8 <= bit_depth <= 32:
+            raise InputError(f"data.bit_depth must be from 8 to 32, found {bit_depth}.")
+        self.bit_depth = bit_depth
         self.root, self.labels, self.val_labels, self.test_labels = root, labels, val_labels, test_labels
         self.targets, self.file_column, self.size, self.augmentation = (
             targets,
@@ -63,90 +69,42 @@ class Images(LabelledDataModule):
         )
 
     def load(self) -> Examples:
-        store = self._store()
-        if not self.labels:
+        if not self.root:
+            raise InputError("The image folder is not set. Give it with --data.root DIR.")
+        store, legacy = open_store(Path(self.root).expanduser()), self._reading.legacy
+        if not is_given(self.labels):
             raise InputError("The label table is not set. Give it with --data.labels FILE.")
         tables = self._read_tables((self.labels, self.val_labels, self.test_labels), self.targets)
-        index = ImageNames(store.path, store.names)
-        file_column = tidy(self.file_column or "") or self._guess_file_column(tables[TRAIN], index)
+        names = [name for name in store.names if not legacy or name.lower().endswith(WEB_SUFFIXES)]
+        index = ImageNames(store.path, names, below_top=not legacy)
+        file_column = tidy(self.file_column or "") or index.guess_column(tables[TRAIN])
         images: dict[str, None] = {}
-        tables = {
-            split: self._rows_present(table, file_column, index, images) for split, table in tables.items()
-        }
-        tasks, labels = self._read_targets(
-            tables, self._target_names(tables[TRAIN], self.targets, [file_column])
-        )
-        splits = self._split(tables)
-        Examples(
-            tasks, labels, labels, splits
-        ).fitted_tasks()  # faulty labels should not wait for the decoding
-        inputs = cached_images(store, list(images), self.size)
-        return Examples(tasks, inputs, labels, splits, PicturePreprocessor(self.size))
+        if store.others:
+            log.info("%s", skipped_files(store))
+        tables = {split: index.rows_present(table, file_column, images) for split, table in tables.items()}
+        if unlisted := [name for name in store.names if name not in images]:
+            log.info(
+                "Images without a row of labels, so left out (%d), such as %s", len(unlisted), unlisted[0]
+            )
+        with Problems() as problems:
+            targets = self._target_names(tables[TRAIN], self.targets, [file_column])
+            labelled = self._read_labels(tables, targets, problems)
+        tasks, labels, splits = labelled.tasks, labelled.labels, labelled.splits
+        # Faulty labels should not wait for the decoding.
+        Examples(tasks, labels, labels, splits).fitted_tasks()
+        pixel_range = self._pixel_range(store, list(images))
+        inputs = cached_images(store, list(images), self.size, pixel_range)
+        preprocessor = PicturePreprocessor(self.size, list(pixel_range), labelled.reading, file_column)
+        return Examples(tasks, inputs, labels, splits, preprocessor)
 
     def augment(self, inputs: Tensor) -> Tensor:
         return self.augmentation.apply(inputs)
 
-    def _store(self) -> Folder | Archive:
-        if not self.root:
-            raise InputError("The image folder is not set. Give it with --data.root DIR.")
-        root = Path(self.root).expanduser()
-        if not (root.is_dir() or (root.is_file() and root.suffix.lower() == ".zip")):
-            fault = "is not a folder" if root.exists() else "does not exist"
-            raise InputError(f"{root} {fault}. Set --data.root to the images' folder.")
-        store = Folder(root) if root.is_dir() else Archive(root)
-        if not store.names:
-            raise InputError(f"{root} holds no JPEG, PNG or WebP file. Check --data.root.")
-        return store
-
-    def _guess_file_column(self, table: pd.DataFrame, index: ImageNames) -> str:
-        sample = table.iloc[:: len(table) // _ROWS_SAMPLED + 1]
-
-        def evidence(name: str) -> tuple[int, int]:
-            # Row numbers would match 1.jpg and 2.jpg too, so names with a suffix go first.
-            cells = texts(sample[name]).dropna().unique()
-            if 2 * len(cells) <= sample[name].count():  # labels repeat, and names do not
-                return 0, 0
-            found = [cell for cell in cells if index.matches(cell)]
-            return sum("." in cell for cell in found), len(found)
-
-        scores = {name: evidence(name) for name in table.columns}
-        best, *others = sorted(scores, key=scores.__getitem__, reverse=True)
-        # A few numbers may match by chance.
-        if scores[best][0] == 0 and 2 * scores[best][1] <= len(sample):
-            raise InputError(
-                f"No column of {self.labels} names images in {self.root}. Check --data.root, or name the "
-                "column with --data.file_column."
+    def _pixel_range(self, store: Store, names: list[str]) -> PixelRange:
+        if self.bit_depth is not None:
+            return 0, 2**self.bit_depth
+        if measured := measured_range(store, names):
+            log.info(
+                "Images of over 8 bits hold %s, scaled alike. data.bit_depth sets that.", describe(measured)
             )
-        if others and scores[others[0]] == scores[best]:
-            raise InputError(f"Both {best!r} and {others[0]!r} name images. Choose with --data.file_column.")
-        return best
-
-    def _rows_present(
-        self, table: pd.DataFrame, file_column: str, index: ImageNames, images: dict[str, None]
-    ) -> pd.DataFrame:
-        """The rows whose image exists. Their images are added to `images`, in order."""
-        if file_column not in table.columns:
-            raise unknown("column", file_column, table.columns)
-        cells = texts(table[file_column]).fillna("").tolist()
-        found = [index.find(cell) for cell in cells]
-        for position, name in enumerate(found):
-            if name in images:
-                raise InputError(
-                    f"{place(table[file_column], position)} lists {name} again. Keep one row an image."
-                )
-            if name:
-                images[name] = None
-        source, absent = table.attrs["source"], found.count(None)
-        if absent == len(found):
-            raise InputError(
-                f"{self.root} holds none of the images in {source}, such as {cells[0]!r}. Check --data.root."
-            )
-        if absent:
-            log.warning(
-                "Using the %s images present, of %s listed in %s. The first absent is %r.",
-                f"{len(found) - absent:,}",
-                f"{len(found):,}",
-                source,
-                cells[found.index(None)],
-            )
-        return table[[name is not None for name in found]]
+        return measured or SIXTEEN_BITS

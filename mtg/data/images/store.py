@@ -4,23 +4,44 @@ import io
 import os
 import threading
 import zipfile
+from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
-from mtg.errors import InputError
+from mtg.errors import InputError, listed
+from mtg.files.containers import is_hidden
 from mtg.files.text import is_web_page
 
-SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp")
+WEB_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp")
+SUFFIXES = (*WEB_SUFFIXES, ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".ppm")
+FORMAT_NAMES = "JPEG, PNG, WebP, TIFF, BMP, GIF, PGM or PPM"
 
 
-class Folder:
+class _Listing(ABC):
+    @cached_property
+    @abstractmethod
+    def files(self) -> list[str]:
+        """All but hidden ones, sorted."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The images."""
+        return [name for name in self.files if name.lower().endswith(SUFFIXES)]
+
+    @cached_property
+    def others(self) -> list[str]:
+        return [name for name in self.files if not name.lower().endswith(SUFFIXES)]
+
+
+class Folder(_Listing):
     def __init__(self, path: Path) -> None:
         self.path = path
 
     @cached_property
-    def names(self) -> list[str]:
+    def files(self) -> list[str]:
         try:
             return sorted(self._walk(self.path, "", frozenset()))
         except OSError as error:
@@ -44,14 +65,15 @@ class Folder:
             return
         with os.scandir(folder) as entries:
             for entry in entries:
+                if is_hidden(entry.name):
+                    continue
                 if entry.is_dir():
-                    if not _is_hidden(entry.name):
-                        yield from self._walk(Path(entry), f"{prefix}{entry.name}/", above | {real})
-                elif _is_image(entry.name):
+                    yield from self._walk(Path(entry), f"{prefix}{entry.name}/", above | {real})
+                else:
                     yield prefix + entry.name
 
 
-class Archive:
+class Archive(_Listing):
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock = threading.Lock()
@@ -64,20 +86,57 @@ class Archive:
             raise InputError(f"{path} is {fault}. Download it again.") from None
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the file.") from None
-        self.names = sorted(name for name in self._zip.namelist() if _is_image(name.rpartition("/")[2]))
+        self._members = {_name_of(member): member for member in self._zip.infolist() if not member.is_dir()}
+
+    @cached_property
+    def files(self) -> list[str]:
+        return sorted(name for name in self._members if not is_hidden(name))
 
     def open(self, name: str) -> IO[bytes]:
         with self._lock:
-            return io.BytesIO(self._zip.read(name))
+            return io.BytesIO(self._zip.read(self._members[name]))
 
     def stamp(self, name: str) -> tuple[int, int]:
-        member = self._zip.getinfo(name)
+        member = self._members[name]
         return member.file_size, member.CRC
 
 
-def _is_image(name: str) -> bool:
-    return name.lower().endswith(SUFFIXES) and not _is_hidden(name)
+Store: TypeAlias = Folder | Archive
 
 
-def _is_hidden(name: str) -> bool:
-    return name.startswith((".", "__MACOSX"))
+def is_store(path: Path) -> bool:
+    return path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip")
+
+
+def open_store(path: Path) -> Store:
+    """A folder or a zip file that holds images."""
+    if not is_store(path):
+        fault = "is not a folder" if path.exists() else "does not exist"
+        raise InputError(f"{path} {fault}. Give the images' folder or zip file.")
+    store = Folder(path) if path.is_dir() else Archive(path)
+    if not store.names:
+        others = f", only {_by_suffix(store.others)}" if store.others else ""
+        raise InputError(
+            f"{path} holds no {FORMAT_NAMES} file{others}. Check the path, or convert the images."
+        )
+    return store
+
+
+def skipped_files(store: Store) -> str:
+    return f"Skipped in {store.path}, as no image that mtg reads ({len(store.others):,}): {_by_suffix(store.others)}."
+
+
+def _by_suffix(names: list[str]) -> str:
+    suffixes = Counter(Path(name).suffix.lower() or "without a suffix" for name in names)
+    return listed(
+        names if len(names) <= 3 else [f"{count:,} {suffix}" for suffix, count in suffixes.most_common()]
+    )
+
+
+def _name_of(member: zipfile.ZipInfo) -> str:
+    """Windows may write backslashes, and macOS writes UTF-8 without saying so."""
+    name = member.filename.replace("\\", "/")
+    try:
+        return name if member.flag_bits & 0x800 else name.encode("cp437").decode()
+    except UnicodeError:
+        return name

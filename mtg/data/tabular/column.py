@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mtg.errors import InputError
+from mtg.errors import InputError, listed
 from mtg.files import cells
 
 TRUTH = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "-1": 0.0}
@@ -16,6 +16,11 @@ LARGEST = 1e30
 
 # Amounts such as 12% or $5 count, so that they are reported and not taken for classes.
 _LOOKS_NUMERIC = re.compile(r"[+\-−]?[$€£]?\s?[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[%$€£]?")
+# Limits such as <0.5, and numbers with a unit, an error or a footnote mark.
+_LIMIT = re.compile(r"(<=?|>=?|[≤≥~≈])\s?[+\-−]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
+_DECORATED = re.compile(
+    r"([^\w\s]{1,2}\s?|[A-Za-z]{1,3}[.$]?\s|R\$)?[+\-−]?[.,]?\d[\d.,]*(?![\d.,]|\s?[-–/:]\s?\d).{0,12}"
+)
 _CODE = re.compile(r"0\d|[+-]?\d{16,}$")
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid)$|^id[\W_]|^(index|row|unnamed: \d+|\(column \d+\))$)|[a-z]I[dD]$"
@@ -26,11 +31,23 @@ _FEW = 20
 class Column:
     """The cells under one name, in one table or in several that follow each other."""
 
-    def __init__(self, name: str, tables: Sequence[pd.DataFrame]) -> None:
-        self.name = name
-        self._parts = [table[name] for table in tables]
-        self.declared_classes = isinstance(self._parts[0].dtype, pd.CategoricalDtype)
-        self._floats = all(map(cells.holds_floats, self._parts))
+    def __init__(self, name: str, parts: Sequence[pd.Series]) -> None:
+        self.name, self._parts = name, parts
+        self.declared_classes = isinstance(parts[0].dtype, pd.CategoricalDtype)
+        self.holds_floats = all(map(cells.holds_floats, parts))
+
+    @classmethod
+    def of(cls, name: str, tables: Iterable[pd.DataFrame]) -> "Column":
+        return cls(name, [table[name] for table in tables])
+
+    @property
+    def texts(self) -> pd.Series:
+        return pd.concat([pd.Series(cells.texts(part).array) for part in self._parts])
+
+    @property
+    def missing_words(self) -> set[str]:
+        """The words in it that were read as missing."""
+        return {word for part in self._parts for word in part.attrs.get("missing", {}).get(self.name, ())}
 
     @cached_property
     def labels(self) -> pd.Categorical:
@@ -41,7 +58,7 @@ class Column:
             positions, distinct = pd.factorize(part)
             codes.append(np.where(positions < 0, -1, positions + len(spelled)))
             decimal = part.attrs.get("decimal") or "."
-            spelled += [_label(cell, decimal) for cell in distinct.tolist()]
+            spelled += [label_of(cell, decimal) for cell in distinct.tolist()]
         classes = pd.Index(sorted(set(spelled), key=_numbers_first), dtype=object)
         return pd.Categorical.from_codes(
             np.append(classes.get_indexer(pd.Index(spelled, dtype=object)), -1)[np.concatenate(codes)],
@@ -56,15 +73,35 @@ class Column:
     @property
     def is_numeric(self) -> bool:
         """Whether at least half is numbers. The rest are then strays, which `numbers` reports."""
-        if self._floats:
+        return self.holds_floats or self.share_like(_LOOKS_NUMERIC) >= 0.5
+
+    def is_quantity(self, legacy: bool) -> bool:
+        """Whether it is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
+        if self.declared_classes or self.is_numeric or legacy:
+            return self.is_numeric and not self.declared_classes
+        plain = sum(not np.isnan(cells.to_number(label)) for label in self.counts)
+        limits = sum(bool(_LIMIT.fullmatch(label)) for label in self.counts)
+        if plain and limits and plain + limits == len(self.counts):
             return True
-        numeric = sum(count for label, count in self.counts.items() if _LOOKS_NUMERIC.fullmatch(label))
-        return 2 * numeric >= sum(self.counts.values())
+        # A few such values, as in "<=50K" and ">50K", are classes.
+        numeric = sum(bool(_DECORATED.fullmatch(label)) for label in self.counts)
+        return numeric > max(10, 0.75 * len(self.counts))
+
+    def share_like(self, pattern: re.Pattern[str]) -> float:
+        """The share of the filled cells that match."""
+        matching = sum(count for label, count in self.counts.items() if pattern.fullmatch(label))
+        return matching / sum(self.counts.values()) if self.counts else 1.0
+
+    @property
+    def holds_minus_one(self) -> bool:
+        if self.holds_floats:
+            return any((cells.numbers_or_nan(part) == -1).any() for part in self._parts)
+        return "-1" in self.counts
 
     @property
     def is_flag(self) -> bool:
         """Whether it holds 0/1, ±1, yes/no or true/false, bar strays, which `flags` reports."""
-        if self._floats:
+        if self.holds_floats:
             values = np.concatenate([cells.numbers_or_nan(part) for part in self._parts])
             known = values[~np.isnan(values)]
             return bool(((known == 1) | (known == 0)).all() or (np.abs(known) == 1).all())
@@ -97,13 +134,41 @@ class Column:
 
     def flags(self, advice: str = "") -> np.ndarray:
         """1 for yes and 0 for no, however they are spelled. Other numbers stay as they are."""
-        if self._floats:
+        if self.holds_floats:
             values = self.numbers()
             return np.where(values == -1, 0, values)
         meanings = [TRUTH.get(label, cells.to_number(label)) for label in self.labels.categories]
         values = np.append(meanings, np.nan)[self.labels.codes]
         strays = ~np.isfinite(values) & (self.labels.codes >= 0)
         self.refuse(strays, f"is neither yes nor no. Correct it, or leave the cell empty. {advice}".strip())
+        return values
+
+    def yes_or_no(self, advice: str = "") -> np.ndarray:
+        """Like `flags`, with no other number allowed."""
+        flags = self.flags(advice)
+        self.refuse(
+            (flags != 0) & (flags != 1) & ~np.isnan(flags), f"is neither yes nor no. {advice}".strip()
+        )
+        return flags
+
+    def positions(self, classes: Sequence[str]) -> np.ndarray:
+        """Each cell's position among `classes`, or NaN. "true" is the class "yes", unless it is one itself."""
+        known = {name: position for position, name in enumerate(classes)}
+        for word in ("yes", "true", "no", "false"):
+            if word in classes:
+                known = {
+                    same: known[word] for same in TRUTH if TRUTH[same] == TRUTH[word] and same != "-1"
+                } | known
+        if set(classes) == {"yes", "no"}:
+            known["-1"] = known["no"]
+        found = [known.get(label, np.nan) for label in self.labels.categories]
+        values = np.append(found, np.nan)[self.labels.codes]
+        unseen = [repr(label) for label in self.labels.categories if label not in known]
+        self.refuse(
+            np.isnan(values) & (self.labels.codes >= 0),
+            f"is not a class that training saw: {listed(classes)}. Correct each {listed(unseen)}, or leave its "
+            "cell empty.",
+        )
         return values
 
     def refuse(self, faulty: np.ndarray, because: str) -> None:
@@ -132,7 +197,8 @@ class Column:
         return named or (distinct > _FEW and np.ptp(known) < 2 * distinct)
 
 
-def _label(cell: str | float, decimal: str) -> str:
+def label_of(cell: str | float, decimal: str = ".") -> str:
+    """The class that a cell names."""
     if not isinstance(cell, str):
         return cells.number_text(cell)
     if cell.lower() in TRUTH:

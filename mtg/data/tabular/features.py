@@ -1,39 +1,32 @@
-"""How a table's columns become a model's inputs, in training and in prediction."""
+"""How a table's columns become a model's inputs."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from mtg.data.preprocessor import Preprocessor
 from mtg.data.tabular.column import Column
-from mtg.errors import InputError, listed
-from mtg.files.tables import read_chunks
+from mtg.data.tabular.dates import days, holds_dates
+from mtg.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MAX_CATEGORIES = 10_000
-_MOST_DEVIATIONS = 100  # one wild value must not overflow a network in half precision
+MOST_DEVIATIONS = 100  # one wild value must not overflow a network in half precision
 
-FeatureKind: TypeAlias = Literal["number", "flag", "category"]
+FeatureKind: TypeAlias = Literal["number", "flag", "date", "category"]
 # Plain JSON: "name", "kind", "marks_gaps", and then "mean" and "std", or "categories".
 Feature: TypeAlias = dict[str, Any]
 
 
-def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray) -> Feature | None:
+def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray, legacy: bool) -> Feature | None:
     """Fit a column's encoding on the training rows. None if it does not vary there."""
     inferred = kind is None
-    if kind is None:
-        numeric = column.is_numeric and not column.declared_classes
-        kind = "flag" if column.is_flag else "number" if numeric else "category"
+    kind = kind or _infer_kind(column, legacy)
     values = None if kind == "category" else _values(column, kind)
-    if inferred:
+    if inferred and kind != "date":
         _check_not_identifiers(column, values)
 
     if values is None:
@@ -46,25 +39,25 @@ def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray) -> 
                 f"Column {column.name!r} has {len(categories):,} categories, and a feature takes up to "
                 f"{MAX_CATEGORIES:,}. Merge some, or add it to --data.ignore."
             )
-        gaps = bool((codes < 0).any())
-        feature = {"name": column.name, "kind": kind, "marks_gaps": gaps, "categories": categories}
-        return feature if len(categories) + gaps > 1 else None
+        has_missing = bool((codes < 0).any())
+        feature = {"name": column.name, "kind": kind, "marks_gaps": has_missing, "categories": categories}
+        return feature if len(categories) + has_missing > 1 else None
     known = values[train][~np.isnan(values[train])]
-    gaps = len(known) < len(train)
-    if len(known) == 0 or (known.min() == known.max() and not gaps):
+    has_missing = len(known) < len(train)
+    if len(known) == 0 or (known.min() == known.max() and not has_missing):
         return None
     std = float(known.std()) if known.min() < known.max() else 0.0
     return {
         "name": column.name,
         "kind": kind,
-        "marks_gaps": gaps,
+        "marks_gaps": has_missing,
         "mean": float(known.mean()),
         "std": std or 1.0,
     }
 
 
 class EncodedRows:
-    """Standardised numbers and their gap marks, then the one-hot categories.
+    """Standardised numbers and their missing-value marks, then the one-hot categories.
 
     Categories are held as codes and spread out a batch at a time, so many of them cost no memory.
     """
@@ -78,9 +71,9 @@ class EncodedRows:
         self.unseen: list[str] = []  # the columns with a category that training did not have
         self.width = 0
         for feature in numeric:
-            self._add_numbers(feature, Column(feature["name"], tables))
+            self._add_numbers(feature, Column.of(feature["name"], tables))
         for position, feature in enumerate(categorical):
-            self._hot[:, position] = self._add_categories(feature, Column(feature["name"], tables))
+            self._hot[:, position] = self._add_categories(feature, Column.of(feature["name"], tables))
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         dense, hot = self._dense[rows], self._hot[rows]
@@ -93,7 +86,7 @@ class EncodedRows:
 
     def _add_numbers(self, feature: Feature, column: Column) -> None:
         values = (_values(column, feature["kind"]) - feature["mean"]) / feature["std"]
-        self._dense[:, self.width] = np.nan_to_num(values.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS))
+        self._dense[:, self.width] = np.nan_to_num(values.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
         if feature["marks_gaps"]:
             self._dense[:, self.width + 1] = np.isnan(values)
         self.width += 1 + feature["marks_gaps"]
@@ -110,37 +103,17 @@ class EncodedRows:
         return slots[column.labels.codes]
 
 
-@dataclass(frozen=True)
-class TablePreprocessor(Preprocessor):
-    """Reads table files, finding the features by name. An example is named "file:row"."""
-
-    features: list[Feature]
-
-    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
-        reported: set[str] = set()
-        for path in inputs:
-            for chunk in read_chunks(path):
-                self._check_columns(chunk.columns, path)
-                encoded = EncodedRows(self.features, [chunk])
-                if unseen := [name for name in encoded.unseen if name not in reported]:
-                    log.warning(
-                        "Categories that training did not have count as none of them, in: %s", listed(unseen)
-                    )
-                    reported.update(unseen)
-                for start in range(0, len(chunk), batch_size):
-                    rows = np.arange(start, min(start + batch_size, len(chunk)))
-                    yield [f"{path}:{row}" for row in chunk.index[rows]], torch.from_numpy(encoded[rows])
-
-    def _check_columns(self, names: Iterable[str], path: Path) -> None:
-        present = set(names)
-        if lacking := [repr(feature["name"]) for feature in self.features if feature["name"] not in present]:
-            raise InputError(
-                f"{path} lacks the column {listed(lacking)}, which the model was trained on. Its header has: "
-                f"{listed(names)}. Add or rename the column; empty cells are allowed."
-            )
+def _infer_kind(column: Column, legacy: bool) -> FeatureKind:
+    if column.is_flag:
+        return "flag"
+    if not legacy and holds_dates(column):
+        return "date"
+    return "number" if column.is_quantity(legacy) else "category"
 
 
 def _values(column: Column, kind: FeatureKind) -> np.ndarray:
+    if kind == "date":
+        return days(column)
     advice = "To train on the column as classes, add it to --data.categorical."
     return column.flags(advice) if kind == "flag" else column.numbers(advice)
 

@@ -1,28 +1,58 @@
 """What the sources whose labels come in a table share: targets, kinds and splits."""
 
+import logging
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, cast, get_args
+from dataclasses import asdict, dataclass, replace
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from mtg.data.examples import SPLITS
 from mtg.data.module import TaskDataModule
+from mtg.data.tabular import summary
 from mtg.data.tabular.column import Column
-from mtg.data.tabular.names import select
+from mtg.data.tabular.names import by_name, select
+from mtg.data.tabular.problems import Problems
+from mtg.data.tabular.reading import Reading, label_map_of, words_of
 from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent, names_splits, read_groups, read_splits
-from mtg.data.tabular.targets import log_kinds, read_target
+from mtg.data.tabular.stratify import stratified
+from mtg.data.tabular.tags import Tags
+from mtg.data.tabular.targets import Target, find_tags, read_target
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import place, tidy
-from mtg.files.tables import read_chunks, read_table
-from mtg.tasks.task import MAX_TASKS, Kind, Task
+from mtg.files.sheets import ROW_NAMES
+from mtg.files.tables import join_chunks, read_chunks
+from mtg.tasks import kind_named
+from mtg.tasks.task import MAX_TASKS, Task
+
+log = logging.getLogger(__name__)
+
+if TYPE_CHECKING:
+    TableSource: TypeAlias = str | Path | pd.DataFrame
+else:
+    TableSource = str  # all that a config can hold, and so all that the command line offers
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
+@dataclass(frozen=True)
+class Labelled:
+    """The tasks that can be learned, their labels, the splits, and `Reading` as it is stored."""
+
+    tasks: list[Task]
+    labels: np.ndarray
+    splits: dict[str, np.ndarray]
+    reading: dict[str, Any]
+
+
 class LabelledDataModule(TaskDataModule):
     """Its methods take the tables by split: the main one under TRAIN, and any others under VAL and TEST."""
+
+    former_defaults: ClassVar = {1: {"stratify": False, "legacy_reading": True}}
 
     def __init__(
         self,
@@ -33,22 +63,36 @@ class LabelledDataModule(TaskDataModule):
         val_fraction: float = 0.15,
         test_fraction: float = 0.15,
         split_seed: int = 0,
+        stratify: bool = True,
+        tags: str | list[str] = "",
+        positive: dict[str, Any] | None = None,
+        label_map: dict[str, dict[Any, Any]] | None = None,
+        missing: str | list[Any] | None = None,
+        encoding: str | None = None,
+        legacy_reading: bool = False,
         **kwargs: Any,
     ) -> None:
         """
         Args:
             ignore: Columns to leave out, by name or glob.
-            kinds: Overrides the inferred kinds: a target's name or glob, to binary, multiclass or regression.
+            kinds: Overrides the inferred kinds: a target's name or glob, to binary, multiclass, regression
+                or the class path of a kind.
             split_column: The column that says train, val or test.
             group_column: Rows that agree in this column, such as a patient's, stay in one split.
             val_fraction: The share of rows drawn for validation, unless a column or a file gives them.
             test_fraction: The share of rows drawn for testing, unless a column or a file gives them.
             split_seed: Seeds that draw. The run's seed does not move it.
+            stratify: Swap rows where the draw leaves a rare class out of a split.
+            tags: Targets whose cells list tags, by name or glob. Plain cases are found without it.
+            positive: A binary target's name or glob, to the class whose probability is predicted.
+            label_map: A target's name or glob, to replacements for its cells, such as {-1: missing, blank: no}.
+            missing: The words for a missing value, in place of NA, ?, null and the like. An empty cell is one.
+            encoding: The encoding of files that are not Unicode, such as cp1251.
+            legacy_reading: Read files as mtg 0.1 did. The configs that it stored get this.
         """
         super().__init__(**kwargs)
         for kind in (kinds or {}).values():
-            if kind not in get_args(Kind):
-                raise unknown("task kind", kind, get_args(Kind))
+            kind_named(kind)
         if not (val_fraction > 0 and test_fraction > 0 and val_fraction + test_fraction < 1):
             raise InputError(
                 "data.val_fraction and data.test_fraction must be above 0, with a sum below 1, "
@@ -62,29 +106,64 @@ class LabelledDataModule(TaskDataModule):
             group_column and tidy(group_column),
         )
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
+        self.stratify, self.tags, self.positive = stratify, tags, positive or {}
+        self.label_map = {str(name): label_map_of(cells) for name, cells in (label_map or {}).items()}
+        self._reading = Reading(encoding, words_of(missing), legacy_reading)
+        self._reading.options()  # refuses an unknown encoding
 
     def _read_tables(
-        self, paths: Sequence[str | None], targets: str | list[str] | None
+        self, sources: Sequence[TableSource | None], targets: str | list[str] | None
     ) -> dict[int, pd.DataFrame]:
-        given = {split: path for split, path in zip((TRAIN, VAL, TEST), paths, strict=True) if path}
+        given = {
+            split: source
+            for split, source in zip((TRAIN, VAL, TEST), sources, strict=True)
+            if is_given(source)
+        }
         if self.split_column and len(given) > 1:
             raise InputError(
                 "Both data.split_column and a separate file give the splits. Set only one of them."
             )
-        if len(set(given.values())) < len(given):
-            raise InputError(
-                f"One file is given for two splits: {listed(given.values())}. Give each its own."
-            )
-        # A misspelt name should not have to wait for a large file.
-        head = next(read_chunks(given[TRAIN]))
-        self._target_names(head, targets)
-        tables = {split: read_table(path) for split, path in given.items()}
+        files = [id(source) if isinstance(source, pd.DataFrame) else str(source) for source in given.values()]
+        if len(set(files)) < len(files):
+            names = listed(file for file in files if isinstance(file, str)) or "a DataFrame"
+            raise InputError(f"One file is given for two splits: {names}. Give each its own.")
+        tags = self.tags.split(",") if isinstance(self.tags, str) else self.tags
+        options = self._reading.options(verbatim=[tidy(name) for name in (*self.label_map, *tags) if name])
+        tables = {}
+        for split, source in given.items():
+            chunks = read_chunks(source, options)
+            head = next(chunks)
+            if split == TRAIN:  # a misspelt name should not have to wait for a large file
+                self._target_names(head, targets)
+            tables[split] = join_chunks(chain([head], chunks))
+        self._apply_label_maps(tables, self._target_names(tables[TRAIN], targets))
         needed = self._free_columns(tables[TRAIN]) + ([self.group_column] if self.group_column else [])
-        for split, table in tables.items():
+        for table in tables.values():
             if lacking := [name for name in needed if name not in table.columns]:
-                raise InputError(f"{given[split]} lacks the column {listed(lacking)}. Add it, or ignore it.")
+                raise InputError(
+                    f"{table.attrs['source']} lacks the column {listed(lacking)}. Add it, or ignore it."
+                )
             _check_no_totals(table)
         return tables
+
+    def _apply_label_maps(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[str]) -> None:
+        """Type the columns that were read verbatim, since a label map or data.tags may name them."""
+        label_maps: dict[str, dict[str, str]] = {}
+        for pattern, cells in self.label_map.items():
+            for name in select([pattern], targets, "target in data.label_map"):
+                label_maps[name] = label_maps.get(name, {}) | cells
+        self._reading = replace(self._reading, label_maps=label_maps)
+        tags = select(self.tags, targets, "target in data.tags")
+        of_a_kind = by_name(self.kinds, targets, "target in data.kinds")
+        tags += [
+            name
+            for name in label_maps.keys() - of_a_kind.keys()
+            if Tags(Column.of(name, [tables[TRAIN]])).are_certain
+        ]
+        for table in tables.values():
+            for name in table.attrs["verbatim"].keys() & set(table.columns):
+                declared = table[name].cat.categories if Column.of(name, [table]).declared_classes else ()
+                table[name] = self._reading.typed(table[name], declared, as_text=name in tags).array
 
     def _free_columns(self, table: pd.DataFrame, taken: Collection[str] = ()) -> list[str]:
         """The columns that are neither ignored nor used for splitting."""
@@ -95,6 +174,7 @@ class LabelledDataModule(TaskDataModule):
         aside = {
             self.split_column,
             self.group_column,
+            ROW_NAMES,
             *select(self.ignore, names, "column to ignore"),
             *taken,
         }
@@ -118,43 +198,99 @@ class LabelledDataModule(TaskDataModule):
 
     def _column(self, name: str, tables: Mapping[int, pd.DataFrame]) -> Column:
         """A target or a feature."""
-        column = Column(name, list(tables.values()))
+        column = Column.of(name, tables.values())
         if names_splits(column):
             raise InputError(
                 f"Column {name!r} names splits. Give it as --data.split_column or --data.ignore."
             )
         return column
 
-    def _read_targets(
-        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str]
-    ) -> tuple[list[Task], np.ndarray]:
-        # YAML reads a key of digits as a number.
-        kinds = {
-            name: cast(Kind, kind)
-            for pattern, kind in self.kinds.items()
-            for name in select([str(pattern)], names, "target in data.kinds")
-        }
-        tasks, labels = [], np.empty((sum(map(len, tables.values())), len(names)), order="F")
-        for position, name in enumerate(names):
-            task, labels[:, position] = read_target(self._column(name, tables), kinds.get(name))
-            tasks.append(task)
-        log_kinds(tasks)
-        return tasks, labels
+    def _read_labels(
+        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], problems: Problems
+    ) -> Labelled:
+        """A column with a fault goes to `problems`, and gives no task."""
+        kinds = by_name(self.kinds, names, "target in data.kinds")
+        targets, tags = self._read_targets(tables, names, kinds, problems)
+        splits = self._split(tables, targets)
+        if not problems:
+            summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
+            targets = summary.learnable(targets, splits)
+            summary.describe(targets)
+            summary.warn_of_rare(targets, splits["val"])
+        labels = np.empty((sum(map(len, tables.values())), len(targets)), order="F")
+        for position, target in enumerate(targets):
+            labels[:, position] = target.labels
+        return Labelled(
+            [one.task for one in targets], labels, splits, asdict(replace(self._reading, tags=tags))
+        )
 
-    def _split(self, tables: Mapping[int, pd.DataFrame]) -> dict[str, np.ndarray]:
+    def _read_targets(
+        self,
+        tables: Mapping[int, pd.DataFrame],
+        names: Sequence[str],
+        kinds: Mapping[str, str],
+        problems: Problems,
+    ) -> tuple[list[Target], dict[str, dict[str, Any]]]:
+        """Also gives `Reading.tags`."""
+        positive = by_name(self.positive, names, "target in data.positive")
+        listing_tags, legacy = select(self.tags, names, "target in data.tags"), self._reading.legacy
+        targets, stored_tags, taken = [], {}, set(tables[TRAIN].columns)
+        for name in names:
+            with problems.of(name):
+                column = self._column(name, tables)
+                tags = Tags(column) if name in listing_tags else None
+                if tags is None and not (legacy or name in kinds):
+                    tags = find_tags(column)
+                if tags is None:
+                    targets.append(read_target(column, kinds.get(name), positive.get(name), legacy))
+                    continue
+                tasks = _tag_tasks(name, tags, taken)
+                taken.update(tasks.values())
+                targets += [Target(Task(task), tags.flags(tag), column) for tag, task in tasks.items()]
+                stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
+        return targets, stored_tags
+
+    def _split(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[Target]) -> dict[str, np.ndarray]:
         parts = list(tables.values())
         splits = np.repeat(list(tables), list(map(len, parts)))
         if self.split_column:
-            splits = read_splits(Column(self.split_column, parts))
+            splits = read_splits(Column.of(self.split_column, parts))
         groups = (
-            read_groups(Column(self.group_column, parts), splits)
+            read_groups(Column.of(self.group_column, parts), splits)
             if self.group_column
             else np.arange(len(splits))
         )
+        drawn = [split for split in (VAL, TEST) if not (splits == split).any()]
         splits = draw_absent(
             splits, groups, {TEST: self.test_fraction, VAL: self.val_fraction}, self.split_seed
         )
+        if self.stratify and drawn:
+            # A task of numbers has one class here: the rows that have a label.
+            classes = (one.labels * (one.task.handler.label_type != "number") for one in targets)
+            splits = stratified(splits, groups, classes, drawn, self.split_seed)
         return {name: np.flatnonzero(splits == code) for code, name in enumerate(SPLITS)}
+
+
+def is_given(source: TableSource | None) -> TypeGuard[TableSource]:
+    return isinstance(source, pd.DataFrame) or bool(source)
+
+
+def _tag_tasks(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:
+    """Each tag's task. It is named by the tag, or "column/tag" if some of those names are in use."""
+    if not 1 <= len(tags.names) <= MAX_TASKS:
+        raise InputError(
+            f"The target {name!r} has {len(tags.names):,} tags, and mtg takes 1 to {MAX_TASKS:,} tasks. "
+            "Add it to --data.ignore, or keep fewer tags."
+        )
+    log.info("%r lists tags, so each of the %d is a task. data.kinds can undo that.", name, len(tags.names))
+    if np.isnan(tags.flags(tags.names[0])).any():
+        log.warning(
+            """Blank cells of %r are missing labels. If they mean no tag: --data.label_map '{"%s": {blank: no}}'""",
+            name,
+            name,
+        )
+    prefix = f"{name}/" if any(tag in taken for tag in tags.names) else ""
+    return {tag: prefix + tag for tag in tags.names}
 
 
 def _check_no_totals(table: pd.DataFrame) -> None:

@@ -1,10 +1,11 @@
 """Choosing columns by name or glob."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
+from typing import Any
 
 from mtg.errors import unknown
-from mtg.files.cells import tidy
+from mtg.files.cells import setting_text, tidy
 
 
 def select(wanted: str | Sequence[str], known: Sequence[str], what: str) -> list[str]:
@@ -23,3 +24,17 @@ def select(wanted: str | Sequence[str], known: Sequence[str], what: str) -> list
             raise unknown(what, pattern, known)
         chosen += matches
     return list(dict.fromkeys(chosen))
+
+
+def by_name(settings: Mapping[Any, Any], known: Sequence[str], what: str) -> dict[str, str]:
+    """Each name's setting, from settings by name or glob. A later one wins.
+
+    >>> by_name({"a*": "x", "a2": True}, ["a1", "a2", "b"], "column")
+    {'a1': 'x', 'a2': 'yes'}
+    """
+    # YAML reads a key of digits as a number.
+    return {
+        name: setting_text(value)
+        for pattern, value in settings.items()
+        for name in select([str(pattern)], known, what)
+    }

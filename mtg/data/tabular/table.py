@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.examples import Examples
-from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, TablePreprocessor, fit_feature
-from mtg.data.tabular.labelled import LabelledDataModule
+from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
+from mtg.data.tabular.labelled import LabelledDataModule, TableSource, is_given
 from mtg.data.tabular.names import select
+from mtg.data.tabular.preprocessor import TablePreprocessor
+from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.splits import TRAIN
 from mtg.errors import InputError, listed
 
@@ -18,23 +20,28 @@ log = logging.getLogger(__name__)
 
 
 class Table(LabelledDataModule):
-    """CSV, TSV, ARFF, Parquet or xlsx. Each column that has no other use is a feature."""
+    """A DataFrame, or CSV, TSV, ARFF, Parquet or xlsx. Each column that has no other use is a feature.
+
+    >>> frame = pd.DataFrame({"x": np.linspace(0, 1, 40), "pet": ["cat", "dog"] * 20})
+    >>> Table(frame, targets="pet").tasks[0].classes
+    ('cat', 'dog')
+    """
 
     path_arguments: tuple[str, ...] = ("path", "val_path", "test_path")
 
     def __init__(
         self,
-        path: str | None = None,
+        path: TableSource | None = None,
         targets: str | list[str] | None = None,
-        val_path: str | None = None,
-        test_path: str | None = None,
+        val_path: TableSource | None = None,
+        test_path: TableSource | None = None,
         categorical: str | list[str] = "",
         numeric: str | list[str] = "",
         **kwargs: Any,
     ) -> None:
         """
         Args:
-            path: The table.
+            path: The table's file, or from Python a DataFrame.
             targets: The columns to predict, by name or glob.
             val_path: A table of validation rows, with the same columns.
             test_path: A table of test rows, with the same columns.
@@ -46,20 +53,22 @@ class Table(LabelledDataModule):
         self.targets, self.categorical, self.numeric = targets, categorical, numeric
 
     def load(self) -> Examples:
-        if not self.path:
+        if not is_given(self.path):
             raise InputError("The table is not set. Give it with --data.path FILE.")
         if not self.targets:
             raise InputError("The targets are not set. Name their columns with --data.targets NAME,GLOB*.")
         tables = self._read_tables((self.path, self.val_path, self.test_path), self.targets)
         names = self._target_names(tables[TRAIN], self.targets)
-        tasks, labels = self._read_targets(tables, names)
-        splits = self._split(tables)
-        features = self._fit_features(tables, self._free_columns(tables[TRAIN], names), splits["train"])
+        with Problems() as problems:
+            labelled = self._read_labels(tables, names, problems)
+            others = self._free_columns(tables[TRAIN], names)
+            features = self._fit_features(tables, others, labelled.splits["train"], problems)
         inputs = EncodedRows(features, list(tables.values()))
-        return Examples(tasks, inputs, labels, splits, TablePreprocessor(features))
+        preprocessor = TablePreprocessor(features, labelled.reading)
+        return Examples(labelled.tasks, inputs, labelled.labels, labelled.splits, preprocessor)
 
     def _fit_features(
-        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray
+        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray, problems: Problems
     ) -> list[Feature]:
         kinds: dict[str, FeatureKind] = dict.fromkeys(select(self.numeric, names, "feature"), "number")
         for name in select(self.categorical, names, "feature"):
@@ -67,21 +76,24 @@ class Table(LabelledDataModule):
                 raise InputError(
                     f"Column {name!r} is in both data.numeric and data.categorical. Keep it in one."
                 )
-        fitted = {name: fit_feature(self._column(name, tables), kinds.get(name), train) for name in names}
+        fitted = {}
+        for name in names:
+            with problems.of(name):
+                column = self._column(name, tables)
+                fitted[name] = fit_feature(column, kinds.get(name), train, self._reading.legacy)
+        if problems:
+            return []
         features = [feature for feature in fitted.values() if feature]
         if not features:
             raise InputError(
-                f"{self.path} has no feature that varies in the {len(train):,} training rows. "
+                f"{tables[TRAIN].attrs['source']} has no feature that varies in the {len(train):,} training rows. "
                 "Check --data.targets and --data.ignore."
             )
-        categorical = [feature["name"] for feature in features if feature["kind"] == "category"]
-        numeric = [feature["name"] for feature in features if feature["kind"] != "category"]
-        constant = [name for name, feature in fitted.items() if not feature]
-        for title, members in {
-            "Numeric features": numeric,
-            "Categorical features": categorical,
-            "Constant, so left out": constant,
-        }.items():
-            if members:
-                log.info("%s (%d): %s", title, len(members), listed(members))
+        titles = {"category": "Categorical features", "date": "Dates, encoded as time"}
+        by_title: dict[str, list[str]] = {}
+        for name, feature in fitted.items():
+            title = titles.get(feature["kind"], "Numeric features") if feature else "Constant, so left out"
+            by_title.setdefault(title, []).append(name)
+        for title, members in by_title.items():
+            log.info("%s (%d): %s", title, len(members), listed(members))
         return features

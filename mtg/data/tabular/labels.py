@@ -1,0 +1,65 @@
+"""The labels of a trained model's tasks in a new table, read as training read them."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mtg.data.tabular.column import Column
+from mtg.data.tabular.problems import Problems, all_or_some
+from mtg.data.tabular.reading import Reading
+from mtg.data.tabular.tags import Tags
+from mtg.errors import InputError, listed
+from mtg.tasks.task import Task
+
+log = logging.getLogger(__name__)
+
+
+def label_columns(tasks: Sequence[Task], reading: Reading) -> list[str]:
+    """The columns that hold the tasks' labels."""
+    of_tags = {task: column for column, tags in reading.tags.items() for task in tags["tasks"].values()}
+    return list(dict.fromkeys(of_tags.get(task.name, task.name) for task in tasks))
+
+
+def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) -> np.ndarray:
+    """Shape (rows, tasks), with NaN for a missing label. The table holds the label columns verbatim."""
+    names, by_name = label_columns(tasks, reading), {task.name: task for task in tasks}
+    if lacking := [repr(name) for name in names if name not in table.columns]:
+        raise InputError(
+            f"{table.attrs['source']} lacks the target column {all_or_some(lacking)}. Its header has: "
+            f"{listed(table.attrs.get('header', table.columns))}. Add or rename the column; empty cells are allowed."
+        )
+    labels: dict[str, np.ndarray] = {}
+    with Problems() as problems:
+        for name in names:
+            with problems.of(name):
+                if name in reading.tags:
+                    labels |= _tag_labels(table[name], reading)
+                else:
+                    labels[name] = _labels(table[name], by_name[name], reading)
+    return np.column_stack([labels[task.name] for task in tasks])
+
+
+def _labels(cells: pd.Series, task: Task, reading: Reading) -> np.ndarray:
+    column = Column(task.name, [reading.typed(cells, task.classes)])
+    if task.handler.label_type == "number":
+        return column.numbers()
+    if column.holds_minus_one and "0" in column.counts and "-1" not in task.classes:
+        column.refuse(
+            np.asarray(column.labels == "-1"),
+            "stands beside 0, so it cannot mean no. Correct it, or leave the cell empty.",
+        )
+    return column.positions(task.classes) if task.classes else column.yes_or_no()
+
+
+def _tag_labels(cells: pd.Series, reading: Reading) -> dict[str, np.ndarray]:
+    name = str(cells.name)
+    stored = reading.tags[name]
+    column = Column(name, [reading.typed(cells, as_text=True)])
+    # The stored separator comes first, and a file that uses another is read by its own.
+    readings = Tags(column, stored["separator"]), Tags(column)
+    tags = min(readings, key=lambda tags: len(set(tags.names) - stored["tasks"].keys()))
+    if unseen := [repr(tag) for tag in tags.names if tag not in stored["tasks"]]:
+        log.warning("Training never saw these tags of %r, so they are not scored: %s", name, listed(unseen))
+    return {task: tags.flags(tag) for tag, task in stored["tasks"].items()}

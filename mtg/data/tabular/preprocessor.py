@@ -1,0 +1,105 @@
+"""New rows for a model that was trained on a table."""
+
+import logging
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mtg.data.preprocessor import Preprocessor
+from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature
+from mtg.data.tabular.reading import Reading
+from mtg.errors import InputError, listed
+from mtg.files.frames import read_frame
+from mtg.files.tables import read_chunks
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TablePreprocessor(Preprocessor):
+    """Reads table files, finding the features by name. An example is named "file:row".
+
+    Args:
+        features: Each feature's name and fitted encoding.
+        reading: How training read its file: the encoding, the words for missing, label maps and tags.
+    """
+
+    features: list[Feature]
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
+        for path in inputs:
+            for rows, batch in self.encoded(self.chunks(path), batch_size):
+                yield [f"{path}:{row}" for row in rows.index], batch
+
+    def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        """The table in pieces for `encoded`. The columns in `verbatim` are the text that the file holds."""
+        reading, names = Reading(**self.reading), {feature["name"] for feature in self.features}
+        # A declared category may be spelled like a missing value.
+        spelled = [
+            one["name"] for one in self.features if reading.missing_words & set(one.get("categories", ()))
+        ]
+        options = reading.options({*verbatim, *spelled}, expected=names)
+        if isinstance(source, pd.DataFrame):
+            return iter([read_frame(source, options, only={*names, *verbatim})])
+        return read_chunks(source, options)
+
+    def encoded(
+        self, chunks: Iterable[pd.DataFrame], batch_size: int
+    ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
+        """Batches of (the rows as they were read, what the model takes)."""
+        reported: set[str] = set()
+        for chunk in chunks:
+            self._check_columns(chunk)
+            encoded = EncodedRows(self.features, [self._typed(chunk)])
+            if unseen := [name for name in encoded.unseen if name not in reported]:
+                log.warning(
+                    "Categories that training did not have count as none of them, in: %s", listed(unseen)
+                )
+                reported.update(unseen)
+            for start in range(0, len(chunk), batch_size):
+                stop = min(start + batch_size, len(chunk))
+                yield chunk.iloc[start:stop], torch.from_numpy(encoded[np.arange(start, stop)])
+
+    def looks_raw(self, rows: np.ndarray) -> bool:
+        """Whether an array of the model's width plainly holds the columns' own values, not encoded ones."""
+        position = 0
+        for feature in self.features:
+            if feature["kind"] != "category":
+                values = rows[:, position]
+                position += 1 + feature["marks_gaps"]
+                if np.isnan(values).any() or _is_raw(values, feature["mean"], feature["std"]):
+                    return True
+        return not np.isin(rows[:, position:], (0, 1)).all()
+
+    def _typed(self, chunk: pd.DataFrame) -> pd.DataFrame:
+        reading, typed = Reading(**self.reading), chunk.copy(deep=False)
+        for feature in self.features:
+            if feature["name"] in chunk.attrs["verbatim"]:
+                typed[feature["name"]] = reading.typed(
+                    chunk[feature["name"]], feature.get("categories", ())
+                ).array
+        return typed
+
+    def _check_columns(self, chunk: pd.DataFrame) -> None:
+        if lacking := [repr(one["name"]) for one in self.features if one["name"] not in chunk.columns]:
+            raise InputError(
+                f"{chunk.attrs['source']} lacks the column {listed(lacking)}, which the model was trained on. "
+                f"It has: {listed(chunk.attrs.get('header', chunk.columns))}. Add or rename the column; empty "
+                "cells are allowed."
+            )
+
+
+def _is_raw(values: np.ndarray, mean: float, std: float) -> bool:
+    """Beyond what the encoding gives, or far likelier under the column's own mean and spread than under 0 and 1."""
+    if np.abs(values).max() > MOST_DEVIATIONS:
+        return True
+    as_raw = np.log(std) + ((values - mean) / std) ** 2 / 2
+    # Rows that are all alike, such as zeros, say too little.
+    return bool(np.median(values**2 / 2 - as_raw) * min(len(np.unique(values)), 50) > 20)
