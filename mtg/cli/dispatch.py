@@ -1,6 +1,7 @@
 """Picks the command, and turns the user's faults into one message. Imports no torch."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -16,6 +17,7 @@ COMMANDS = {
     "compare": "Run methods × K × seeds, and compare them",
     "select": "Pick the best grouping from an affinity matrix",
     "predict": "Answer new inputs with a run's models",
+    "test": "Score a run's models on new labelled data",
     "export": "Write a run's models as ONNX or torch.export",
     "report": "Draw the page of a run or a comparison again",
     "benchmark": "Solve the few-for-many problems of Lin et al.",
@@ -38,6 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     sys.path.append(str(Path.cwd()))  # so that a config can name the classes in the user's folder
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # What programs read is UTF-8 on every system. What people read follows their terminal.
+        for_programs = command == "predict" or "--json" in options
+        sys.stdout.reconfigure(encoding="utf-8" if for_programs else None, errors="backslashreplace")
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)

@@ -1,30 +1,55 @@
 """A finished run, and what can be done with it."""
 
+import html
+import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from mtg.data.batch import map_tensors, size_of, take
 from mtg.devices import exact_float32
-from mtg.errors import InputError
+from mtg.errors import listed
 from mtg.files import layout
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
+from mtg.inference.display import task_table
 from mtg.inference.export import export_model
+from mtg.inference.inputs import InputReader, Inputs, paths_of
+from mtg.inference.labelled import LabelSource, labelled_batches
+from mtg.inference.predictions import (
+    check_output,
+    positive_classes,
+    prediction_frame,
+    with_numbers,
+    write_file,
+)
+from mtg.inference.scoring import score_batches
 from mtg.inference.stored_model import StoredModel
 from mtg.models.served import ServedModels
 
-Inputs = str | Path | Sequence[Any] | Tensor | np.ndarray | dict[str, Any]
+log = logging.getLogger(__name__)
+
+_MOST_TASKS_SHOWN = 20
 
 
 class Run:
-    """Opens a run folder, wherever it has been moved. Predicting and exporting need only its model/."""
+    """Opens a run folder, wherever it has been moved. Predicting, testing and exporting need only its model/.
+
+    >>> import mtg
+    >>> frame = pd.DataFrame({"x": [n / 7 for n in range(40)], "pet": ["cat"] * 20 + ["dog"] * 20})
+    >>> data = mtg.data.Table(frame, targets="pet")
+    >>> run = mtg.fit("table", data=data, groups=1, trainer={"max_epochs": 1, "enable_progress_bar": False})
+    >>> run.predict(frame.tail(2), keep="x").columns.tolist()
+    ['x', 'pet']
+    >>> run.test(frame)["tasks"]["pet"]["test"]["count"]
+    40
+
+    Args:
+        folder: The run's folder.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
@@ -44,46 +69,114 @@ class Run:
         """The serving models and heads as one torch module. `predict` runs it on whichever device it is on."""
         return self._stored.served()
 
-    def predict(self, inputs: Inputs, batch_size: int = 256) -> pd.DataFrame:
+    def predict(
+        self,
+        inputs: Inputs,
+        batch_size: int = 256,
+        *,
+        keep: str | Sequence[str] = (),
+        probabilities: bool = False,
+        out: str | Path | None = None,
+        escape_formulas: bool = True,
+        encoding: str | None = None,
+    ) -> pd.DataFrame:
         """A row an input and a column a task: a probability, a class name, or a value in the user's units.
 
-        `inputs` are files or folders like the training data's, or an array as the data source gave it.
-        """
-        frames = list(self.stream(inputs, batch_size))
-        return pd.concat(frames) if frames else pd.DataFrame(columns=[task.name for task in self.model.tasks])
+        `attrs["positive"]` of the result names the class that each probability is of, if it is not "yes".
 
-    def stream(self, inputs: Inputs, batch_size: int = 256) -> Iterator[pd.DataFrame]:
-        """Like `predict`, a batch at a time."""
-        if batch_size < 1:
-            raise InputError(f"The batch size must be at least 1, found {batch_size}.")
-        device = next(self.model.parameters()).device
-        for names, batch in self._batches(inputs, batch_size):
+        Args:
+            inputs: Files or folders like the training data's, or a DataFrame, whose index is kept. An array, or
+                a dict or tuple of tensors, is taken as the data source gave it, so already encoded.
+            batch_size: Inputs that the model takes at once.
+            keep: Columns of the input to carry along, by name or glob.
+            probabilities: Add a column "task:class" for each class of a multi-class task.
+            out: A new .csv, .tsv or .parquet file to write the predictions to as well.
+            escape_formulas: In that file, put an apostrophe before text that a spreadsheet would run.
+            encoding: The encoding of input files that are not Unicode, if it is not that of training.
+        """
+        if out is not None:
+            check_output(out := Path(out).expanduser())
+        paths = paths_of(inputs)
+        inputs = inputs if paths is None else paths
+        frames = list(
+            self.stream(inputs, batch_size, keep=keep, probabilities=probabilities, encoding=encoding)
+        )
+        if not frames:
+            index = inputs.index if isinstance(inputs, pd.DataFrame) else None
+            frames = [pd.DataFrame(index=index, columns=[task.name for task in self.model.tasks])]
+        if out is not None:
+            write_file(frames, out, escape_formulas)
+        predictions, tasks = pd.concat(frames), self.model.tasks
+        if paths and keep:
+            for name in predictions.columns[: predictions.columns.get_loc(tasks[0].name)]:
+                predictions[name] = with_numbers(predictions[name]).array
+        predictions.attrs = {"positive": positive_classes(tasks)}
+        return predictions
+
+    def stream(
+        self,
+        inputs: Inputs,
+        batch_size: int = 256,
+        *,
+        keep: str | Sequence[str] = (),
+        probabilities: bool = False,
+        encoding: str | None = None,
+    ) -> Iterator[pd.DataFrame]:
+        """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
+        batches = InputReader(self._stored, batch_size, encoding).batches(inputs, keep)
+        device, tasks = next(self.model.parameters()).device, self.model.tasks
+        for kept, batch in batches:
             with torch.inference_mode(), exact_float32():
-                answers = self.model(self._stored.model_input(batch, device))
-            columns = {
-                name: column
-                for task, answer in zip(self.model.tasks, answers, strict=True)
-                for name, column in task.handler.columns(task, answer.cpu().numpy()).items()
-            }
-            yield pd.DataFrame(columns, index=pd.Index(names, name="input"))
+                answers = [
+                    answer.cpu().numpy() for answer in self.model(self._stored.model_input(batch, device))
+                ]
+            yield prediction_frame(kept, tasks, answers, probabilities)
+        if positive := positive_classes(tasks):
+            log.info("Probabilities: %s", listed(f"{name} is P({label})" for name, label in positive.items()))
+
+    def test(
+        self,
+        inputs: Inputs,
+        labels: LabelSource | None = None,
+        batch_size: int = 256,
+        *,
+        encoding: str | None = None,
+    ) -> dict[str, Any]:
+        """Score the models on new labelled data. Gives "tasks" and "test", as in results.json.
+
+        Args:
+            inputs: As for `predict`. A table may hold its own labels, which are read as training read them.
+            labels: A table or DataFrame with the target columns. Its rows name the images, and otherwise go with
+                the inputs in order, or by index for two DataFrames. Or an array with a column a task.
+            batch_size: Inputs that the model takes at once.
+            encoding: The encoding of files that are not Unicode, if it is not that of training.
+        """
+        reader = InputReader(self._stored, batch_size, encoding)
+        return score_batches(self._stored, self.model, labelled_batches(reader, inputs, labels))
 
     def export(self, path: str | Path, format: str) -> Path:
-        """Write `model` as "onnx" or as "pt2" (torch.export), for any batch size."""
+        """Write `model` to a new file, for any batch size, and return its path.
+
+        Args:
+            path: The file.
+            format: "onnx", or "pt2" for torch.export.
+        """
         return export_model(self._stored, Path(path), format)
 
-    def _batches(self, inputs: Inputs, size: int) -> Iterator[tuple[Sequence[Any], Tensor]]:
-        is_files = isinstance(inputs, str | Path) or (
-            isinstance(inputs, list | tuple) and all(isinstance(path, str | Path) for path in inputs)
+    def __repr__(self) -> str:
+        title, table = self._summary()
+        return f"{title}\n{table.to_string(index=False, max_rows=_MOST_TASKS_SHOWN)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._summary()
+        return (
+            f"<p>{html.escape(title)}</p>\n{table.to_html(index=False, max_rows=_MOST_TASKS_SHOWN, border=0)}"
         )
-        if not is_files:
-            tensors = (
-                torch.asarray(inputs, copy=True)
-                if isinstance(inputs, np.ndarray)
-                else map_tensors(Tensor.detach, inputs)
-            )
-            for start in range(0, size_of(tensors), size):
-                batch = take(tensors, slice(start, start + size))
-                yield range(start, start + size_of(batch)), batch
-        else:
-            paths = [inputs] if isinstance(inputs, str | Path) else inputs
-            yield from self._stored.preprocessor().batches([Path(path) for path in paths], size)
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        results = self.results if (self.folder / layout.RESULTS).exists() else {}
+        tasks, groups = self._stored.tasks, self._stored.description["assignment"]
+        title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {len(set(groups))}"
+        if results:
+            title += f", method: {results['method']}. On test data:"
+        return title, task_table(tasks, groups, results.get("tasks", {}))
