@@ -1,4 +1,6 @@
 import pickle
+import struct
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
@@ -114,3 +116,28 @@ def test_a_cache_that_cannot_be_written_is_explained(folder, monkeypatch):
     monkeypatch.setenv("MTG_CACHE", str(folder / "notes.txt"))
     with pytest.raises(InputError, match="Set MTG_CACHE"):
         cache(folder)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_a_deep_image_is_turned_upright(tmp_path, name):
+    upright = np.random.default_rng(0).integers(0, 2**16, (8, 8), dtype=np.uint16)
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(np.rot90(upright)).save(tmp_path / name, exif=exif)
+    np.testing.assert_array_equal(decoded(tmp_path / name)[..., 0], upright >> 8)
+
+
+def test_deep_colour_keeps_its_low_bits(tmp_path):
+    def chunk(kind, content):
+        return (
+            struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content))
+        )
+
+    pixels = np.random.default_rng(0).integers(0, 4096, (8, 8, 3)).astype(">u2")
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", 8, 8, 16, 2, 0, 0, 0))
+    content = chunk(b"IDAT", zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels)))
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + header + content + chunk(b"IEND", b""))
+    assert image_cache.measured_range(Folder(tmp_path), ["a.png"]) == (0, 4096)
+    ((_, batch),) = PicturePreprocessor(8, [0, 4096]).batches([tmp_path / "a.png"], 1)
+    np.testing.assert_array_equal(batch[0], pixels >> 4)
+    np.testing.assert_array_equal(decoded(tmp_path / "a.png"), pixels >> 8)

@@ -14,3 +14,8 @@ def test_headers_and_classes_are_guarded_and_numbers_are_not():
     assert to_csv(frame) == "'=a,b,c\n-1.5,'=x,\"a\n=1\"\n,-3,\n"
     assert to_csv(frame.tail(1), header=False) == ",-3,\n"
     assert frame["b"][0] == "=x"
+
+
+@pytest.mark.parametrize("cell", ["-", "++", "+/-", "=", "-5%"])
+def test_signs_with_nothing_to_compute_stay(cell):
+    assert as_text(cell) == cell
