@@ -1,4 +1,4 @@
-# A folder of images and a table of labels. Needs --data.root and --data.labels.
+# A folder or zip file of images and a table of labels. Needs --data.root and --data.labels.
 format: 1
 defaults: 2
 groups: 3

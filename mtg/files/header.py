@@ -90,7 +90,8 @@ def _is_data(row: list[str], below: list[list[str]], options: ReadOptions) -> bo
     """Whether the row is like those below it. Years, wavelengths and 0, 1, 2 can be names all the same."""
     if options.legacy or not below or not set(options.expected).isdisjoint(row):
         return False
-    below = [other for other in below if other != row]  # joined files repeat their header
+    if 5 * below.count(row) <= len(below):  # joined files repeat their header, now and then
+        below = [other for other in below if other != row]
     alike = unlike = 0
     for cell, number, column in zip(row, _numbers(row), zip(*below, strict=False), strict=False):
         values = [value for value in column if value not in MISSING]

@@ -45,6 +45,8 @@ def open_text(path: Path | str, encoding: str | None = None) -> Iterator[IO[str]
             chosen = (
                 _unicode_encoding(file, strict=encoding is None) or encoding or _assume_cp1252(file, path)
             )
+            if encoding and chosen == "utf-8" != codecs.lookup(encoding).name:
+                log.info("%s is valid UTF-8, so it is not read as %s.", path, encoding)
             file.seek(0)
             with io.TextIOWrapper(file, chosen) as text:
                 yield text

@@ -115,7 +115,7 @@ def test_arff_comments_weights_and_declared_classes(caplog):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "word"), [("cp1251", "кошка"), ("cp1250", "Łódź"), ("shift_jis", "ねこ"), ("gbk", "小猫")]
+    ("encoding", "word"), [("cp1251", "кошка"), ("cp1250", "Łódź"), ("shift_jis", "ねこ"), ("gbk", "兔子")]
 )
 def test_a_legacy_encoding_is_given_or_asked_for(encoding, word, caplog):
     content = f"size,pet\n1,{word}\n"
