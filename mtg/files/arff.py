@@ -84,7 +84,7 @@ def _rows(
             cells = words  # parted by tabs or spaces
         yield number, list(map(_value, cells)) if quoted or "?" in line else cells
     if weighted:
-        log.warning("%s gives a weight to %d rows. mtg counts every row the same.", path, weighted)
+        log.warning("%s has rows with a weight (%d). mtg counts every row the same.", path, weighted)
 
 
 def _sparse(line: str, omitted: list[str], place: str) -> list[str]:

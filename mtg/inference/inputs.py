@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -140,7 +140,7 @@ def paths_of(inputs: Any) -> list[Path] | None:
     """The files that `inputs` names, or None if it holds data."""
     names = [inputs] if isinstance(inputs, str | PathLike) else inputs
     if isinstance(names, Iterable) and not isinstance(
-        names, pd.DataFrame | Tensor | np.ndarray | dict | list | tuple
+        names, pd.DataFrame | Tensor | np.ndarray | Mapping | list | tuple
     ):
         names = list(names)  # such as a glob, or a column of paths
     if isinstance(names, list | tuple) and all(isinstance(name, str | PathLike) for name in names):

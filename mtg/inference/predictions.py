@@ -29,7 +29,9 @@ def prediction_frame(
         for name, column in task.handler.columns(task, answer, probabilities).items()
     }
     given = {f"input:{name}" if name in columns else name: column.array for name, column in kept.items()}
-    return pd.DataFrame(given | columns, index=kept.index)
+    frame = pd.DataFrame(given | columns, index=kept.index)
+    frame.attrs["kept"] = list(given)
+    return frame
 
 
 def positive_classes(tasks: Sequence[Task]) -> dict[str, str]:

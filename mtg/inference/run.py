@@ -106,11 +106,10 @@ class Run:
             frames = [pd.DataFrame(index=index, columns=[task.name for task in self.model.tasks])]
         if out is not None:
             write_file(frames, out, escape_formulas)
-        predictions, tasks = pd.concat(frames), self.model.tasks
-        if paths and keep:
-            for name in predictions.columns[: predictions.columns.get_loc(tasks[0].name)]:
-                predictions[name] = with_numbers(predictions[name]).array
-        predictions.attrs = {"positive": positive_classes(tasks)}
+        predictions = pd.concat(frames)
+        for name in frames[0].attrs["kept"] if paths and keep else ():
+            predictions[name] = with_numbers(predictions[name]).array
+        predictions.attrs = {"positive": positive_classes(self.model.tasks)}
         return predictions
 
     def stream(

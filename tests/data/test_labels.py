@@ -37,7 +37,7 @@ def test_a_clean_file_is_described_and_gets_no_warning(caplog):
     with caplog.at_level("INFO", "mtg"):
         load({"y": cycle(1, 0, 0), "pet": cycle("cat", "dog", "fox", ""), "z": X}, "y,pet,z")
     assert not warnings(caplog)
-    assert "y (90 labels; positive: yes, 30 times)" in caplog.text
+    assert "y (90 labels; 30 positive)" in caplog.text
     assert "pet (68 labels; 3 classes: cat/dog/fox; 22 missing)" in caplog.text
 
 

@@ -106,7 +106,7 @@ def test_arff_comments_weights_and_declared_classes(caplog):
     table = read(ARFF + "1,cat % it's checked\n2,NA,{2}\n3\t'50% dog'\n4,10%\n{0 5, 1 NA}, {0.5}\n6,?%none\n")
     assert table["size"].tolist() == [1, 2, 3, 4, 5, 6]
     assert texts(table["pet"]).fillna("").tolist() == ["cat", "NA", "50% dog", "10%", "NA", ""]
-    assert "weight to 2 rows" in caplog.text
+    assert "rows with a weight (2)" in caplog.text
     with pytest.raises(
         InputError, match="row 6 of column 'pet' holds 'cow', which is not among its declared"
     ):

@@ -96,6 +96,15 @@ def test_an_empty_row_is_named(table_run, caplog):
     assert "empty rows are left out (1): row 3" in caplog.text
 
 
+def test_a_closing_total_is_named(table_run, frame, caplog):
+    totalled = frame.rename(index={"S-159": "Total"}).reset_index()
+    totalled.to_csv("new.csv", index=False)
+    table_run.predict("new.csv")
+    assert "row 161 of column 'sample' holds 'Total'" in caplog.text
+    with pytest.raises(InputError, match="is no example"):
+        table_run.test("new.csv")
+
+
 def test_an_array_that_is_not_encoded_gets_a_warning(table_run, frame, saved, caplog):
     ((_, encoded),) = table_run._stored.preprocessor().batches([saved], 1000)
     for array in (encoded, encoded.numpy()[:1], np.zeros((50, 4))):

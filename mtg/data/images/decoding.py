@@ -62,7 +62,7 @@ class Decoder:
             raise InputError("\n- ".join([f"Replace or remove {len(faults):,} images:", *lines]))
         if several := sorted(self._several_frames):
             log.warning(
-                "Only the first page or frame is read of %d images: %s", len(several), listed(several)
+                "Only the first page or frame is read of some images (%d): %s", len(several), listed(several)
             )
 
     def _decode_one(self, name: str) -> np.ndarray:

@@ -60,7 +60,7 @@ class PicturePreprocessor(Preprocessor):
             name for name, (least, most) in decoder.extremes.items() if least < low or most > high
         ):
             log.warning(
-                "The model takes %s, so %d images are clipped: %s", scale, len(beyond), listed(beyond)
+                "The model takes %s, so some images (%d) are clipped: %s", scale, len(beyond), listed(beyond)
             )
         elif (
             decoder.extremes

@@ -95,7 +95,7 @@ class Images(LabelledDataModule):
         pixel_range = self._pixel_range(store, list(images))
         inputs = cached_images(store, list(images), self.size, pixel_range)
         preprocessor = PicturePreprocessor(self.size, list(pixel_range), labelled.reading, file_column)
-        return Examples(tasks, inputs, labels, splits, preprocessor)
+        return Examples(tasks, inputs, labels, splits, preprocessor, source=store.path.name)
 
     def augment(self, inputs: Tensor) -> Tensor:
         return self.augmentation.apply(inputs)

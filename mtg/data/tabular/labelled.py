@@ -1,7 +1,5 @@
 """What the sources whose labels come in a table share: targets, kinds and splits."""
 
-import logging
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import chain
@@ -20,23 +18,20 @@ from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.reading import Reading, label_map_of, words_of
 from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent, names_splits, read_groups, read_splits
 from mtg.data.tabular.stratify import stratified
-from mtg.data.tabular.tags import Tags
+from mtg.data.tabular.tags import Tags, task_names
 from mtg.data.tabular.targets import Target, find_tags, read_target
+from mtg.data.tabular.totals import check_no_total
 from mtg.errors import InputError, listed, unknown
-from mtg.files.cells import place, tidy
+from mtg.files.cells import tidy
 from mtg.files.sheets import ROW_NAMES
 from mtg.files.tables import join_chunks, read_chunks
 from mtg.tasks import kind_named
 from mtg.tasks.task import MAX_TASKS, Task
 
-log = logging.getLogger(__name__)
-
 if TYPE_CHECKING:
     TableSource: TypeAlias = str | Path | pd.DataFrame
 else:
     TableSource = str  # all that a config can hold, and so all that the command line offers
-
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -143,7 +138,7 @@ class LabelledDataModule(TaskDataModule):
                 raise InputError(
                     f"{table.attrs['source']} lacks the column {listed(lacking)}. Add it, or ignore it."
                 )
-            _check_no_totals(table)
+            check_no_total(table)
         return tables
 
     def _apply_label_maps(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[str]) -> None:
@@ -244,7 +239,7 @@ class LabelledDataModule(TaskDataModule):
                 if tags is None:
                     targets.append(read_target(column, kinds.get(name), positive.get(name), legacy))
                     continue
-                tasks = _tag_tasks(name, tags, taken)
+                tasks = task_names(name, tags, taken)
                 taken.update(tasks.values())
                 targets += [Target(Task(task), tags.flags(tag), column) for tag, task in tasks.items()]
                 stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
@@ -273,28 +268,3 @@ class LabelledDataModule(TaskDataModule):
 
 def is_given(source: TableSource | None) -> TypeGuard[TableSource]:
     return isinstance(source, pd.DataFrame) or bool(source)
-
-
-def _tag_tasks(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:
-    """Each tag's task. It is named by the tag, or "column/tag" if some of those names are in use."""
-    if not 1 <= len(tags.names) <= MAX_TASKS:
-        raise InputError(
-            f"The target {name!r} has {len(tags.names):,} tags, and mtg takes 1 to {MAX_TASKS:,} tasks. "
-            "Add it to --data.ignore, or keep fewer tags."
-        )
-    log.info("%r lists tags, so each of the %d is a task. data.kinds can undo that.", name, len(tags.names))
-    if np.isnan(tags.flags(tags.names[0])).any():
-        log.warning(
-            """Blank cells of %r are missing labels. If they mean no tag: --data.label_map '{"%s": {blank: no}}'""",
-            name,
-            name,
-        )
-    prefix = f"{name}/" if any(tag in taken for tag in tags.names) else ""
-    return {tag: prefix + tag for tag in tags.names}
-
-
-def _check_no_totals(table: pd.DataFrame) -> None:
-    """A spreadsheet's closing row of sums would pass for an example."""
-    for name, cell in table.iloc[-1].dropna().head(1).items():
-        if _TOTAL.fullmatch(str(cell)) and (table[name] == cell).sum() == 1:
-            raise InputError(f"{place(table[name], -1)} holds {cell!r}, so the row is no example. Remove it.")

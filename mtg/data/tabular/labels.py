@@ -10,6 +10,7 @@ from mtg.data.tabular.column import Column
 from mtg.data.tabular.problems import Problems, all_or_some
 from mtg.data.tabular.reading import Reading
 from mtg.data.tabular.tags import Tags
+from mtg.data.tabular.totals import check_no_total
 from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
 
@@ -30,6 +31,7 @@ def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) ->
             f"{table.attrs['source']} lacks the target column {all_or_some(lacking)}. Its header has: "
             f"{listed(table.attrs.get('header', table.columns))}. Add or rename the column; empty cells are allowed."
         )
+    check_no_total(table)
     labels: dict[str, np.ndarray] = {}
     with Problems() as problems:
         for name in names:

@@ -14,6 +14,7 @@ from torch import Tensor
 from mtg.data.preprocessor import Preprocessor
 from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature
 from mtg.data.tabular.reading import Reading
+from mtg.data.tabular.totals import closing_total
 from mtg.errors import InputError, listed
 from mtg.files.frames import read_frame
 from mtg.files.tables import read_chunks
@@ -55,6 +56,7 @@ class TablePreprocessor(Preprocessor):
     ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
         """Batches of (the rows as they were read, what the model takes)."""
         reported: set[str] = set()
+        chunk = None
         for chunk in chunks:
             self._check_columns(chunk)
             encoded = EncodedRows(self.features, [self._typed(chunk)])
@@ -66,6 +68,8 @@ class TablePreprocessor(Preprocessor):
             for start in range(0, len(chunk), batch_size):
                 stop = min(start + batch_size, len(chunk))
                 yield chunk.iloc[start:stop], torch.from_numpy(encoded[np.arange(start, stop)])
+        if chunk is not None and (fault := closing_total(chunk)):
+            log.warning("%s", fault)
 
     def looks_raw(self, rows: np.ndarray) -> bool:
         """Whether an array of the model's width plainly holds the columns' own values, not encoded ones."""

@@ -115,8 +115,9 @@ def _details(target: Target) -> str:
     missing = int(np.isnan(labels).sum())
     facts = f"{len(labels) - missing:,} labels"
     if task.handler.label_type == "flag":
-        positive = repr(task.classes[-1]) if task.classes else "yes"
-        facts += f"; positive: {positive}, {np.count_nonzero(labels == 1):,} times"
+        facts += f"; {np.count_nonzero(labels == 1):,} positive" + (
+            f": {task.classes[-1]}" if task.classes else ""
+        )
     elif task.classes:
         facts += f"; {len(task.classes):,} classes" + (
             f": {'/'.join(task.classes)}" if len(task.classes) <= 6 else ""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,9 @@ class Table(LabelledDataModule):
             others = self._free_columns(tables[TRAIN], names)
             features = self._fit_features(tables, others, labelled.splits["train"], problems)
         inputs = EncodedRows(features, list(tables.values()))
+        source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
         preprocessor = TablePreprocessor(features, labelled.reading)
-        return Examples(labelled.tasks, inputs, labelled.labels, labelled.splits, preprocessor)
+        return Examples(labelled.tasks, inputs, labelled.labels, labelled.splits, preprocessor, source=source)
 
     def _fit_features(
         self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray, problems: Problems

@@ -1,5 +1,6 @@
 """A column whose cells list tags, such as "river road", "a|b" or ['a', 'b']. Each tag is a binary task."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -8,7 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.tabular.column import Column
+from mtg.errors import InputError
 from mtg.files.cells import tidy, to_number
+from mtg.tasks.task import MAX_TASKS
+
+log = logging.getLogger(__name__)
 
 LIST = "[]"
 _SEPARATORS = (LIST, "|", ";", ",", "\n", " ")
@@ -59,6 +64,24 @@ class Tags:
         return any(len(tags & alone) > 1 for tags in self._sets) or (
             max(lengths) > 2 and lengths.total() >= 2 * len(self.names)
         )
+
+
+def task_names(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:
+    """Each tag's task. It is named by the tag, or "column/tag" if some of those names are in use."""
+    if not 1 <= len(tags.names) <= MAX_TASKS:
+        raise InputError(
+            f"The target {name!r} has {len(tags.names):,} tags, and mtg takes 1 to {MAX_TASKS:,} tasks. "
+            "Add it to --data.ignore, or keep fewer tags."
+        )
+    log.info("%r lists tags, so each of the %d is a task. data.kinds can undo that.", name, len(tags.names))
+    if np.isnan(tags.flags(tags.names[0])).any():
+        log.warning(
+            """Blank cells of %r are missing labels. If they mean no tag: --data.label_map '{"%s": {blank: no}}'""",
+            name,
+            name,
+        )
+    prefix = f"{name}/" if any(tag in taken for tag in tags.names) else ""
+    return {tag: prefix + tag for tag in tags.names}
 
 
 def _separator(cells: Collection[str]) -> str:
