@@ -74,7 +74,9 @@ def _first_sheet(file: IO[bytes], path: Path) -> Iterator[Row]:
             )
         sheet = (tables or visible)[0]
         # A program that writes formulas without computing them stores nothing, or 0 throughout.
-        blank, zero, nonzero = set(), set(), set()
+        blank: set[tuple[int, int]] = set()
+        zero: set[int] = set()
+        nonzero: set[int] = set()
         for number, cells in enumerate(sheet.rows, 1):
             for cell in cells:
                 if cell.data_type == "n" and cell is not openpyxl.cell.read_only.EMPTY_CELL:

@@ -76,14 +76,17 @@ def to_column(
     """
     values, met = _plain_numbers(cells, decimal), set()
     if values is None:
-        tidied, words = list(map(tidy, cells)), frozenset(missing)
+        # Classes repeat, so each distinct cell is looked at once.
+        positions, distinct = pd.factorize(np.array(cells, dtype=object))
+        tidied, words = list(map(tidy, distinct)), frozenset(missing)
         met = set(words.intersection(tidied)) - {""}
         texts = np.array([None if cell in words else cell or None for cell in tidied], dtype=object)
         filled = texts.astype(bool)
         if (known := _plain_numbers(texts[filled].tolist(), decimal)) is None:
-            return texts, met
-        values = np.full(len(cells), np.nan)
+            return texts[positions], met
+        values = np.full(len(distinct), np.nan)
         values[filled] = known
+        values = values[positions]
     values, codes = without_codes(values, missing)
     return values, met | codes
 

@@ -37,7 +37,7 @@ class PicturePreprocessor(Preprocessor):
 
     def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
         sources: dict[str, tuple[Opener, str]] = {}
-        names = []
+        names: list[str] = []
         for path in map(Path, inputs):
             found = _images(path)
             sources |= found

@@ -27,7 +27,7 @@ class Images(LabelledDataModule):
     """Images of any size, and a table with a row an image and a column a task."""
 
     path_arguments: tuple[str, ...] = ("root", "labels", "val_labels", "test_labels")
-    former_defaults: ClassVar = {1: {"bit_depth": 16}}
+    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {1: {"bit_depth": 16}}
 
     def __init__(
         self,

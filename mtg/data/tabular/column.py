@@ -98,7 +98,7 @@ class Column:
             return any((cells.numbers_or_nan(part) == -1).any() for part in self._parts)
         return "-1" in self.counts
 
-    @property
+    @cached_property
     def is_flag(self) -> bool:
         """Whether it holds 0/1, ±1, yes/no or true/false, bar strays, which `flags` reports."""
         if self.holds_floats:

@@ -47,7 +47,7 @@ class Labelled:
 class LabelledDataModule(TaskDataModule):
     """Its methods take the tables by split: the main one under TRAIN, and any others under VAL and TEST."""
 
-    former_defaults: ClassVar = {1: {"stratify": False, "legacy_reading": True}}
+    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {1: {"stratify": False, "legacy_reading": True}}
 
     def __init__(
         self,
