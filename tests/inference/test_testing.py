@@ -70,13 +70,15 @@ def test_what_training_never_saw_is_named(table_run, rows, caplog):
     assert results["tasks"]["score"]["test"]["count"] == 0
 
 
-def test_images_are_matched_by_name(image_run, cli):
+def test_images_are_matched_by_name(image_run, cli, caplog):
     run, archive, labels = image_run
     rows = labels[labels["split"] == "test"][::-1]
     rows.to_csv("labels.csv", index=False)
     assert_is_stored(json.loads(cli("test", run.folder, archive, "--labels", "labels.csv", "--json")[1]), run)
     assert_is_stored(run.test(archive, rows.set_index("file")), run)
     assert "--labels" in cli("test", run.folder, archive)[2]
+    run.test(archive, rows.assign(bright=[1, -1, None, 1] * 2))
+    assert "-1 is read as no in 'bright'" in caplog.text
     with pytest.raises(InputError, match="holds '-1', which stands beside 0"):
         run.test(archive, rows.assign(bright=[1, 0, -1, 0] * 2))
 

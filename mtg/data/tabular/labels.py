@@ -52,7 +52,14 @@ def _labels(cells: pd.Series, task: Task, reading: Reading) -> np.ndarray:
             np.asarray(column.labels == "-1"),
             "stands beside 0, so it cannot mean no. Correct it, or leave the cell empty.",
         )
-    return column.positions(task.classes) if task.classes else column.yes_or_no()
+    labels = column.positions(task.classes) if task.classes else column.yes_or_no()
+    if (
+        column.holds_minus_one
+        and "-1" not in task.classes
+        and (np.isnan(labels).any() or len(column.counts) > 2)
+    ):
+        log.warning("-1 is read as no in %r. If it means unsure, leave those cells empty.", task.name)
+    return labels
 
 
 def _tag_labels(cells: pd.Series, reading: Reading) -> dict[str, np.ndarray]:
