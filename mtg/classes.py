@@ -44,9 +44,9 @@ def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
     for parent in cls.__mro__:
         if "__init__" in vars(parent):
             _, *own = inspect.signature(vars(parent)["__init__"]).parameters.values()
-            found |= {
-                item.name: item for item in own if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)
-            }
+            for item in own:
+                if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL):
+                    found.setdefault(item.name, item)
             if not any(item.kind is item.VAR_KEYWORD for item in own):
                 break
     return found

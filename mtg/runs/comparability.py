@@ -34,7 +34,7 @@ def differences_from_published(config: Config, data: TaskDataModule, processes: 
         return [*found, "mtg has no published recipe for this benchmark"]
     theirs = published.data()
     ours_and_theirs: dict[str, tuple[Any, Any]] = {
-        **{name: (config.settings.get(name), published.settings.get(name)) for name in _RECIPE},
+        **{name: (config[name], published[name]) for name in _RECIPE},
         **{
             f"trainer.{name}": (config["trainer"].get(name), published["trainer"].get(name))
             for name in _TRAINER

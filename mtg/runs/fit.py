@@ -80,8 +80,9 @@ def _description(module: GroupingModule, config: Config, data: TaskDataModule) -
         "method": {"class_path": path_of(type(module.method)), "init_args": config["method_args"]},
         "loss": config["loss"],
         "optimizer": config["optimizer"],
-        "metrics": config.settings.get("metrics", []),
-        "monitor": config.settings.get("monitor", "loss"),
+        "lr_scheduler": config["lr_scheduler"],
+        "metrics": config["metrics"] or [],
+        "monitor": config["monitor"],
     }
 
 

@@ -10,7 +10,7 @@ from mtg.errors import InputError
 from mtg.models.description import build_models
 from mtg.training.loss import Loss
 from mtg.training.method import Method
-from mtg.training.optimizer import Optimizer
+from mtg.training.optimizer import optimizer_from
 
 DESCRIPTION = "mtg_module"
 
@@ -29,7 +29,7 @@ def arguments_from(checkpoint: Any) -> dict[str, Any]:
         "models": build_models(description),
         "method": build(description["method"], Method),
         "loss": build(description["loss"], Loss),
-        "optimizer": build(description["optimizer"], Optimizer),
+        "optimizer": optimizer_from(description["optimizer"], description["lr_scheduler"]),
         "metrics": [build(metric, Metric) for metric in description["metrics"]],
         "monitor": description["monitor"],
     }

@@ -34,7 +34,8 @@ class ProgressDisplay(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch, val_loss = trainer.current_epoch + 1, float(cast(GroupingModule, pl_module).val_loss)
-        line = f"{self._title}: epoch {epoch}/{trainer.max_epochs}, validation loss {val_loss:.4f}"
+        of_all = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
+        line = f"{self._title}: epoch {epoch}{of_all}, validation loss {val_loss:.4f}"
         self._bar.update(self._task, description=line)
         due = time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES or epoch == trainer.max_epochs
         if self._bar.disable and due:
