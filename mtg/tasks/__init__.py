@@ -2,7 +2,24 @@
 
 from mtg.tasks.classification import Binary, Multiclass
 from mtg.tasks.kind import MetricColumn, TaskKind
+from mtg.tasks.normals import Normals
+from mtg.tasks.per_pixel import PerPixelKind
+from mtg.tasks.pixel_regression import Depth, PixelRegression
 from mtg.tasks.regression import Regression
+from mtg.tasks.segmentation import Segmentation
 from mtg.tasks.task import Task, kind_named
 
-__all__ = ["Binary", "MetricColumn", "Multiclass", "Regression", "Task", "TaskKind", "kind_named"]
+__all__ = [
+    "Binary",
+    "Depth",
+    "MetricColumn",
+    "Multiclass",
+    "Normals",
+    "PerPixelKind",
+    "PixelRegression",
+    "Regression",
+    "Segmentation",
+    "Task",
+    "TaskKind",
+    "kind_named",
+]

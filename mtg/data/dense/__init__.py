@@ -1,0 +1,1 @@
+"""Images with a map for each task."""

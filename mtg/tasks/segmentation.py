@@ -1,0 +1,88 @@
+"""Semantic segmentation: a class for each pixel."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtg.errors import InputError
+from mtg.tasks.classification import Multiclass
+from mtg.tasks.kind import MetricColumn
+from mtg.tasks.per_pixel import PerPixelKind
+from mtg.tasks.task import Task
+
+MAX_PIXEL_CLASSES = 2048  # float16 holds the positions exactly, and the cache stores them so
+
+_PER_IMAGE = Multiclass()
+
+
+class Segmentation(PerPixelKind):
+    """Cross-entropy on each pixel's position in `classes`. Its answer is a probability a pixel and class.
+
+    Mean IoU is over the classes that occur in the split's labels or predictions.
+
+    >>> task = Task("room", "segmentation", ("wall", "floor"))
+    >>> logits, labels = torch.tensor([[1.0, 0], [1, 0], [0, 1], [0, 1]]), torch.tensor([[0.0], [1], [1], [1]])
+    >>> task.handler.metrics_from(task, task.handler.statistics(task, logits, labels))["pixel_accuracy"]
+    0.75
+    """
+
+    title = "Segmentation"
+    metric_columns: ClassVar[Mapping[str, MetricColumn]] = {
+        "miou": MetricColumn("mIoU %", 100, ".2f"),
+        "pixel_accuracy": MetricColumn("Pixel accuracy %", 100, ".2f"),
+    }
+    summary_metrics = ("miou", "pixel_accuracy")
+
+    def class_count(self, task: Task) -> int:
+        return len(task.classes)
+
+    def channels(self, task: Task) -> int:
+        return 1
+
+    def check_task(self, task: Task) -> None:
+        if not 2 <= len(task.classes) <= MAX_PIXEL_CLASSES:
+            raise InputError(
+                f"Task {task.name!r} has {len(task.classes):,} classes, and segmentation takes 2 to "
+                f"{MAX_PIXEL_CLASSES:,}. Set its `classes`, or change its kind."
+            )
+
+    def fit(self, task: Task, labels: np.ndarray) -> Task:
+        counts = np.bincount(labels[:, 0].astype(np.int64), minlength=len(task.classes))
+        return replace(task, shares=tuple((counts / len(labels)).tolist()))
+
+    def outputs(self, task: Task) -> int:
+        return len(task.classes)
+
+    def constant_outputs(self, task: Task) -> Tensor:
+        return _PER_IMAGE.constant_outputs(task)
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return _PER_IMAGE.loss(outputs, targets[..., 0])
+
+    def evidence(self, outputs: Tensor) -> Tensor:
+        return _PER_IMAGE.evidence(outputs)
+
+    def statistics(self, task: Task, outputs: Tensor, labels: Tensor) -> Tensor:
+        """Each class's true positives, false positives and false negatives."""
+        from torchmetrics.functional import classification  # slow to import, and reading data does without it
+
+        return classification.multiclass_stat_scores(
+            outputs.argmax(dim=1), labels[:, 0].long(), len(task.classes), average=None, validate_args=False
+        )[:, [0, 1, 3]]
+
+    def metrics_from(self, task: Task, statistics: Tensor) -> dict[str, Any]:
+        hits, false_alarms, misses = statistics.double().T
+        return {
+            "miou": float((hits / (hits + false_alarms + misses)).nanmean()),
+            "pixel_accuracy": float(hits.sum() / (hits + misses).sum()),
+        }
+
+    def decode(self, task: Task, outputs: Tensor) -> Tensor:
+        return outputs.softmax(dim=-1)
+
+    def as_map(self, task: Task, answers: np.ndarray) -> np.ndarray:
+        return answers.argmax(axis=-1)
