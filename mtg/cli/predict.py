@@ -6,8 +6,10 @@ from pathlib import Path
 import torch
 
 from mtg.cli.parsing import Parser
+from mtg.errors import InputError
 from mtg.inference.predictions import write_csv, write_file
 from mtg.inference.run import Run
+from mtg.tasks.per_pixel import is_per_pixel
 
 
 def main(arguments: list[str]) -> None:
@@ -27,7 +29,9 @@ def main(arguments: list[str]) -> None:
         help="Add a column task:class for each class of a multi-class task.",
     )
     parser.add_argument(
-        "--out", metavar="FILE", help="A new .csv, .tsv or .parquet file, in place of standard output."
+        "--out",
+        metavar="FILE",
+        help="A new .csv, .tsv or .parquet file, in place of standard output. For maps, a new folder.",
     )
     parser.add_argument(
         "--escape_formulas",
@@ -36,7 +40,16 @@ def main(arguments: list[str]) -> None:
         help="Put an apostrophe before text that a spreadsheet would run.",
     )
     options = parser.parse_args(arguments)
-    frames = opened(options.run).stream(
+    run = opened(options.run)
+    if any(map(is_per_pixel, run.model.tasks)):
+        if not options.out:
+            raise InputError("This model predicts maps. Give a new folder for them with --out DIR.")
+        settings = {name: options[name] for name in ("keep", "probabilities", "out", "escape_formulas")}
+        print(
+            f"Wrote the maps of {len(run.predict(options.inputs, options.batch_size, **settings)):,} images to {options.out}"
+        )
+        return
+    frames = run.stream(
         options.inputs,
         options.batch_size,
         keep=options.keep,

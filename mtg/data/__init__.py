@@ -2,6 +2,11 @@
 
 from mtg.data.arrays import ArrayPreprocessor
 from mtg.data.datasets import Datasets
+from mtg.data.dense.augmentation import MapAugmentation
+from mtg.data.dense.labels import MapLabels
+from mtg.data.dense.nyuv2 import NYUv2
+from mtg.data.dense.preprocessor import DensePreprocessor
+from mtg.data.dense.source import Dense
 from mtg.data.examples import Examples
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.celeba import CelebA
@@ -20,9 +25,14 @@ __all__ = [
     "Augmentation",
     "CelebA",
     "Datasets",
+    "Dense",
+    "DensePreprocessor",
     "Digits",
     "Examples",
     "Images",
+    "MapAugmentation",
+    "MapLabels",
+    "NYUv2",
     "PicturePreprocessor",
     "Planted",
     "Preprocessor",

@@ -19,6 +19,7 @@ from mtg.inference.display import task_table
 from mtg.inference.export import export_model
 from mtg.inference.inputs import InputReader, Inputs, paths_of
 from mtg.inference.labelled import LabelSource, labelled_batches
+from mtg.inference.maps import fitting_batch_size, has_maps, map_batches, write_maps
 from mtg.inference.predictions import (
     check_output,
     positive_classes,
@@ -90,14 +91,18 @@ class Run:
             batch_size: Inputs that the model takes at once.
             keep: Columns of the input to carry along, by name or glob.
             probabilities: Add a column "task:class" for each class of a multi-class task.
-            out: A new .csv, .tsv or .parquet file to write the predictions to as well.
+            out: A new .csv, .tsv or .parquet file to write the predictions to as well. With per-pixel tasks,
+                a new folder for the maps; the cells then name files in it, and otherwise hold arrays.
             escape_formulas: In that file, put an apostrophe before text that a spreadsheet would run.
             encoding: The encoding of input files that are not Unicode, if it is not that of training.
         """
-        if out is not None:
-            check_output(out := Path(out).expanduser())
         paths = paths_of(inputs)
         inputs = inputs if paths is None else paths
+        if out is not None and has_maps(self._stored):
+            answers = self.stream(inputs, batch_size, keep=keep, probabilities=probabilities)
+            return write_maps(answers, self._stored, inputs, Path(out).expanduser(), escape_formulas)
+        if out is not None:
+            check_output(out := Path(out).expanduser())
         frames = list(
             self.stream(inputs, batch_size, keep=keep, probabilities=probabilities, encoding=encoding)
         )
@@ -122,7 +127,9 @@ class Run:
         encoding: str | None = None,
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
-        batches = InputReader(self._stored, batch_size, encoding).batches(inputs, keep)
+        batches = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding).batches(
+            inputs, keep
+        )
         device, tasks = next(self.model.parameters()).device, self.model.tasks
         for kept, batch in batches:
             with torch.inference_mode(), exact_float32():
@@ -145,13 +152,15 @@ class Run:
 
         Args:
             inputs: As for `predict`. A table may hold its own labels, which are read as training read them.
+                With per-pixel tasks, a folder with the images' and the maps' folders.
             labels: A table or DataFrame with the target columns. Its rows name the images, and otherwise go with
                 the inputs in order, or by index for two DataFrames. Or an array with a column a task.
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
         """
-        reader = InputReader(self._stored, batch_size, encoding)
-        return score_batches(self._stored, self.model, labelled_batches(reader, inputs, labels))
+        reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
+        batches = map_batches if has_maps(self._stored) else labelled_batches
+        return score_batches(self._stored, self.model, batches(reader, inputs, labels))
 
     def export(self, path: str | Path, format: str) -> Path:
         """Write `model` to a new file, for any batch size, and return its path.

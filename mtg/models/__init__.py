@@ -13,4 +13,15 @@ from mtg.models.timm_backbone import Timm
 from mtg.models.torchvision_resnet import TorchvisionResNet
 from mtg.models.unet import UNet, UNetDecoder
 
-__all__ = ["ConvStem", "DmtgResNet", "EncoderDecoder", "ModelSet", "ResidualMLP", "SmallResNet", "Timm", "TorchvisionResNet", "UNet", "UNetDecoder"]
+__all__ = [
+    "ConvStem",
+    "DmtgResNet",
+    "EncoderDecoder",
+    "ModelSet",
+    "ResidualMLP",
+    "SmallResNet",
+    "Timm",
+    "TorchvisionResNet",
+    "UNet",
+    "UNetDecoder",
+]

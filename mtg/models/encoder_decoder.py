@@ -66,7 +66,9 @@ class _TimmEncoder(nn.Module):
             raise InputError(
                 f"timm cannot build {name} as an encoder ({error}). Check backbone.encoder_args, or choose another."
             ) from None
-        self.standardise = Standardise(self.network.pretrained_cfg["mean"], self.network.pretrained_cfg["std"])
+        self.standardise = Standardise(
+            self.network.pretrained_cfg["mean"], self.network.pretrained_cfg["std"]
+        )
         self._channels_last = getattr(self.network, "output_fmt", None) == "NHWC"
 
     def forward(self, images: Tensor) -> list[Tensor]:
@@ -91,7 +93,9 @@ class _TorchvisionEncoder(nn.Module):
         try:
             network = models.get_model(name, weights="DEFAULT" if pretrained else None, **arguments)
         except TypeError as error:
-            raise InputError(f"torchvision cannot build {name} ({error}). Check backbone.encoder_args.") from None
+            raise InputError(
+                f"torchvision cannot build {name} ({error}). Check backbone.encoder_args."
+            ) from None
         recipe = models.get_model_weights(name)["DEFAULT"].transforms()
         self.standardise = Standardise(recipe.mean, recipe.std)
         self.layers = nn.ModuleList()

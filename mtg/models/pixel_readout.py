@@ -9,7 +9,7 @@ from torch.nn import functional
 from mtg.data.batch import Inputs, Targets, tensors_of
 from mtg.errors import InputError
 from mtg.models.readout import Maps, Outputs, Readout, full_precision
-from mtg.tasks.per_pixel import is_per_pixel
+from mtg.tasks.per_pixel import check_output_size, is_per_pixel
 from mtg.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -27,7 +27,17 @@ class PixelReadout(Readout):
             )
         return raw.permute(0, 2, 3, 1)
 
+    def check_size(self, inputs: Inputs, models: int, trains: Tensor | None = None) -> None:
+        """Refuse more output maps than fit in memory. Pairs that `trains` leaves out have none."""
+        held = [models] * len(self.tasks) if trains is None else trains.sum(dim=1).tolist()
+        outputs = sum(
+            task.outputs * own for task, own in zip(self.tasks, held, strict=True) if is_per_pixel(task)
+        )
+        height, width = tensors_of(inputs)[0].shape[-2:]
+        check_output_size(height, width, outputs)
+
     def outputs(self, models: "ModelSet", inputs: Inputs, trains: Tensor | None) -> Outputs:
+        self.check_size(inputs, len(models), trains)
         shared, size = models.stem(inputs), tensors_of(inputs)[0].shape[-2:]
         maps: Maps = [[] for _ in self.tasks]
         for model, head in enumerate(models.heads):

@@ -76,7 +76,10 @@ class Normals(PerPixelKind):
         return {
             "mean_angle": float(statistics[0]) / count,
             "median_angle": float(middle.double().mean() + 0.5) / _BINS_A_DEGREE,
-            **{name: float(below[int(angle * _BINS_A_DEGREE) - 1]) / count for name, angle in _THRESHOLDS.items()},
+            **{
+                name: float(below[int(angle * _BINS_A_DEGREE) - 1]) / count
+                for name, angle in _THRESHOLDS.items()
+            },
         }
 
     def decode(self, task: Task, outputs: Tensor) -> Tensor:

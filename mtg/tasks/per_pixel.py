@@ -53,8 +53,15 @@ class PerPixelKind(TaskKind):
         return labels
 
     def as_map(self, task: Task, answers: np.ndarray) -> np.ndarray:
-        """Decoded answers, in the form of the task's labels."""
+        """Decoded answers, with the values that the task's files hold."""
         return answers
+
+    def columns(self, task: Task, answers: np.ndarray, probabilities: bool = False) -> dict[str, np.ndarray]:
+        """One column, whose cells are the maps."""
+        cells = np.empty(len(answers), dtype=object)
+        for row, own in enumerate(self.as_map(task, answers)):
+            cells[row] = own
+        return {task.name: cells}
 
     @abstractmethod
     def statistics(self, task: Task, outputs: Tensor, labels: Tensor) -> Tensor:

@@ -99,4 +99,6 @@ class Depth(PixelRegression):
         return torch.cat([super().statistics(task, outputs, labels), relative.sum()[None]])
 
     def metrics_from(self, task: Task, statistics: Tensor) -> dict[str, Any]:
-        return super().metrics_from(task, statistics) | {"relative_error": float(statistics[3] / statistics[0])}
+        return super().metrics_from(task, statistics) | {
+            "relative_error": float(statistics[3] / statistics[0])
+        }

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mtg.errors import InputError
@@ -85,4 +84,9 @@ class Segmentation(PerPixelKind):
         return outputs.softmax(dim=-1)
 
     def as_map(self, task: Task, answers: np.ndarray) -> np.ndarray:
-        return answers.argmax(axis=-1)
+        return np.array(class_values(task))[answers.argmax(axis=-1)]
+
+
+def class_values(task: Task) -> list[int]:
+    """The number that stands for each class in the task's files."""
+    return task.options.get("values") or list(range(len(task.classes)))

@@ -19,7 +19,15 @@ Kind = Literal["binary", "multiclass", "regression"]
 
 MAX_TASKS = 10_000
 
-_BUILT_IN = {"binary": "Binary", "multiclass": "Multiclass", "regression": "Regression", "segmentation": "Segmentation", "pixel_regression": "PixelRegression", "depth": "Depth", "normals": "Normals",}
+_BUILT_IN = {
+    "binary": "Binary",
+    "multiclass": "Multiclass",
+    "regression": "Regression",
+    "segmentation": "Segmentation",
+    "pixel_regression": "PixelRegression",
+    "depth": "Depth",
+    "normals": "Normals",
+}
 
 
 @cache

@@ -10,7 +10,7 @@ from mtg.data.batch import OwnTargets, Targets, tensors_of
 from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.models.readout import Maps, Outputs, full_precision
-from mtg.tasks.per_pixel import is_per_pixel
+from mtg.tasks.per_pixel import PerPixelKind, is_per_pixel
 from mtg.tasks.task import Task, alike, output_positions
 from mtg.training.distributed import summed_with_gradient, with_gradient_of
 from mtg.training.loss import Loss
@@ -47,6 +47,7 @@ class LossMatrix:
     def __init__(self, tasks: Sequence[Task], loss: Loss) -> None:
         self._tasks, self._loss = tasks, loss
         self._blocks = [_Block(tasks, members, loss) for members in alike(tasks)]
+        self._class_weights: dict[int, Constant] = {}
         self._order = Constant(torch.cat([block.members.values for block in self._blocks]).argsort())
 
     def __call__(
@@ -94,12 +95,13 @@ class LossMatrix:
         """A call for each task and model: stacking the maps would cost more than the calls do."""
         sums, counts = [], []
         for index, (task, by_model, labels) in enumerate(zip(self._tasks, outputs, targets, strict=True)):
+            _check_shape(task, labels, by_model)
             known = labels.isfinite().all(dim=-1) if is_per_pixel(task) else labels.isfinite()
             labels, counted = labels.nan_to_num(0.0, 0.0, 0.0), known.to(labels.dtype)
             weights = counted
             if self._loss.class_weights and task.class_count:
-                weights = counted * _class_weights(task).to(labels.device)[labels.long().view_as(known)]
-            losses = [None if own is None else self._loss.of(task, own, labels) for own in by_model]
+                weights = counted * self._class_weights_of(index).like(labels)[labels.long().view_as(known)]
+            losses = [None if own is None else self._losses_of(task, own, labels) for own in by_model]
             if teachers is not None and task.handler.distils:
                 stacked = torch.stack([own for own in by_model if own is not None], dim=1)
                 pull = task.handler.distillation_loss(
@@ -114,6 +116,23 @@ class LossMatrix:
             )
             counts.append(_by_example(counted))
         return ExampleLosses(torch.stack(sums, dim=2), torch.stack(counts, dim=1), len(self._tasks))
+
+    def _losses_of(self, task: Task, outputs: Tensor, labels: Tensor) -> Tensor:
+        """A `Loss` method that is named after a per-pixel kind takes what the kind's own `loss` takes."""
+        if not is_per_pixel(task):
+            return self._loss.of(task, outputs, labels)
+        losses = getattr(self._loss, task.kind, task.handler.loss)(outputs, labels)
+        if losses.shape != labels.shape[:-1]:
+            raise InputError(
+                f"The loss of {task.name!r} must give a value for each pixel, of shape {tuple(labels.shape[:-1])}, "
+                f"and gave {tuple(losses.shape)}. Reduce the last axis, and no other."
+            )
+        return losses
+
+    def _class_weights_of(self, task: int) -> Constant:
+        if task not in self._class_weights:
+            self._class_weights[task] = Constant(_class_weights(self._tasks[task]))
+        return self._class_weights[task]
 
 
 class _Block:
@@ -164,6 +183,17 @@ class _Block:
                 losses, kind.distillation_loss(outputs, teachers[..., None].to(outputs.dtype))
             )
         return losses.where(labelled[:, None], 0.0)
+
+
+def _check_shape(task: Task, labels: Tensor, by_model: Sequence[Tensor | None]) -> None:
+    kind, outputs = task.handler, next((own for own in by_model if own is not None), None)
+    if outputs is not None and isinstance(kind, PerPixelKind):
+        wanted = (*outputs.shape[:-1], kind.channels(task))
+        if labels.shape != wanted:
+            raise InputError(
+                f"The maps of {task.name!r} must have their images' size, and so the shape {wanted}. Found "
+                f"{tuple(labels.shape)}. Resize them."
+            )
 
 
 def _by_example(values: Tensor) -> Tensor:

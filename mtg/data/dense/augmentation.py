@@ -61,7 +61,9 @@ class _RandomView:
         self._zoom, self._flipped = 1 + (settings.zoom - 1) * draws[0], (draws[1] < 0.5) & settings.flip
         # In pixels, with the first one's centre at 0.5.
         rows, columns = (
-            (torch.arange(side, device=device) + 0.5) / self._zoom + place * side * (1 - 1 / self._zoom) + shift
+            (torch.arange(side, device=device) + 0.5) / self._zoom
+            + place * side * (1 - 1 / self._zoom)
+            + shift
             for side, place, shift in zip((height, width), draws[2:], shifts, strict=True)
         )
         self._rows, self._columns = rows[:, :, None], columns.flip(1).where(self._flipped, columns)[:, None]
@@ -75,7 +77,9 @@ class _RandomView:
         if self._settings.zoom == 1:
             return self._moved(images.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
         height, width = images.shape[2:]
-        grid = torch.stack(torch.broadcast_tensors(self._columns / width, self._rows / height), dim=-1) * 2 - 1
+        grid = (
+            torch.stack(torch.broadcast_tensors(self._columns / width, self._rows / height), dim=-1) * 2 - 1
+        )
         zoomed = functional.grid_sample(images, grid, padding_mode="border", align_corners=False)
         return zoomed.contiguous(memory_format=torch.channels_last)
 

@@ -1,5 +1,6 @@
 """Labels that are maps, beside any that are one value an image."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +19,7 @@ _PIXELS_FITTED = 2**21
 
 
 @dataclass(frozen=True)
-class MapSummary:
-    """What is known of maps that have been checked, so that they need not be read again."""
-
+class _Summary:
     labelled: np.ndarray  # pixels, for each image
     checksum: int
 
@@ -37,12 +36,13 @@ class MapLabels(Labels):
     Args:
         values: For each task, its labels in the user's units, with NaN where one is missing. Maps have the shape
             (n, height, width) or (n, height, width, channels), and other labels the shape (n,).
+        checked: The maps' values have passed their kinds' `check_labels`, so they are not read for that again.
     """
 
-    def __init__(self, values: Sequence[Any]) -> None:
-        self.values = list(values)
+    def __init__(self, values: Sequence[Any], checked: bool = False) -> None:
+        self.values, self._checked = list(values), checked
         self._scales = [(0.0, 1.0)] * len(self.values)
-        self._summaries = [getattr(own, "summary", None) for own in self.values]
+        self._summaries: list[_Summary | None] = [None] * len(self.values)
 
     def __len__(self) -> int:
         return len(self.values[0])
@@ -57,18 +57,25 @@ class MapLabels(Labels):
             raise InputError("None of the tasks is per-pixel. Give their labels as an array of shape (n, m).")
         for index, task in enumerate(tasks):
             kind, shape = task.handler, self._read(index, np.arange(min(1, len(self)))).shape[1:]
-            if shape[2:] != ((kind.channels(task),) if isinstance(kind, PerPixelKind) else ()) or len(shape) == 1:
-                wanted = f"(n, height, width, {kind.channels(task)})" if isinstance(kind, PerPixelKind) else "(n,)"
+            if (
+                shape[2:] != ((kind.channels(task),) if isinstance(kind, PerPixelKind) else ())
+                or len(shape) == 1
+            ):
+                wanted = (
+                    f"(n, height, width, {kind.channels(task)})" if isinstance(kind, PerPixelKind) else "(n,)"
+                )
                 raise InputError(
                     f"The labels of {task.name!r} must have the shape {wanted}, found {(len(self), *shape)}."
                 )
-            if not hasattr(self.values[index], "summary"):
+            if not (self._checked and is_per_pixel(task)):
                 for block in self._blocks(index, np.arange(len(self))):
                     kind.check_labels(task, block[_labelled(block)])
 
     def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
         return [
-            self._fitted_map(index, task, train) if is_per_pixel(task) else task.fitted(self._read(index, train))
+            self._fitted_map(index, task, train)
+            if is_per_pixel(task)
+            else task.fitted(self._read(index, train))
             for index, task in enumerate(tasks)
         ]
 
@@ -94,19 +101,20 @@ class MapLabels(Labels):
     def _read(self, index: int, rows: np.ndarray) -> np.ndarray:
         """A copy, with an axis of channels if it holds maps."""
         values = np.asarray(self.values[index][rows])
+        values = values if values.dtype.kind == "f" else values.astype(np.float64)
         return values[..., None] if values.ndim == 3 else values
 
     def _blocks(self, index: int, rows: np.ndarray) -> Iterator[np.ndarray]:
         size = max(1, _VALUES_AT_ONCE // self._read(index, np.arange(1)).size)
         return (self._read(index, rows[start : start + size]) for start in range(0, len(rows), size))
 
-    def _summary(self, index: int) -> MapSummary:
+    def _summary(self, index: int) -> _Summary:
         if (summary := self._summaries[index]) is None:
             counts, total = [], 0
             for block in self._blocks(index, np.arange(len(self))):
                 counts.append(_labelled(block).reshape(len(block), -1).sum(axis=1))
                 total = checksum(block, total)
-            summary = self._summaries[index] = MapSummary(np.concatenate(counts), total)
+            summary = self._summaries[index] = _Summary(np.concatenate(counts), total)
         return summary
 
     def _fitted_map(self, index: int, task: Task, train: np.ndarray) -> Task:
@@ -116,19 +124,25 @@ class MapLabels(Labels):
                 f"Task {task.name!r} has no valid pixel in the training split. Check its maps and its `ignore`, "
                 "or leave it out."
             )
-        random, sample, extremes = np.random.default_rng(0), [], []
+        random, share, sample = np.random.default_rng(0), min(1.0, _PIXELS_FITTED / total), []
         for block in self._blocks(index, train):
-            if len(pixels := block[_labelled(block)].astype(np.float64)):
-                extremes += [pixels.min(axis=0), pixels.max(axis=0)]
-                sample.append(pixels[random.random(len(pixels)) * total < _PIXELS_FITTED])
-        if not np.ptp(extremes, axis=0).any():
-            raise InputError(
-                f"Task {task.name!r} has the same label at every valid pixel of the training split, so there is "
-                "nothing to learn. Check its maps and its `ignore`, or leave it out."
+            known = np.flatnonzero(_labelled(block))
+            chosen = (
+                random.choice(known, math.ceil(share * len(known)), replace=False) if share < 1 else known
             )
+            sample.append(block.reshape(-1, block.shape[-1])[chosen].astype(np.float64))
         pixels = np.concatenate(sample)
-        if not np.ptp(pixels, axis=0).any():  # the sample missed a very rare value
-            pixels = np.concatenate([pixels, extremes])
+        if (pixels == pixels[0]).all():  # the sample may have missed a very rare label
+            others = (
+                block[_labelled(block) & (block != pixels[0]).any(axis=-1)]
+                for block in self._blocks(index, train)
+            )
+            if (rare := next(filter(len, others), None)) is None:
+                raise InputError(
+                    f"Task {task.name!r} has the same label at every valid pixel of the training split, so there "
+                    "is nothing to learn. Check its maps and its `ignore`, or leave it out."
+                )
+            pixels = np.concatenate([pixels, rare[:1]])
         return task.handler.fit(task, pixels)
 
 

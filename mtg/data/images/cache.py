@@ -1,11 +1,12 @@
-"""Images are decoded once, into a uint8 file that is memory-mapped."""
+"""Images are decoded once, into a file that is memory-mapped."""
 
 import hashlib
 import json
 import logging
+import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from filelock import FileLock
 from rich.console import Console
 from rich.progress import track
 
-from mtg.data.images.decoding import Decoder
+from mtg.data.images.decoding import Decoder, Size, sides
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, range_for
 from mtg.data.images.store import Store
 from mtg.errors import InputError
@@ -44,28 +45,50 @@ class CachedImages:
 
 
 def cached_images(
-    store: Store, names: Sequence[str], size: int, pixel_range: PixelRange = SIXTEEN_BITS
+    store: Store, names: Sequence[str], size: Size, pixel_range: PixelRange = SIXTEEN_BITS
 ) -> CachedImages:
     """The named images, in order. If one has changed, the cache is built again and the old one goes."""
     scale = () if pixel_range == SIXTEEN_BITS else pixel_range
-    selection = _digest((store.path.resolve(), size, list(names), *scale))
-    folder = cache_folder() / f"images-{_FORMAT}"
-    path = folder / f"{selection}-{_digest([store.stamp(name) for name in names])}.npy"
+
+    def blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
+        decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}")
+        yield from (decoder.decode(names[own]) for own in rows)
+        decoder.finish()
+
+    selection, stamps = (
+        (store.path.resolve(), size, list(names), *scale),
+        [store.stamp(name) for name in names],
+    )
+    return cached("images", selection, stamps, (len(names), *sides(size), 3), np.dtype(np.uint8), blocks)
+
+
+def cached(
+    what: str,
+    selection: object,
+    stamps: object,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    blocks: Callable[[Iterable[slice]], Iterable[np.ndarray]],
+) -> CachedImages:
+    """The array whose rows `blocks` gives. There is one file for a `selection`, built again when `stamps` change."""
+    folder, key = cache_folder() / f"images-{_FORMAT}", _digest(selection)
+    path = folder / f"{key}-{_digest(stamps)}.npy"
     if images := _opened(path):
         return images
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / f"{selection}.lock"):
+        with FileLock(folder / f"{key}.lock"):
             if images := _opened(path):  # another process built it meanwhile
                 return images
-            for stale in folder.glob(f"*{selection}-*"):
+            for stale in folder.glob(f"*{key}-*"):
                 stale.unlink()
-            _build(path, store, names, size, pixel_range)
+            log.info("Decoding %s %s once, into %s", f"{shape[0]:,}", what, path)
+            _build(path, shape, dtype, blocks)
             return CachedImages(path)
     except OSError as error:
         raise InputError(
             f"The image cache cannot be written in {folder}: {error.strerror or error}. Set MTG_CACHE to a "
-            f"folder with {len(names) * size * size * 3 / 1e6:,.1f} MB free."
+            f"folder with {math.prod(shape) * dtype.itemsize / 1e6:,.1f} MB free."
         ) from None
 
 
@@ -104,20 +127,22 @@ def _opened(path: Path) -> CachedImages | None:
         return None
 
 
-def _build(path: Path, store: Store, names: Sequence[str], size: int, pixel_range: PixelRange) -> None:
-    log.info("Decoding %s images once, into %s", f"{len(names):,}", path)
-    block = max(8, _BLOCK_BYTES // (size * size * 3))
-    decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}")
+def _build(
+    path: Path,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    blocks: Callable[[Iterable[slice]], Iterable[np.ndarray]],
+) -> None:
+    size = max(8, _BLOCK_BYTES // (math.prod(shape[1:]) * dtype.itemsize))
+    rows = [slice(start, start + size) for start in range(0, shape[0], size)]
     console = Console(stderr=True)
-    starts = range(0, len(names), block)
-    header = {"descr": "|u1", "fortran_order": False, "shape": (len(names), size, size, 3)}
+    shown = track(rows, "Decoding", console=console, transient=True, disable=not console.is_terminal)
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        for start in track(
-            starts, "Decoding", console=console, transient=True, disable=not console.is_terminal
-        ):
-            file.write(decoder.decode(names[start : start + block]).data)
-        decoder.finish()
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        )
+        for block in blocks(shown):
+            file.write(np.ascontiguousarray(block, dtype).data)
 
 
 def _digest(value: object) -> str:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import IO, TypeAlias, TypeVar
 
 import numpy as np
-from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageFile, ImageOps, UnidentifiedImageError
 
 from mtg.data.images.depth import FORMATS, SIXTEEN_BITS, PixelRange, deep_pixels, extremes, to_bytes
 from mtg.data.images.store import FORMAT_NAMES
@@ -24,6 +24,7 @@ _THREADS = min(8, os.cpu_count() or 1)  # each holds one image at its full size
 _MOST_EXPLAINED, _MOST_NAMED = 10, 200
 
 Opener: TypeAlias = Callable[[str], IO[bytes]]
+Size: TypeAlias = int | tuple[int, int]  # a square's side, or the height and the width
 Result = TypeVar("Result")
 
 
@@ -32,24 +33,48 @@ def check_size(size: int) -> None:
         raise InputError(f"data.size must be from {MIN_SIZE} to {MAX_SIZE:,} pixels, found {size}.")
 
 
+def sides(size: Size) -> tuple[int, int]:
+    return (size, size) if isinstance(size, int) else size
+
+
+def upright_size(opener: Opener, name: str) -> tuple[int, int]:
+    """An image's own height and width, as `Decoder` turns it."""
+    with opener(name) as file:
+        if is_array(name):
+            return _array_image(file).size[::-1]
+        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=FORMATS) as image:
+            # Pillow already reports a TIFF's size as turned.
+            is_turned = image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation) in (
+                5,
+                6,
+                7,
+                8,
+            )
+            return image.size if is_turned else image.size[::-1]
+
+
+def is_array(name: str) -> bool:
+    return name.lower().endswith(".npy")
+
+
 class Decoder:
     """Decodes images a batch at a time. It goes on past bad files, so that `finish` can name them all."""
 
     def __init__(
-        self, opener: Opener, size: int, pixel_range: PixelRange = SIXTEEN_BITS, where: str = ""
+        self, opener: Opener, size: Size, pixel_range: PixelRange = SIXTEEN_BITS, where: str = ""
     ) -> None:
-        self._opener, self._size, self._range, self._where = opener, size, pixel_range, where
+        self._opener, self._size, self._range, self._where = opener, sides(size), pixel_range, where
         self.faults: dict[str, str] = {}
         self.extremes: dict[str, tuple[float, float]] = {}  # of each image with over 8 bits
         self._several_frames: list[str] = []
 
     def decode(self, names: Sequence[str]) -> np.ndarray:
-        """Upright RGB on white, resized bilinearly to a square: uint8 of shape (n, size, size, 3)."""
-        return np.stack(_in_threads(self._decode_one, names))
+        """Upright RGB on white, resized bilinearly: uint8 of shape (n, height, width, 3)."""
+        return np.stack(in_threads(self._decode_one, names))
 
     def measure(self, names: Sequence[str]) -> None:
         """Fill in `extremes` alone, which takes only the header of an 8-bit image."""
-        _in_threads(self._measure_one, names)
+        in_threads(self._measure_one, names)
 
     def finish(self) -> None:
         faults = sorted(self.faults.items())
@@ -66,10 +91,20 @@ class Decoder:
             )
 
     def _decode_one(self, name: str) -> np.ndarray:
-        with self._noting_faults(name), self._opened(name) as (file, opened):
+        with self._noting_faults(name):
+            image = self._array(name) if is_array(name) else self._upright(name)
+            return np.asarray(image.resize(self._size[::-1], Image.Resampling.BILINEAR))
+        return np.zeros((*self._size, 3), np.uint8)
+
+    def _array(self, name: str) -> Image.Image:
+        with self._opener(name) as file:
+            return _rgb(_array_image(file))
+
+    def _upright(self, name: str) -> Image.Image:
+        with self._opened(name) as (file, opened):
             if opened.format != "MPO" and getattr(opened, "is_animated", False):  # an MPO is a camera's JPEG
                 self._several_frames.append(name)
-            least = max(4 * self._size, 256)
+            least = max(4 * max(self._size), 256)
             opened.draft(None, (least, least))  # a large JPEG decodes faster at a fraction of its size
             image: Image.Image = opened
             if (pixels := deep_pixels(opened, file)) is not None:
@@ -79,8 +114,7 @@ class Decoder:
                 if opened.mode == "RGBA":
                     image.putalpha(opened.getchannel("A"))
             ImageOps.exif_transpose(image, in_place=True)
-            return np.asarray(_rgb(image).resize((self._size, self._size), Image.Resampling.BILINEAR))
-        return np.zeros((self._size, self._size, 3), np.uint8)
+            return _rgb(image)
 
     def _measure_one(self, name: str) -> None:
         with self._noting_faults(name), self._opened(name) as (file, image):
@@ -106,10 +140,24 @@ class Decoder:
             self.faults[name] = f"cannot be read: {error}"
 
 
-def _in_threads(function: Callable[[str], Result], names: Sequence[str]) -> list[Result]:
+def in_threads(function: Callable[[str], Result], names: Sequence[str]) -> list[Result]:
     # Pillow warns of odd metadata, and of sizes that are within the limit here.
     with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(function, names))
+
+
+def _array_image(file: IO[bytes]) -> Image.Image:
+    pixels = np.load(file)
+    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
+    if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
+        raise ValueError(f"its shape is {pixels.shape}, not (height, width) or (height, width, 3)")
+    if pixels.dtype != np.uint8:
+        if not (pixels.min() >= 0 and pixels.max() <= 1):
+            raise ValueError(
+                f"it holds {pixels.dtype} from {pixels.min():g} to {pixels.max():g}, not uint8 or values from 0 to 1"
+            )
+        pixels = np.rint(pixels * 255.0).astype(np.uint8)
+    return Image.fromarray(pixels)
 
 
 def _rgb(image: Image.Image) -> Image.Image:

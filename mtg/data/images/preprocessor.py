@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtg.data.images.decoding import Decoder, Opener
 from mtg.data.images.depth import SIXTEEN_BITS, describe
-from mtg.data.images.store import is_store, open_store, skipped_files
+from mtg.data.images.store import Store, is_store, open_store, skipped_files
 from mtg.data.preprocessor import Preprocessor
 from mtg.errors import InputError, listed
 
@@ -21,16 +21,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class PicturePreprocessor(Preprocessor):
-    """Reads image files, and the images in folders and zip files in sorted order, as uint8 (n, size, size, 3).
+    """Reads image files, and the images in folders and zip files in sorted order, as uint8 (n, height, width, 3).
 
     Args:
-        size: The side of the square that images are resized to.
+        size: The side of the square that images are resized to, or their height and width.
         pixel_range: The values that become black and white, in images of more than 8 bits.
         reading: How training read its label table.
         file_column: The column of that table that named the images.
     """
 
-    size: int
+    size: int | list[int]
     pixel_range: list[float] = field(default_factory=lambda: list(SIXTEEN_BITS))
     reading: dict[str, Any] = field(default_factory=dict)
     file_column: str | None = None
@@ -39,17 +39,34 @@ class PicturePreprocessor(Preprocessor):
         sources: dict[str, tuple[Opener, str]] = {}
         names: list[str] = []
         for path in map(Path, inputs):
-            found = _images(path)
+            found = self.images_in(path)
             sources |= found
             names += found
         yield from self.decoded(names, lambda name: sources[name][0](sources[name][1]), batch_size)
+
+    def images_in(self, path: Path) -> dict[str, tuple[Opener, str]]:
+        """For each image's name in the predictions, what opens it and its name there."""
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Give image files, folders or zip files.")
+        if not is_store(path):
+            return {str(path): (lambda name: Path(name).open("rb"), str(path))}
+        store, names = self._listed(path)
+        return {str(path / name.replace("/", os.sep).lstrip(os.sep)): (store.open, name) for name in names}
+
+    def _listed(self, path: Path) -> tuple[Store, list[str]]:
+        store = open_store(path)
+        if store.others:
+            log.warning("%s", skipped_files(store))
+        return store, store.names
 
     def decoded(
         self, names: list[str], opener: Opener, batch_size: int
     ) -> Iterator[tuple[list[str], Tensor]]:
         """Like `batches`, for images that `opener` gives by name."""
         low, high = self.pixel_range
-        decoder = Decoder(opener, self.size, (low, high))
+        decoder = Decoder(
+            opener, self.size if isinstance(self.size, int) else (self.size[0], self.size[1]), (low, high)
+        )
         for start in range(0, len(names), batch_size):
             images = decoder.decode(names[start : start + batch_size])
             if not decoder.faults:  # after one, the rest are only checked
@@ -67,15 +84,3 @@ class PicturePreprocessor(Preprocessor):
             and (peak := max(most for _, most in decoder.extremes.values())) < low + (high - low) / 16
         ):
             log.warning("The model takes %s. Images that reach only %g are nearly black to it.", scale, peak)
-
-
-def _images(path: Path) -> dict[str, tuple[Opener, str]]:
-    """For each image's name in the predictions, what opens it and its name there."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Give image files, folders or zip files.")
-    if not is_store(path):
-        return {str(path): (lambda name: Path(name).open("rb"), str(path))}
-    store = open_store(path)
-    if store.others:
-        log.warning("%s", skipped_files(store))
-    return {str(path / name.replace("/", os.sep).lstrip(os.sep)): (store.open, name) for name in store.names}

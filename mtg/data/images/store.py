@@ -108,12 +108,16 @@ def is_store(path: Path) -> bool:
     return path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip")
 
 
-def open_store(path: Path) -> Store:
-    """A folder or a zip file that holds images."""
+def store_at(path: Path) -> Store:
     if not is_store(path):
         fault = "is not a folder" if path.exists() else "does not exist"
         raise InputError(f"{path} {fault}. Give the images' folder or zip file.")
-    store = Folder(path) if path.is_dir() else Archive(path)
+    return Folder(path) if path.is_dir() else Archive(path)
+
+
+def open_store(path: Path) -> Store:
+    """A folder or a zip file that holds images."""
+    store = store_at(path)
     if not store.names:
         others = f", only {_by_suffix(store.others)}" if store.others else ""
         raise InputError(

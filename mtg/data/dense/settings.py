@@ -1,0 +1,145 @@
+"""One entry of data.maps: a per-pixel task, and how its files are read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from math import inf
+from typing import Any, cast
+
+from mtg.errors import InputError, unknown
+from mtg.tasks import Depth, Normals, PerPixelKind, PixelRegression, Segmentation, Task, kind_named
+from mtg.tasks.segmentation import MAX_PIXEL_CLASSES
+
+
+@dataclass(frozen=True)
+class MapSettings:
+    """
+    Args:
+        name: The task's name.
+        kind: segmentation, depth, normals, pixel_regression, or the class path of a `PerPixelKind`.
+        folder: Holds the maps. By default, it has the task's name.
+        classes: Their number, their names in order, or names by the value in the files.
+        first_class: The value of the first class, where `classes` is a number or a list.
+        ignore: The values that mark a pixel without a label, which may include nan. By default, the kind's.
+        mask: A folder of maps that are 0 where a pixel has no label.
+        scale: Multiplies the files' values, as 0.001 does for millimetres.
+        channels: The values in one pixel's label.
+        standardise: Divide the loss by the labels' standard deviation.
+    """
+
+    name: str
+    kind: str
+    folder: str | None = None
+    classes: Any = None
+    first_class: int = 0
+    ignore: Any = None
+    mask: str | None = None
+    scale: float = 1.0
+    channels: int = 1
+    standardise: bool = True
+
+    @classmethod
+    def of(cls, name: str, entry: Any) -> "MapSettings":
+        """From the config, which may give the kind alone."""
+        entry = entry if isinstance(entry, Mapping) else {"kind": entry}
+        known = [field.name for field in fields(cls)[1:]]
+        for key in entry.keys() - known:
+            raise unknown(f"data.maps.{name} setting", key, known)
+        if not isinstance(entry.get("kind"), str):
+            raise InputError(
+                f"data.maps.{name} needs a kind: segmentation, depth, normals or pixel_regression."
+            )
+        return cls(name, **entry)
+
+    def __post_init__(self) -> None:
+        kind = self.handler
+        self._require(
+            isinstance(kind, PerPixelKind), "kind", "segmentation, depth, normals or pixel_regression"
+        )
+        for key in ("folder", "mask"):
+            self._require(isinstance(getattr(self, key), str | None), key, "a folder's name")
+        self._require(type(self.first_class) is int, "first_class", "a whole number")
+        self._require(type(self.channels) is int and self.channels >= 1, "channels", "a whole number from 1")
+        self._require(type(self.scale) in (int, float) and 0 < self.scale < inf, "scale", "a number above 0")
+        self._require(isinstance(self.standardise, bool), "standardise", "true or false")
+        for key in _without_effect(kind):
+            if getattr(self, key) != getattr(MapSettings, key):
+                raise InputError(f"data.maps.{self.name}.{key} does not apply to {self.kind}. Remove it.")
+        if isinstance(kind, Segmentation) and self.classes is None:
+            raise InputError(f"data.maps.{self.name} needs `classes`: their number, or their names.")
+        if both := [value for value in self.class_names if value in self.ignored]:
+            raise InputError(
+                f"In data.maps.{self.name}, {both[0]} is both a class and ignored. If the classes start after it, "
+                f"set first_class to {both[0] + 1}. Otherwise give `classes` as names by value, without it."
+            )
+        self.task()
+
+    @property
+    def handler(self) -> PerPixelKind:
+        return cast(PerPixelKind, kind_named(self.kind))
+
+    @property
+    def map_folder(self) -> str:
+        return self.folder or self.name
+
+    @cached_property
+    def class_names(self) -> dict[int, str]:
+        """By the value in the files."""
+        wanted = f"a number from 2 to {MAX_PIXEL_CLASSES:,}, a list of names, or names by value"
+        if self.classes is None:
+            return {}
+        if isinstance(self.classes, Mapping):
+            # A stored config has the values as text.
+            self._require(
+                all(str(value).removeprefix("-").isdecimal() for value in self.classes), "classes", wanted
+            )
+            return dict(sorted((int(value), str(name)) for value, name in self.classes.items()))
+        if isinstance(self.classes, list | tuple):
+            return dict(enumerate(map(str, self.classes), self.first_class))
+        self._require(type(self.classes) is int and 2 <= self.classes <= MAX_PIXEL_CLASSES, "classes", wanted)
+        return {value: str(value) for value in range(self.first_class, self.first_class + self.classes)}
+
+    @cached_property
+    def ignored(self) -> list[float]:
+        given = self.handler.ignored if self.ignore is None else self.ignore
+        try:
+            return [
+                float(value)
+                for value in (given if isinstance(given, list | tuple) else [given])
+                if value is not None
+            ]
+        except (TypeError, ValueError):
+            raise self._wrong("ignore", "a number, nan, or a list of them") from None
+
+    def task(self) -> Task:
+        options = {
+            key: getattr(self, key)
+            for key in ("channels", "standardise")
+            if getattr(self, key) != getattr(MapSettings, key)
+        }
+        if self.class_names:
+            options["values"] = list(self.class_names)
+        return Task(self.name, self.kind, tuple(self.class_names.values()), options=options)
+
+    def _require(self, holds: bool, key: str, wanted: str) -> None:
+        if not holds:
+            raise self._wrong(key, wanted)
+
+    def _wrong(self, key: str, wanted: str) -> InputError:
+        return InputError(f"data.maps.{self.name}.{key} must be {wanted}, found {getattr(self, key)!r}.")
+
+
+def read_settings(maps: Mapping[str, Any]) -> list[MapSettings]:
+    """An entry of null leaves out a task that a preset has."""
+    return [MapSettings.of(str(name), entry) for name, entry in maps.items() if entry is not None]
+
+
+def _without_effect(kind: PerPixelKind) -> list[str]:
+    classes, numbers = ["classes", "first_class"], ["scale", "channels", "standardise"]
+    unused = {
+        Segmentation: numbers,
+        Normals: classes + numbers,
+        Depth: [*classes, "channels"],
+        PixelRegression: classes,
+    }
+    return unused.get(type(kind), [])

@@ -1,0 +1,186 @@
+"""A folder of images, and a folder of maps for each task."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mtg.data.batch import Batch
+from mtg.data.dense.augmentation import MapAugmentation
+from mtg.data.dense.labels import MapLabels
+from mtg.data.dense.layout import Layout
+from mtg.data.dense.maps import MapReader, image_size
+from mtg.data.dense.preprocessor import DensePreprocessor
+from mtg.data.dense.settings import read_settings
+from mtg.data.examples import SPLITS, Examples
+from mtg.data.images.cache import cached_images, measured_range
+from mtg.data.images.decoding import check_size
+from mtg.data.images.depth import SIXTEEN_BITS
+from mtg.data.images.names import ImageNames
+from mtg.data.images.store import store_at
+from mtg.data.tabular.labelled import Labelled, LabelledDataModule, TableSource, is_given
+from mtg.data.tabular.problems import Problems
+from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent
+from mtg.errors import InputError, listed
+from mtg.files.cells import tidy
+from mtg.tasks.per_pixel import check_output_size
+
+log = logging.getLogger(__name__)
+
+_SPLITS_FILE = "splits.csv"
+
+
+class Dense(LabelledDataModule):
+    """Images with a map for each per-pixel task, and optionally a table of tasks with one label an image.
+
+    An image's map has its name, with any suffix. Where there is none, the task has no label for that image.
+
+    >>> Dense("rooms", {"floor": {"kind": "segmentation", "classes": 2}, "depth": "depth"}).maps["depth"]
+    'depth'
+    """
+
+    path_arguments: tuple[str, ...] = ("root", "labels")
+
+    def __init__(
+        self,
+        root: str | None = None,
+        maps: dict[str, Any] | None = None,
+        images: str = "image",
+        size: int | list[int] | None = None,
+        augmentation: MapAugmentation = MapAugmentation(),  # noqa: B008 (it is frozen)
+        labels: TableSource | None = None,
+        targets: str | list[str] | None = None,
+        file_column: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """
+        Args:
+            root: The folder or zip file with the images' and the tasks' folders, or with train, val and test
+                folders that hold them.
+            maps: The per-pixel tasks. Each is a kind, or has the settings kind, folder, classes, first_class,
+                ignore, mask, scale, channels and standardise.
+            images: The name of the images' folder.
+            size: The height and width that all is resized to. One number limits the longer side, in the first
+                image's proportions. By default, the first image's size.
+            augmentation: How training images and their maps are varied.
+            labels: A table with a row an image, for splits, groups, and tasks with one label an image. By
+                default, the root's splits.csv if it has one, with the split column "split".
+            targets: The table's columns to predict, by name or glob. By default, all that have no other use.
+            file_column: The column that names the images. By default, the one that names the most.
+        """
+        super().__init__(**kwargs)
+        if not isinstance(size, int | None) and len(size) != 2:
+            raise InputError(f"data.size must be [height, width] or one number, found {size}.")
+        for side in [size] if isinstance(size, int) else size or []:
+            check_size(side)
+        self.root, self.maps, self.images, self.size = root, maps or {}, images, size
+        self.augmentation, self.labels, self.targets, self.file_column = (
+            augmentation,
+            labels,
+            targets,
+            file_column,
+        )
+        read_settings(self.maps)
+
+    def load(self) -> Examples:
+        if not self.root:
+            raise InputError("The data's folder is not set. Give it with --data.root DIR.")
+        layout = Layout(store_at(Path(self.root).expanduser()), self.images)
+        store, images, maps = layout.store, layout.images(), self._maps(layout)
+        if TRAIN not in layout.parts.values():
+            raise InputError(
+                f"{self.root} has split folders, but no images in train/{self.images}. Add them."
+            )
+        if not (settings := read_settings(maps)):
+            raise InputError(
+                "No per-pixel task is set. Give each folder's kind, as in --data.maps '{seg: {kind: segmentation, "
+                f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(layout.folders())}."
+            )
+        images, table, file_column = self._table(layout, images)
+        size, tasks = self._sides(*image_size(store, images[0])), [own.task() for own in settings]
+        self.augmentation.check_fits(min(size))
+        check_output_size(*size, sum(task.outputs for task in tasks))
+        files = [layout.files(own, images) for own in settings]
+        pixel_range = measured_range(store, images) or SIXTEEN_BITS
+        inputs = cached_images(store, images, size, pixel_range)
+        values = [
+            MapReader(store, own, size).cached(paired) for own, paired in zip(settings, files, strict=True)
+        ]
+        return Examples(
+            [*tasks, *table.tasks],
+            inputs,
+            MapLabels([*values, *table.labels.T], checked=True),
+            table.splits,
+            DensePreprocessor(
+                list(size), list(pixel_range), table.reading, file_column, self.images, dict(maps)
+            ),
+            source=store.path.name,
+        )
+
+    def augment_batch(self, batch: Batch) -> Batch:
+        return self.augmentation.apply_to_batch(super().augment_batch(batch), self.tasks)
+
+    def _maps(self, layout: Layout) -> Mapping[str, Any]:
+        return self.maps
+
+    def _folder_splits(self, layout: Layout, images: list[str]) -> np.ndarray:
+        return np.array(layout.splits(images))
+
+    def _sides(self, height: int, width: int) -> tuple[int, int]:
+        if not isinstance(self.size, int | None):
+            return self.size[0], self.size[1]
+        factor = min(1, self.size / max(height, width)) if self.size else 1
+        return max(1, round(height * factor)), max(1, round(width * factor))
+
+    def _table(self, layout: Layout, images: list[str]) -> tuple[list[str], Labelled, str | None]:
+        """The images in use, their splits and per-image labels, and the column that names them."""
+        source, default = self.labels, layout.store.path / _SPLITS_FILE
+        if not is_given(source) and default.is_file():
+            source, self.split_column = str(default), self.split_column or "split"
+        if not is_given(source):
+            if self.targets or self.split_column or self.group_column:
+                raise InputError(
+                    "data.targets, split_column and group_column need a table. Give --data.labels FILE."
+                )
+            fractions = {TEST: self.test_fraction, VAL: self.val_fraction}
+            splits = draw_absent(
+                self._folder_splits(layout, images), np.arange(len(images)), fractions, self.split_seed
+            )
+            return (
+                images,
+                self._without_tasks(
+                    {name: np.flatnonzero(splits == code) for code, name in enumerate(SPLITS)}
+                ),
+                None,
+            )
+        table, index = (
+            self._read_tables((source, None, None), self.targets)[TRAIN],
+            ImageNames(layout.store.path, images),
+        )
+        file_column = tidy(self.file_column or "") or index.guess_column(table)
+        present: dict[str, None] = {}
+        table = index.rows_present(table, file_column, present)
+        if unlisted := [name for name in images if name not in present]:
+            log.warning(
+                "Images that the table does not list, so left out (%d), such as %s",
+                len(unlisted),
+                unlisted[0],
+            )
+        folders = self._folder_splits(layout, list(present))
+        if self.split_column and (folders != TRAIN).any():
+            raise InputError("Both the folders and a column give the splits. Keep only one of them.")
+        tables = {split: table[folders == split] for split in (TRAIN, VAL, TEST) if (folders == split).any()}
+        images = np.array(list(present))[folders.argsort(kind="stable")].tolist()
+        if not (self.targets or self._free_columns(table, [file_column])):
+            return images, self._without_tasks(self._split(tables, [])), file_column
+        with Problems() as problems:
+            labelled = self._read_labels(
+                tables, self._target_names(table, self.targets, [file_column]), problems
+            )
+        return images, labelled, file_column
+
+    def _without_tasks(self, splits: dict[str, np.ndarray]) -> Labelled:
+        return Labelled([], np.empty((sum(map(len, splits.values())), 0)), splits, asdict(self._reading))
