@@ -25,7 +25,9 @@ DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
 def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor | None) -> None:
     assert module.description is not None
     description = {
-        key: value for key, value in module.description.items() if key not in ("method", "optimizer", "lr_scheduler")
+        key: value
+        for key, value in module.description.items()
+        if key not in ("method", "optimizer", "lr_scheduler")
     }
     weights = {
         name: value.cpu().contiguous().clone()

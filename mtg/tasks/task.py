@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from mtg.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from mtg.tasks.kind import TaskKind
-
-Kind = Literal["binary", "multiclass", "regression"]
 
 MAX_TASKS = 10_000
 

@@ -30,6 +30,8 @@ _BLOCK_BYTES = 1 << 22
 class CachedImages:
     """Rows of a cache file. A copy in another process maps the same file."""
 
+    thread_safe = True
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._images = np.load(path, mmap_mode="r").view(np.ndarray)

@@ -85,6 +85,7 @@ class CelebA(TaskDataModule):
             preprocessor=PicturePreprocessor(self.size),
             benchmark="celeba9" if is_nine else None,
             comparable=is_nine and _is_official(names, split),
+            source=root.absolute().name,
         )
 
     def augment(self, inputs: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mtg.data.labels import checksum
 from mtg.data.tabular.column import Column
 from mtg.data.tabular.dates import days, holds_dates
 from mtg.errors import InputError
@@ -62,6 +63,8 @@ class EncodedRows:
     Categories are held as codes and spread out a batch at a time, so many of them cost no memory.
     """
 
+    thread_safe = True
+
     def __init__(self, features: Sequence[Feature], tables: Sequence[pd.DataFrame]) -> None:
         numeric = [feature for feature in features if feature["kind"] != "category"]
         categorical = [feature for feature in features if feature["kind"] == "category"]
@@ -74,6 +77,9 @@ class EncodedRows:
             self._add_numbers(feature, Column.of(feature["name"], tables))
         for position, feature in enumerate(categorical):
             self._hot[:, position] = self._add_categories(feature, Column.of(feature["name"], tables))
+
+    def checksum(self) -> int:
+        return checksum(self._hot, checksum(self._dense))
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         dense, hot = self._dense[rows], self._hot[rows]
