@@ -15,7 +15,7 @@ from mtg.report import write_report
 from mtg.report.comparison import Comparison
 from mtg.runs import fit as training
 from mtg.runs.global_state import global_state_kept
-from mtg.studies.plan import MethodPlan, grouping_entries, method_entries
+from mtg.studies.plan import MethodPlan, default_entries, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
 Configs = Source | Sequence[Source] | None
@@ -45,7 +45,7 @@ def fit(
 def compare(
     config: Configs = None,
     *,
-    methods: Sequence[str] = ("stch-set", "mtl", "random"),
+    methods: Sequence[str] | None = None,
     groups: int | Sequence[int] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
     out: str | Path | None = None,
@@ -56,7 +56,8 @@ def compare(
 
     Args:
         config: As for `fit`.
-        methods: Names or class paths. Each gets those of `method_args` that it takes.
+        methods: Names or class paths. Each gets those of `method_args` that it takes. By default, stch-set,
+            mtl, random and one predictor of the same cost: wide, or ensemble for a backbone without a width.
         groups: Each K to try. By default, the config's.
         seeds: Each has its own run.
         out: The study's folder. By default, a new one under runs/.
@@ -65,7 +66,10 @@ def compare(
     """
     method_args = settings.pop("method_args", {})
     base = Config.resolve(sources_of(config), settings)
-    return _study(method_entries(base, methods, _sizes(groups, base), method_args), seeds, out, shard)
+    sizes = _sizes(groups, base)
+    if methods is None:
+        return _study(default_entries(base, sizes, method_args), seeds, out, shard)
+    return _study(method_entries(base, methods, sizes, method_args), seeds, out, shard)
 
 
 @global_state_kept()

@@ -11,10 +11,11 @@ from mtg.training.distributed import is_rank_zero
 def main(arguments: list[str]) -> None:
     parser = study_parser("compare", "Train methods × K × seeds, and compare them.")
     parser.add_argument(
-        "--methods", default="stch-set,mtl,random", help=f"Of: {', '.join(method_classes())}."
+        "--methods",
+        help=f"Of: {', '.join(method_classes())}. By default, stch-set, mtl, random, and wide or ensemble.",
     )
     options, settings = parse(parser, arguments)
-    methods = comma_list(options.methods, str, "--methods")
+    methods = None if options.methods is None else comma_list(options.methods, str, "--methods")
     study = api.compare(options.config, methods=methods, **study_arguments(options), **settings)
     if is_rank_zero():
         print_report(study.folder)

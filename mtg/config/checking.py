@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from jsonargparse import ArgumentError
+from jsonargparse.typing import register_type
 
 from mtg.classes import import_class, parameters_of
 from mtg.config.messages import check_names, reworded
@@ -15,6 +17,8 @@ from mtg.config.methods import method_class
 from mtg.config.schema import CLASS_SETTINGS, KEYS, settings_parser
 from mtg.config.trainer import check_honoured, normalised
 from mtg.errors import InputError
+
+register_type(torch.device, fail_already_registered=False)  # the default of some callbacks' arguments
 
 
 def classes_of(layer: Mapping[str, Any]) -> dict[str, type]:
@@ -68,4 +72,9 @@ def _parsed(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping[str
     except (ArgumentError, ValueError) as error:
         raise reworded(error) from None
     check_honoured(parsed["trainer"])
-    return json.loads(parser.dump(parsed, format="json", skip_unset=False, skip_validation=True))
+    try:
+        return json.loads(parser.dump(parsed, format="json", skip_unset=False, skip_validation=True))
+    except yaml.representer.RepresenterError as error:
+        raise InputError(
+            f"An argument's default, {error.args[-1]!r}, cannot be stored in config.yaml. Give it a plain value."
+        ) from None

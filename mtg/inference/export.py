@@ -74,7 +74,9 @@ def _as_onnx(
     program: torch.export.ExportedProgram, dynamic: Any, inputs: list[str], tasks: list[str], about: str
 ) -> bytes:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    exported = torch.onnx.export(program, dynamic_shapes=(dynamic,), verbose=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "# The axis name")  # the inputs' batch axes are meant to be one
+        exported = torch.onnx.export(program, dynamic_shapes=(dynamic,), verbose=False)
     assert exported is not None
     graph = exported.model.graph
     # Values share one namespace, so the inner ones make way for whatever the tasks are called.

@@ -11,12 +11,14 @@ from filelock import FileLock
 
 from mtg.config import Config
 from mtg.data import TaskDataModule
+from mtg.data.labels import OwnLabels
 from mtg.errors import InputError, listed
 from mtg.files import layout
 from mtg.files.storage import read_json, write_json, write_text
 from mtg.runs import folder as run_folder
+from mtg.runs.building import checked_module
 from mtg.runs.data_record import check_same_data, record_data
-from mtg.runs.fit import checked_module, fit
+from mtg.runs.fit import fit
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import Training, quiet_lightning
 from mtg.studies.plan import MethodPlan
@@ -61,6 +63,8 @@ def run_study(
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     with quiet_lightning():
         processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
+        if isinstance(data.examples.labels, OwnLabels):
+            entries = [entry for entry in entries if not entry.only_for_shared_examples]
         counts = [_filed_under(Training(entry.config, data, processes)) for entry in entries]
         planned = [
             _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
@@ -92,7 +96,7 @@ def run_study(
 def _filed_under(training: Training) -> int:
     """The K of a run: its number of models, or for an equal-cost baseline the K whose cost it matches."""
     module = checked_module(training)
-    return training.config["groups"] if getattr(module.method, "matches_cost", False) else len(module.models)
+    return training.config["groups"] if module.method.matches_cost else len(module.models)
 
 
 def _distinct(planned: Sequence[_Job]) -> list[_Job]:

@@ -37,11 +37,15 @@ class Method(nn.Module):
         role: What a comparison takes it for: "grouping", "given", or the baselines "one-model", "equal-cost",
             "chance" and "single-task".
         awaits_search: True while its groups are unknown because `search` has not run.
+        trains_after_search: False where `search` leaves the models finished.
+        matches_cost: Whether K is only the number of models whose cost it matches.
     """
 
     latest: Tensor
     role = "grouping"
     awaits_search = False
+    trains_after_search = True
+    matches_cost = False
 
     def model_count(self, tasks: int, groups: int) -> int:
         """How many models it trains when the user asks for `groups`."""

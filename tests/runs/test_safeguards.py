@@ -29,7 +29,7 @@ ONE_EPOCH = {"trainer": {"max_epochs": 1}}
 
 
 def test_timms_activations_survive_synchronised_batch_norm_under_their_stored_names():
-    images = torch.rand(2, 3, 32, 32)
+    images = torch.rand(8, 3, 64, 64)
     models = ModelSet(lambda: Timm("test_efficientnet"), [Task("a")], 1, images)
     original = timm.create_model("test_efficientnet", num_classes=0)
     backbone = models.backbones[0][1]

@@ -15,7 +15,7 @@ def test_extra_metrics_score_the_tasks_that_they_suit_and_one_picks_the_epoch():
         "run",
         metrics=extra,
         monitor="auroc",
-        optimizer={"lr": 0.3, "schedule": "constant"},
+        optimizer={"lr": 0.05, "schedule": "constant"},
         trainer={"max_epochs": 6},
     )
     examples = Mixed().examples

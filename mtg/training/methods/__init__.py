@@ -2,6 +2,7 @@
 
 from mtg.training.method import Method
 from mtg.training.methods.dmtg import Dmtg
+from mtg.training.methods.ensemble import Ensemble
 from mtg.training.methods.fixed import Fixed
 from mtg.training.methods.hoa import Hoa
 from mtg.training.methods.mtl import Mtl
@@ -12,9 +13,11 @@ from mtg.training.methods.stch_set_paper import StchSetPaper
 from mtg.training.methods.stl import Stl
 from mtg.training.methods.tag import Tag
 from mtg.training.methods.tch_set import TchSet
+from mtg.training.methods.wide import Wide
 
 __all__ = [
     "Dmtg",
+    "Ensemble",
     "Fixed",
     "Hoa",
     "Method",
@@ -26,4 +29,5 @@ __all__ = [
     "Stl",
     "Tag",
     "TchSet",
+    "Wide",
 ]

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+
+import mtg
+from mtg import InputError
+from mtg.config import Config
+from mtg.studies.plan import default_entries
+from tests.tiny import TINY, train
+
+SHORT = {"groups": 3, "trainer": {"max_epochs": 1}}
+
+
+def test_flops_are_those_of_the_serving_models_and_heads():
+    given = {"groups": [["yes", "colour"], [], ["size", "rare"]]}
+    results = train("run", SHORT, backbone="tests.tiny.Plain", method="fixed", method_args=given)
+    assert results["flops"] == 2 * (2 * 6 * 8 + 8 * 6)  # two of 6 → 8 features, and 6 outputs in all
+
+
+def test_wide_is_one_model_with_the_flops_of_k():
+    grouped, wide = (train(name, SHORT, method=name, backbone={"width": 32}) for name in ("random", "wide"))
+    assert (wide["groups"], wide["cost_of"], wide["role"]) == (1, 3, "equal-cost")
+    assert wide["flops"] == pytest.approx(grouped["flops"], rel=0.03)
+    assert Config.resolve(["./wide"], {})["backbone"]["init_args"]["width"] == 32  # so that it repeats
+    with pytest.raises(InputError, match="Use ensemble"):
+        train("bad", method="wide", backbone="torch.nn.Tanh")
+
+
+def test_an_ensemble_averages_independent_naive_models():
+    images = {"class_path": "Planted", "form": "pictures", "kind": "regression", "sizes": [1, 1], "rows": 64}
+    layer = {
+        "groups": 2,
+        "data": images,
+        "stem": "ConvStem",
+        "backbone": {"class_path": "SmallResNet", "widths": [4]},
+    }
+    results = train("both", SHORT, layer, method="ensemble")
+    members = [train(f"seed{seed}", SHORT, layer, method="mtl", seed=seed) for seed in (0, 1_000_003)]
+    inputs = torch.rand(5, 2, 8, 8)
+    both, first, second = (mtg.predict(name, inputs) for name in ("both", "seed0", "seed1000003"))
+    np.testing.assert_allclose(both, (first + second) / 2, atol=1e-5)
+    assert not np.allclose(first, second, atol=1e-3)
+    assert results["flops"] == 2 * members[0]["flops"]
+    assert mtg.write_report("both").exists()
+
+
+@pytest.mark.parametrize(("backbone", "baseline"), [("ResidualMLP", "wide"), ("torch.nn.Tanh", "ensemble")])
+def test_a_comparison_has_a_baseline_of_equal_cost_by_default(backbone, baseline):
+    entries = default_entries(Config.resolve([TINY], {"backbone": backbone}), [2], {})
+    assert [entry.label for entry in entries] == ["stch-set", "mtl", "random", baseline]
