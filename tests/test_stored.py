@@ -45,3 +45,22 @@ def test_a_stored_config_trains_without_the_settings_that_came_later():
     assert (stored["method_args"]["distil"], stored["method_args"]["looks"]) == (0, 1)
     partial = Config.resolve([{"method": "stch-set", "method_args": {"prior": 0.4}}], {})
     assert partial["method_args"]["distil"] > 0
+
+
+def test_its_images_run_predicts_tests_and_resumes(folder):
+    run, expected = mtg.Run("images-run"), pd.read_csv("image-predictions.csv")
+    predicted = run.predict("images.zip")
+    assert list(predicted["colour"]) == list(expected["colour"])
+    assert list(predicted["bright"]) == pytest.approx(list(expected["bright"]), abs=1e-5)
+    assert run.test("images.zip", "labels.csv")["tasks"]["colour"]["test"]["count"] == 40
+    stored = run.results["test"]
+    Path("images-run/results.json").unlink()
+    assert mtg.fit(out="images-run", resume=True).results["test"] == pytest.approx(stored, rel=1e-3)
+
+
+def test_its_study_opens_and_grows(folder):
+    stored = pd.read_csv("study/summary.csv")
+    assert list(mtg.Comparison.load("study").summary["mean_loss"]) == pytest.approx(list(stored["mean_loss"]))
+    settings = {"methods": ["stch-set", "mtl"], "groups": 2, "out": "study"}
+    grown = mtg.compare("study/recipe.yaml", seeds=[0, 1, 2], **settings)
+    assert list(grown.summary["seeds"]) == [3, 3]

@@ -1,4 +1,4 @@
-"""Where the presets and the published figures are, in a wheel or in a checkout."""
+"""Where the presets and the published results are, in a wheel or in a checkout."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Published groupings and figures, from the tables in `data/published`."""
+"""Published groupings and results, from the tables in `data/published`."""
 
 import csv
 from typing import Any

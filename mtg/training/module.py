@@ -173,11 +173,15 @@ class GroupingModule(LightningModule):
             self.plateau.step(float(self.val_loss))
 
     def choose_servers(self) -> None:
-        """Give each task the model that the method picks by the validation that has just run."""
+        """By the validation that has just run."""
         losses, labelled = self._val_mean.compute()
-        self.val_losses.copy_(losses.to(self.val_losses.dtype))
+        self.serve(losses)
         self.guard.watch(self.val_losses.where(labelled.to(self.device)[:, None], 0.0))
         self.guard.check()
+
+    def serve(self, val_losses: Tensor) -> None:
+        """Give each task the model that the method picks by these m×K validation losses."""
+        self.val_losses.copy_(val_losses.to(self.val_losses.dtype))
         self.assignment.copy_(self.method.assign(self.val_losses))
 
     def on_test_start(self) -> None:
