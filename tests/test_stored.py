@@ -61,6 +61,9 @@ def test_its_images_run_predicts_tests_and_resumes(folder):
 def test_its_study_opens_and_grows(folder):
     stored = pd.read_csv("study/summary.csv")
     assert list(mtg.Comparison.load("study").summary["mean_loss"]) == pytest.approx(list(stored["mean_loss"]))
-    settings = {"methods": ["stch-set", "mtl"], "groups": 2, "out": "study"}
-    grown = mtg.compare("study/recipe.yaml", seeds=[0, 1, 2], **settings)
+    data = {"path": "table.csv", "targets": "ripe,grade,weight", "batch_size": 16}
+    trainer = {"max_epochs": 2, "accelerator": "cpu"}
+    command = {"groups": 2, "data": data, "backbone": {"width": 2, "blocks": 0}, "trainer": trainer}
+    assert mtg.fit("table", out="study/stch-set-k2-seed0", resume=True, **command).results["seed"] == 0
+    grown = mtg.compare("table", methods=["stch-set", "mtl"], seeds=[0, 1, 2], out="study", **command)
     assert list(grown.summary["seeds"]) == [3, 3]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -12,10 +13,10 @@ from torchmetrics import Metric
 
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
-from mtg.config.layers import Source, overlay, read_layer, stacked
+from mtg.config.layers import Source, generation_of, overlay, read_layer, stacked
 from mtg.config.messages import reworded
 from mtg.config.methods import method_class
-from mtg.config.migrations import DEFAULTS
+from mtg.config.migrations import DEFAULTS, with_defaults_of
 from mtg.config.schema import CLASS_SETTINGS
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
@@ -70,6 +71,12 @@ class Config:
 
     def updated(self, **overrides: Any) -> "Config":
         return Config(completed(overlay(read_layer(self.settings), read_layer(overrides))), self.data_object)
+
+    def continuing(self, stored: Path) -> "Config":
+        """With the defaults that the config at `stored` began with, so that the same command goes on with it."""
+        if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
+            return self
+        return Config(with_defaults_of(self.settings, generation), self.data_object)
 
     def __getitem__(self, key: str) -> Any:
         return self.settings[key]

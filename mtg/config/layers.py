@@ -68,6 +68,12 @@ def read_layer(source: Source) -> dict[str, Any]:
     return layer if generation == DEFAULTS else migrated(layer, generation)
 
 
+def generation_of(path: Path) -> int:
+    """The generation of defaults that a stored config was written under."""
+    generation = read_file(path).get("defaults")
+    return generation if isinstance(generation, int) else DEFAULTS
+
+
 def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any], section: str = "") -> dict[str, Any]:
     """Mappings merge, and `key+` appends to a list. Another class or method starts from its own defaults.
 

@@ -31,6 +31,25 @@ def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
     return layer
 
 
+def with_defaults_of(settings: Mapping[str, Any], generation: int) -> dict[str, Any]:
+    """Complete settings in which each argument that is at today's default has that of an earlier generation."""
+    settings = dict(settings)
+
+    def aged(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        today, former = parameters_of(cls), _former_defaults(cls, generation)
+        return {
+            **arguments,
+            **{name: old for name, old in former.items() if arguments[name] == today[name].default},
+        }
+
+    settings["method_args"] = aged(method_class(settings["method"]), settings["method_args"])
+    for name, (base, package) in CLASS_SETTINGS.items():
+        if "init_args" in (settings[name] or {}):
+            cls = import_class(settings[name]["class_path"], base, package)
+            settings[name] = settings[name] | {"init_args": aged(cls, settings[name]["init_args"])}
+    return settings
+
+
 def _former_defaults(cls: type, generation: int) -> dict[str, Any]:
     changes: list[tuple[int, Mapping[str, Any]]] = [
         change

@@ -41,5 +41,5 @@ class SmallResNet(nn.Module):
             nn.Dropout(dropout),
         )
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.layers(images - 0.5)
+    def forward(self, pictures: Tensor) -> Tensor:
+        return self.layers(pictures - 0.5)

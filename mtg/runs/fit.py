@@ -43,6 +43,8 @@ def fit(
     The first process calls `finish` with the finished folder. A study passes the `data` and the
     `search_folder` that its runs share.
     """
+    if out and resume:
+        config = config.continuing(out / layout.CONFIG)
     with quiet_lightning(), ExitStack() as held:
         processes = ProcessGroup(config.trainer())
         if out is not None and processes.size == 1:  # among several, the first process checks for all

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +61,8 @@ def run_study(
         raise InputError("Shards meet in one folder. Give them the same --out.")
     if not entries or not seeds:
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
+    if out is not None:
+        entries = [replace(entry, config=entry.config.continuing(out / layout.RECIPE)) for entry in entries]
     with quiet_lightning():
         processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
         if isinstance(data.examples.labels, OwnLabels):

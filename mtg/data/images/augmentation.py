@@ -35,13 +35,13 @@ class Augmentation:
         if self.shift >= size:
             raise InputError(f"data.augmentation.shift must be below data.size, {size}, found {self.shift}.")
 
-    def apply(self, images: Tensor) -> Tensor:
+    def apply(self, pictures: Tensor) -> Tensor:
         """Vary floats in [0, 1] of shape (batch, channels, height, width), channels-last in memory."""
         if self.flip or self.shift:
-            images = self._moved(images)
+            pictures = self._moved(pictures)
         if self.brightness or self.contrast:
-            images = self._lit(images)
-        return images
+            pictures = self._lit(pictures)
+        return pictures
 
     def _moved(self, images: Tensor) -> Tensor:
         count, channels, height, width = images.shape
