@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from mtg.classes import import_class, path_of
@@ -162,6 +163,8 @@ def _plain(value: Any) -> Any:
         return value.item()
     if isinstance(value, Path | date):  # YAML reads a folder named 2024-05-01 as a date
         return str(value)
+    if isinstance(value, pd.DataFrame):
+        raise InputError("A DataFrame cannot be stored in config.yaml. Pass data=mtg.data.Table(frame, targets=...).")
     if not isinstance(value, str | int | float | None):
         raise InputError(
             f"A {type(value).__name__} object cannot be stored in config.yaml. Give its class, a "
