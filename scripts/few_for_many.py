@@ -59,14 +59,14 @@ def stch_set(folder: Path) -> Rows:
         yield asdict(setting) | {"method": "stch-set", "recipe": "paper, μ = 0.1"} | summary(trial, folder)
     for setting in published():
         if setting not in MISPRINTED:
-            runs = 6 if setting.problem == "mixed-nonlinear" else 50
+            runs = 20 if setting.problem == "mixed-nonlinear" else 50
             yield from compare_methods([setting], ["stch-set"], runs=runs, folder=folder)
 
 
 def methods(folder: Path) -> Rows:
     """The methods that the paper reports, over 10 runs, and in fewer settings where they are slow."""
-    for setting, figures in published().items():
-        names = [name for name in METHODS if name in figures]
+    for setting, results in published().items():
+        names = [name for name in METHODS if name in results]
         if setting.problem == "convex" and setting.solutions in (3, 5, 10):
             yield from compare_methods([setting], names, "paper", runs=10, folder=folder)
         sampled = setting.noise == 0.5 and setting.solutions in (5, 10)
@@ -92,7 +92,7 @@ class TenHidden(Setting):
 
 
 def forms(folder: Path) -> Rows:
-    """Which form of each problem gives the published STCH-Set figures."""
+    """Which form of each problem gives the published STCH-Set results."""
     linear, nonlinear = "mixed-linear", "mixed-nonlinear"
     adamw = replace(PAPER, optimiser="schedule-free adamw")
     variants: list[Any] = [("text", "paper", Setting("convex", 128, 5, None, "text"), None, 10)]
@@ -111,25 +111,25 @@ def forms(folder: Path) -> Rows:
             ("code, 10 hidden", "paper", TenHidden(nonlinear, 1000, k, 0.1), None, 4),
         ]
     for form, label, setting, recipe, runs in variants:
-        figures = published()[Setting(setting.problem, setting.objectives, setting.solutions, setting.noise)]
+        results = published()[Setting(setting.problem, setting.objectives, setting.solutions, setting.noise)]
         trial = Trial(setting, "stch-set", recipe or recipe_for(setting, "paper"), runs)
         yield {
             **{"problem": setting.problem, "form": form, "recipe": label, "solutions": setting.solutions},
             **summary(trial, folder),
-            "published_worst": figures["stch-set"].worst,
-            "published_average": figures["stch-set"].average,
+            "published_worst": results["stch-set"].worst,
+            "published_average": results["stch-set"].average,
         }
 
 
 def smoothing(folder: Path) -> Rows:
     """A fixed μ against the schedule, under the paper's recipe."""
     published_worst = {10: 4.55, 5: 4.38, 1: 1.88, 0.5: 1.37, 0.1: 1.20, "schedule": 0.993}
-    for mu, figure in published_worst.items():
+    for mu, value in published_worst.items():
         schedule = Schedule.paper() if isinstance(mu, str) else Schedule(mu)
         trial = Trial(
             Setting("convex", 1024, 5), "stch-set", replace(PAPER, mu=schedule, inner_mu=schedule), 10
         )
-        yield {"mu": mu, **summary(trial, folder), "published_worst": figure}
+        yield {"mu": mu, **summary(trial, folder), "published_worst": value}
 
 
 def preferences(folder: Path) -> Rows:
@@ -152,7 +152,7 @@ def sweep(folder: Path) -> Rows:
 
 def fragility(folder: Path) -> Rows:
     """The default with a wrong rate, with too low a final μ, and without relocation."""
-    sharp = {"mu": Schedule(1.0, 0.004), "inner_mu": Schedule(6.0, 0.05)}
+    sharp = {"mu": Schedule(1.0, 0.005), "inner_mu": Schedule(6.0, 0.05)}
     changes: dict[str, dict[str, Any]] = {
         "none": {},
         "rate ÷ 3": {"rate": DEFAULT.rate / 3},
@@ -163,6 +163,20 @@ def fragility(folder: Path) -> Rows:
     }
     for label, change in changes.items():
         trial = Trial(Setting("convex", 1024, 5), "stch-set", replace(DEFAULT, **change))
+        yield {"change": label, **summary(trial, folder)}
+
+
+def ablation(folder: Path) -> Rows:
+    """The default on the networks, without the outliers' wider μ and without the plateau rule."""
+    changes: dict[str, dict[str, Any]] = {
+        "none": {},
+        "no wider μ": {"outlier_mu": 0.0},
+        "no plateau rule": {"rate_floor": 1.0},
+        "neither": {"outlier_mu": 0.0, "rate_floor": 1.0},
+    }
+    setting = Setting("mixed-nonlinear", 1000, 15, 0.5)
+    for label, change in changes.items():
+        trial = Trial(setting, "stch-set", replace(recipe_for(setting, "default"), **change), 20)
         yield {"change": label, **summary(trial, folder)}
 
 
@@ -219,7 +233,7 @@ def radar(folder: Path) -> Rows:
         yield {f"solution {k + 1}": value for k, value in enumerate(row)}
 
 
-STUDIES = [stch_set, methods, forms, smoothing, preferences, sweep, fragility, speed, scale, radar]
+STUDIES = [stch_set, methods, forms, smoothing, preferences, sweep, fragility, ablation, speed, scale, radar]
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""`mtg benchmark`: the few-for-many problems of Lin et al., beside the published figures."""
+"""`mtg benchmark`: the few-for-many problems of Lin et al., beside the published results."""
 
 from pathlib import Path
 from typing import Any
@@ -73,7 +73,7 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         noise = "" if row["noise"] is None else f"{row['noise']:g}"
         setting = (str(row["objectives"]), str(row["solutions"]), noise, row["method"])
         table.add_row(*setting, *_cells(row, "worst"), *_cells(row, "average"))
-    Console(width=200).print(table)  # a narrow terminal wraps the line, and cuts no figure short
+    Console(width=200).print(table)  # a narrow terminal wraps the line, and cuts no number short
     if any(row["worst_mark"] for row in rows):
         print("(+), (=), (-): better than, level with, worse than stch-set (Wilcoxon rank-sum, p < 0.05).")
     for status, line in _LEGEND.items():
@@ -84,8 +84,8 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
 
 
 def _cells(row: dict[str, Any], name: str) -> tuple[str, str]:
-    spread, mark, figure = row[f"{name}_sd"], row[f"{name}_mark"], row[f"published_{name}"]
+    spread, mark, published = row[f"{name}_sd"], row[f"{name}_mark"], row[f"published_{name}"]
     ours = (
         f"{row[name]:.3g}" + ("" if spread is None else f" ± {spread:.2g}") + (f" ({mark})" if mark else "")
     )
-    return ours, "" if figure is None else f"{figure:g}{_FLAGS.get(row['published_status'], '')}"
+    return ours, "" if published is None else f"{published:g}{_FLAGS.get(row['published_status'], '')}"

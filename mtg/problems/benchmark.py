@@ -14,7 +14,7 @@ from mtg.problems.box import Box
 from mtg.problems.descent import descend
 from mtg.problems.methods import named_method
 from mtg.problems.progress import progress_bar
-from mtg.problems.recipes import Recipe, named_recipe
+from mtg.problems.recipes import SolverRecipe, named_recipe
 from mtg.problems.synthetic import Setting
 
 _VALUES_PER_BATCH = 260_000  # enough to hide Python's overhead, and few enough to stay in the cache
@@ -31,7 +31,7 @@ class Scores:
     seconds: float
 
 
-def recipe_for(setting: Setting, name: str, steps: int | None = None) -> Recipe:
+def recipe_for(setting: Setting, name: str, steps: int | None = None) -> SolverRecipe:
     """The default is the same everywhere. The authors change their optimiser for the networks."""
     recipe = named_recipe(name, setting.dimensions, steps)
     if name == "paper" and setting.problem == "mixed-nonlinear":
@@ -45,7 +45,7 @@ class Trial:
 
     setting: Setting
     method: str
-    recipe: Recipe
+    recipe: SolverRecipe
     runs: int = 50
     seed: int = 0
 
@@ -64,12 +64,21 @@ class Trial:
         width = self.setting.hidden if self.setting.problem == "mixed-nonlinear" else 1
         return self.setting.objectives * self.setting.solutions * width
 
+    @property
+    def file_name(self) -> str:
+        """The same only for the same trial, so that a folder never passes off one recipe as another."""
+        # Stored trials are found by this text: its spelling must not change.
+        text = (
+            f"Trial(setting={self.setting!r}, method={self.method!r}, recipe={self.recipe.key}, "
+            f"runs={self.runs}, seed={self.seed})"
+        )
+        return f"{self.setting.problem}-{self.method}-{hashlib.sha256(text.encode()).hexdigest()[:12]}.json"
+
     def scores(self, folder: Path | None = None) -> Scores:
         """Run the trial, unless `folder` holds it already."""
         if folder is None:
             return self._run()
-        digest = hashlib.sha256(repr(self).encode()).hexdigest()[:12]
-        path = folder / f"{self.setting.problem}-{self.method}-{digest}.json"
+        path = folder / self.file_name
         if not path.exists():
             folder.mkdir(parents=True, exist_ok=True)
             write_json(path, {"trial": asdict(self), "scores": asdict(self._run())})

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.problems.box import Box
-from mtg.problems.methods.base import Batch, Method
+from mtg.problems.methods.base import Batch, SolverMethod
 from mtg.problems.optimisers import AnnealedAdam, ScheduleFree
 from mtg.problems.relocation import relocate
 
@@ -20,7 +20,7 @@ _NUDGE = 0.25  # of a stride
 def descend(
     function: Batch,
     start: Tensor,
-    method: Method,
+    method: SolverMethod,
     box: Box,
     length: Tensor,
     advance: Callable[[], None] = lambda: None,
@@ -43,9 +43,11 @@ def descend(
         _check_gradient(gradient, step)
         with torch.no_grad():
             optimiser.step(gradient, step)
-            if step in relocations and isinstance(optimiser, AnnealedAdam):
-                direction = torch.randn(start[:, 0].shape, generator=method.generator).to(start)
-                relocate(solutions, values, _NUDGE * optimiser.stride.flatten(1) * direction)
+            if isinstance(optimiser, AnnealedAdam):
+                optimiser.plateau.observe(values, step)
+                if step in relocations:
+                    direction = torch.randn(start[:, 0].shape, generator=method.generator).to(start)
+                    relocate(solutions, values, _NUDGE * optimiser.stride.flatten(1) * direction)
             solutions.clamp_(box.low, box.high)
         advance()
     optimiser.finish()

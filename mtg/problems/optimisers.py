@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mtg.errors import import_extra
-from mtg.problems.recipes import Recipe
+from mtg.problems.plateau import Plateau
+from mtg.problems.recipes import SolverRecipe
 
 _MEMORY = 0.9  # of both moments: a short one follows gradients that change by orders of magnitude
 _STEPS_PER_STRIDE = 5
@@ -21,18 +22,19 @@ class AnnealedAdam:
     tuning. `torch.optim.Adam` has one rate for a whole tensor.
     """
 
-    def __init__(self, solutions: Tensor, recipe: Recipe, length: Tensor) -> None:
+    def __init__(self, solutions: Tensor, recipe: SolverRecipe, length: Tensor) -> None:
         self.solutions, self.recipe, self.length = solutions, recipe, length
         self.origin = solutions.detach().clone()
         self.mean, self.square = torch.zeros_like(solutions), torch.zeros_like(solutions)
         self.stride, self.shrunk = torch.zeros_like(length), length.new_ones(())
+        self.plateau = Plateau(recipe.rate_floor, solutions)
 
     def step(self, gradient: Tensor, step: int) -> None:
         if step % _STEPS_PER_STRIDE == 0:
             grown = (self._size(self.solutions - self.origin) / 4).clamp(min=1)
             # Gradually, or a solution that passes through 0 would stall there.
             self.shrunk = self._size(self.solutions).maximum(_SHRINK * self.shrunk).clamp(max=1)
-            self.stride = self.recipe.rate * self.length * grown * self.shrunk
+            self.stride = self.recipe.rate * self.length * grown * self.shrunk * self.plateau.factor
         self.mean.lerp_(gradient, 1 - _MEMORY)
         self.square.lerp_(gradient * gradient, 1 - _MEMORY)
         decay = (1 + math.cos(math.pi * step / self.recipe.steps)) / 2
@@ -50,7 +52,7 @@ class AnnealedAdam:
 class ScheduleFree:
     """The authors' optimisers, from Defazio et al., "The Road Less Scheduled"."""
 
-    def __init__(self, solutions: Tensor, recipe: Recipe) -> None:
+    def __init__(self, solutions: Tensor, recipe: SolverRecipe) -> None:
         library = import_extra("schedulefree", "benchmark")
         kind = library.SGDScheduleFree if recipe.optimiser.endswith("sgd") else library.AdamWScheduleFree
         self.solutions = solutions

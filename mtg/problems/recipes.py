@@ -1,6 +1,6 @@
 """Everything about a descent except its method: the paper's choices, and mtg's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Literal, get_args
 
 from mtg.errors import unknown
@@ -9,9 +9,11 @@ from mtg.scalarization import Schedule
 
 RecipeName = Literal["default", "paper"]
 
+_ALWAYS_IN_KEY = ("relative", "relocates")
+
 
 @dataclass(frozen=True)
-class Recipe:
+class SolverRecipe:
     """How to descend.
 
     Args:
@@ -22,6 +24,9 @@ class Recipe:
         inner_mu: The inner smoothing.
         relative: Whether smoothings are multiples of the values' present spread, and so free of units.
         relocates: Whether a merged or unused solution moves to where it is needed. Needs `adam`.
+        rate_floor: The lowest fraction of the rate to which plateaus may reduce it. Needs `adam`.
+        outlier_mu: The inner smoothing of an objective far above the rest, as a multiple of how far.
+            Needs `relative`.
     """
 
     optimiser: Literal["adam", "schedule-free sgd", "schedule-free adamw"]
@@ -31,16 +36,38 @@ class Recipe:
     inner_mu: Schedule
     relative: bool = False
     relocates: bool = False
+    rate_floor: float = 1.0
+    outlier_mu: float = 0.0
+
+    @property
+    def key(self) -> str:
+        """Names stored trials. An option that is off is left out, so adding one keeps them valid."""
+        listed = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in fields(self)
+            if field.name in _ALWAYS_IN_KEY or getattr(self, field.name) != field.default
+        ]
+        return f"Recipe({', '.join(listed)})"
 
 
-DEFAULT = Recipe("adam", 0.2, 600, Schedule(1.0, 0.04), Schedule(6.0, 0.5), relative=True, relocates=True)
-PAPER = Recipe("schedule-free sgd", 0.01, 10_000, Schedule.paper(), Schedule.paper())
+DEFAULT = SolverRecipe(
+    "adam",
+    rate=0.2,
+    steps=600,
+    mu=Schedule(1.0, 0.05),
+    inner_mu=Schedule(6.0, 0.5),
+    relative=True,
+    relocates=True,
+    rate_floor=0.1,
+    outlier_mu=5.0,
+)
+PAPER = SolverRecipe("schedule-free sgd", 0.01, 10_000, Schedule.paper(), Schedule.paper())
 
 _STEPS_PER_DIMENSION = 30
 _MOST_STEPS = 3000
 
 
-def named_recipe(name: str, dimensions: int, steps: int | None = None) -> Recipe:
+def named_recipe(name: str, dimensions: int, steps: int | None = None) -> SolverRecipe:
     if name not in get_args(RecipeName):
         raise unknown("recipe", name, get_args(RecipeName))
     longer = min(max(DEFAULT.steps, _STEPS_PER_DIMENSION * dimensions), _MOST_STEPS)

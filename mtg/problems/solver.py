@@ -100,15 +100,15 @@ def solve(
 
     count = count_objectives(objectives, starts[0])
     values = batched(objectives, starts)
-    gaps = weighted(values, count, preference, ideal, starts)
+    scaled = weighted(values, count, preference, ideal, starts)
     with progress_bar(method, rule.recipe.steps, progress) as advance:
-        found = descend(gaps, starts, rule, box, length, advance)
+        found = descend(scaled, starts, rule, box, length, advance)
 
     with torch.no_grad():
-        final = gaps(found)
+        final = scaled(found)
         check_values(final, rule.recipe.steps)
         scores = rule.score(final)
         best = found[scores.argmin()]
-        if given is not None and rule.score(gaps(starts))[0] < scores.min():
+        if given is not None and rule.score(scaled(starts))[0] < scores.min():
             best = starts[0]
         return Solution(best, objectives(best))

@@ -10,7 +10,7 @@ from scipy.stats import ranksums
 
 from mtg.errors import InputError, import_extra
 from mtg.problems.benchmark import Scores, Trial, recipe_for
-from mtg.problems.published import MISPRINTED, Figures, is_reproduced, published
+from mtg.problems.published import MISPRINTED, PublishedResult, is_reproduced, published
 from mtg.problems.synthetic import Form, Problem, Setting
 
 _USUAL_NOISE = 0.1
@@ -76,15 +76,15 @@ def _row(trial: Trial, recipe: str, scores: dict[str, Scores]) -> dict[str, Any]
     own = scores[trial.method]
     reference = None if trial.method == "stch-set" else scores.get("stch-set")
     in_paper = replace(trial.setting, form="code")
-    figures = published().get(in_paper, {}).get(trial.method)
+    result = published().get(in_paper, {}).get(trial.method)
     row = asdict(trial.setting) | {"method": trial.method, "recipe": recipe, "steps": trial.recipe.steps}
     row |= {"runs": trial.runs, "seed": trial.seed}
-    for name in Figures._fields:
+    for name in PublishedResult._fields:
         values = getattr(own, name)
         row[name] = fmean(values)
         row[f"{name}_sd"] = stdev(values) if len(values) > 1 else None
         row[f"{name}_mark"] = mark(values, getattr(reference, name)) if reference else None
-        row[f"published_{name}"] = getattr(figures, name) if figures else None
+        row[f"published_{name}"] = getattr(result, name) if result else None
     standing = "reproduced" if is_reproduced(trial.setting) else "not reproduced"
-    row["published_status"] = figures and ("misprinted" if in_paper in MISPRINTED else standing)
+    row["published_status"] = result and ("misprinted" if in_paper in MISPRINTED else standing)
     return row | {"seconds": own.seconds}

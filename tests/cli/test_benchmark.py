@@ -25,7 +25,7 @@ def test_json_holds_the_means_over_runs(run, problem):
     assert (result["method"], result["runs"], result["published_worst"]) == ("stch-set", 2, None)
 
 
-def test_all_methods_with_marks_and_published_figures(run):
+def test_all_methods_with_marks_and_published_results(run):
     lines = run("convex --objectives 128 --solutions 5 --runs 5 --steps 100 --method all").splitlines()
     rows = {line.split()[2]: line for line in lines if line.split()[:1] == ["128"]}
     assert list(rows) == ["ls", "tch", "stch", "most", "som", "tch-set", "stch-set"]
@@ -34,7 +34,7 @@ def test_all_methods_with_marks_and_published_figures(run):
     assert "(" not in rows["stch-set"]
 
 
-def test_figures_that_cannot_be_compared_are_flagged(run):
+def test_results_that_cannot_be_compared_are_flagged(run):
     text = run("mixed-nonlinear --solutions 5 --runs 1 --steps 1")
     assert "7.43 " in text
     assert "3.48*" in run("mixed-linear --solutions 5 --noise 1 --runs 1 --steps 1")

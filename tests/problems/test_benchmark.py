@@ -18,13 +18,13 @@ def test_the_published_table_is_whole():
     assert set(MISPRINTED) < set(published())
 
 
-def test_the_default_is_far_below_the_published_figures():
-    scores, figures = Trial(SMALL, "stch-set", DEFAULT, 20).scores(), published()[SMALL]["stch-set"]
-    assert fmean(scores.worst) < 0.4 * figures.worst
-    assert fmean(scores.average) < 0.6 * figures.average
+def test_the_default_is_far_below_the_published_results():
+    scores, results = Trial(SMALL, "stch-set", DEFAULT, 20).scores(), published()[SMALL]["stch-set"]
+    assert fmean(scores.worst) < 0.4 * results.worst
+    assert fmean(scores.average) < 0.6 * results.average
 
 
-def test_the_papers_recipe_gives_the_published_figures():
+def test_the_papers_recipe_gives_the_published_results():
     scores = Trial(SMALL, "stch-set", recipe_for(SMALL, "paper"), 12).scores()
     assert (fmean(scores.worst), fmean(scores.average)) == pytest.approx((0.191, 0.0512), rel=0.25)
 

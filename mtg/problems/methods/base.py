@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mtg.problems.box import Box
-from mtg.problems.recipes import Recipe
+from mtg.problems.recipes import SolverRecipe
 
 Batch: TypeAlias = Callable[[Tensor], Tensor]
 """From solutions (runs, K, d) to values (runs, K, m)."""
@@ -16,7 +16,7 @@ Batch: TypeAlias = Callable[[Tensor], Tensor]
 _LEAST_EXPONENT = -25.0
 
 
-class Method:
+class SolverMethod:
     """A rule for weighting the values. Each step descends their weighted sum."""
 
     cooperative: ClassVar[bool] = True
@@ -24,7 +24,7 @@ class Method:
     needs_graph: ClassVar[bool] = False
     """Whether `weights` differentiates the values."""
 
-    def __init__(self, recipe: Recipe, generator: torch.Generator) -> None:
+    def __init__(self, recipe: SolverRecipe, generator: torch.Generator) -> None:
         self.recipe, self.generator = recipe, generator
 
     def seeds(self, function: Batch, start: Tensor, box: Box, length: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from mtg.errors import import_extra
-from mtg.problems.methods.base import Method, positive
+from mtg.problems.methods.base import SolverMethod, positive
 
 _STEPS_PER_MATCHING = 10
 _FRANK_WOLFE_STEPS = 2
 
 
-class Most(Method):
+class Most(SolverMethod):
     """Optimal transport shares the objectives out evenly; each solution descends all of its share."""
 
     needs_graph = True

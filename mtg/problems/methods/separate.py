@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from mtg.problems.methods.base import Method, decayed_, positive
+from mtg.problems.methods.base import SolverMethod, decayed_, positive
 
 _AUTHORS_MU = 0.01
 
 
-class Ls(Method):
+class Ls(SolverMethod):
     """Linear scalarization: Σ_i λ_i L_i, with λ uniform on the simplex."""
 
     cooperative = False
@@ -38,10 +38,10 @@ class Stch(Ls):
 
     def weights(self, values: Tensor, solutions: Tensor, step: int) -> Tensor:
         preferences = self.preferences(values)
-        gaps = preferences * values
-        gaps -= gaps.amax(2, keepdim=True)
+        scaled = preferences * values
+        scaled -= scaled.amax(2, keepdim=True)
         mu: Tensor | float = _AUTHORS_MU
         if self.recipe.relative:
-            mu = positive(-self.recipe.mu(step / self.recipe.steps) * gaps.amin(2, keepdim=True))
-        urgency = decayed_(gaps.div_(mu))
+            mu = positive(-self.recipe.mu(step / self.recipe.steps) * scaled.amin(2, keepdim=True))
+        urgency = decayed_(scaled.div_(mu))
         return urgency.div_(urgency.sum(2, keepdim=True)).mul_(preferences)

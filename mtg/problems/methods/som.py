@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mtg.problems.box import Box
-from mtg.problems.methods.base import Batch, Method, positive
+from mtg.problems.methods.base import Batch, SolverMethod, positive
 from mtg.problems.optimisers import AnnealedAdam
 from mtg.problems.recipes import DEFAULT
 
@@ -14,7 +14,7 @@ _SEEDING = replace(DEFAULT, steps=60)
 _STEPS_PER_ASSIGNMENT = 10
 
 
-class Som(Method):
+class Som(SolverMethod):
     """k-means++ seeding, then Lloyd's steps: assign the objectives, and descend each cluster's mean."""
 
     _clusters: Tensor
