@@ -1,13 +1,16 @@
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
 import torch
 
+from mtg.files.storage import write_json
 from mtg.problems.benchmark import Trial, recipe_for
 from mtg.problems.published import MISPRINTED, published
 from mtg.problems.recipes import DEFAULT
 from mtg.problems.synthetic import Setting
 from mtg.problems.tables import choose_settings, mark
+from mtg.scalarization import Schedule
 
 SMALL = Setting("convex", 128, 5)
 
@@ -54,6 +57,21 @@ def test_seeds_share_no_instance():
     first, again, second = (Trial(SMALL, "stch-set", recipe, 3, seed).scores().worst for seed in (0, 0, 1))
     assert first == again
     assert len({*first, *second}) == 6
+
+
+def test_a_stored_trial_is_reused_only_for_its_own_recipe(tmp_path):
+    # The names are those that the first release wrote.
+    paper, first_default = "convex-stch-set-855298aa5140.json", "convex-stch-set-1bedc8948292.json"
+    for name in (paper, first_default):
+        write_json(tmp_path / name, {"scores": {"worst": [-1, -1], "average": [-1, -1], "seconds": 1}})
+
+    def reused(recipe):
+        return Trial(SMALL, "stch-set", replace(recipe, steps=3), 2).scores(tmp_path).worst == [-1, -1]
+
+    first = replace(DEFAULT, mu=Schedule(1.0, 0.04), rate_floor=1.0, outlier_mu=0.0)
+    assert reused(recipe_for(SMALL, "paper"))
+    assert reused(first)
+    assert not any(map(reused, [DEFAULT, replace(first, rate_floor=0.1), replace(first, outlier_mu=5.0)]))
 
 
 def test_what_is_given_narrows_the_table():

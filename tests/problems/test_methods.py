@@ -7,6 +7,7 @@ from mtg.problems import solve
 from mtg.problems.box import Box
 from mtg.problems.methods import METHODS
 from mtg.problems.methods.most import common_descent, matching
+from mtg.problems.plateau import Plateau
 from mtg.problems.recipes import DEFAULT, PAPER
 from mtg.problems.relocation import relocate
 from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
@@ -32,11 +33,33 @@ def test_stch_set_weights_are_the_gradient_of_stch_set(values, mu, inner_mu):
     torch.testing.assert_close(method.weights(values, None, 0), expected)
 
 
-def test_relative_weights_ignore_the_unit_and_are_never_denormal(values):
+@pytest.mark.parametrize("step", [400, 599])
+def test_relative_weights_ignore_the_unit_and_are_never_denormal(values, step):
     method = make("stch-set", DEFAULT)
-    weights = method.weights(values, None, 599)
-    torch.testing.assert_close(method.weights(1e6 * values - 7, None, 599), weights)
-    assert method.weights(values.float() ** 20, None, 599).min() > torch.finfo().tiny
+    values[0, :, 0] += 20  # an outlier
+    weights = method.weights(values, None, step)
+    torch.testing.assert_close(method.weights(1e6 * values - 7, None, step), weights)
+    assert method.weights((values.float() % 3) ** 20, None, step).min() > torch.finfo().tiny
+
+
+def test_an_outlier_pulls_on_its_second_best_solution_until_late_in_the_run():
+    values = torch.tensor([[0.0, 50], [50, 0]]).repeat(1, 1, 50)
+    values[0, :, 0] = torch.tensor([1.0, 3])
+    early, late = (make("stch-set", DEFAULT).weights(values, None, step)[0] for step in (400, 450))
+    assert early[1, 0] > 0.3
+    assert early[1, 2] < 1e-6
+    assert late[1, 0] < 1e-6
+
+
+def test_the_rate_falls_only_in_runs_on_a_plateau_and_recovers():
+    plateau = Plateau(0.1, torch.zeros(3, 1, 1))
+    for step in range(300):
+        flat, worst_falls, average_falls = [0.0, 900], [2 * step, 900 - step], [-step, 900]
+        plateau.observe(torch.tensor([flat, worst_falls, average_falls])[:, None], step)
+    assert plateau.factor.flatten().tolist() == pytest.approx([0.1, 1, 1])
+    for step in range(300, 360):
+        plateau.observe(torch.full((3, 1, 2), -float(step)), step)
+    assert 0.1 < plateau.factor[0] < 0.2
 
 
 def test_tch_set_weights_are_the_gradient_of_tch_set(values):

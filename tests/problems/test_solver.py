@@ -34,7 +34,7 @@ def test_finds_the_known_optimum():
     assert not found.values.requires_grad
 
 
-@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1e-3, 0), (100, 0), (1, 100)])
+@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1e-3, 0), (1e4, 0), (1, 100)])
 def test_the_unit_of_the_solutions_needs_no_tuning(unit, shift):
     points, planted = clusters(5, 2)
     assert solve(distances(points * unit + shift), 5, 2).worst < planted * unit**2
