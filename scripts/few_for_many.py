@@ -59,22 +59,17 @@ def stch_set(folder: Path) -> Rows:
         yield asdict(setting) | {"method": "stch-set", "recipe": "paper, μ = 0.1"} | summary(trial, folder)
     for setting in published():
         if setting not in MISPRINTED:
-            runs = 20 if setting.problem == "mixed-nonlinear" else 50
+            runs = 50 if setting.problem == "convex" else 20
             yield from compare_methods([setting], ["stch-set"], runs=runs, folder=folder)
 
 
 def methods(folder: Path) -> Rows:
-    """The methods that the paper reports, over 10 runs, and in fewer settings where they are slow."""
-    for setting, results in published().items():
-        names = [name for name in METHODS if name in results]
-        if setting.problem == "convex" and setting.solutions in (3, 5, 10):
-            yield from compare_methods([setting], names, "paper", runs=10, folder=folder)
-        sampled = setting.noise == 0.5 and setting.solutions in (5, 10)
-        if setting.problem == "convex" or (sampled and setting.problem == "mixed-linear"):
-            yield from compare_methods([setting], names, runs=10, folder=folder)
-        elif sampled:
-            rows = compare_methods([TenHidden(**asdict(setting))], names, runs=10, steps=600, folder=folder)
-            yield from (row | {"form": "code, 10 hidden"} for row in rows)
+    """The methods that the paper reports, under both recipes, over 10 runs."""
+    for setting in CONVEX:
+        if setting.solutions in (3, 5, 10):
+            names = [name for name in METHODS if name in published()[setting]]
+            for recipe in ("paper", "default"):
+                yield from compare_methods([setting], names, recipe, runs=10, folder=folder)
 
 
 class WithRidge(Setting):
@@ -172,7 +167,7 @@ def ablation(folder: Path) -> Rows:
         "none": {},
         "no wider μ": {"outlier_mu": 0.0},
         "no plateau rule": {"rate_floor": 1.0},
-        "neither": {"outlier_mu": 0.0, "rate_floor": 1.0},
+        "neither, final μ 0.04": {"outlier_mu": 0.0, "rate_floor": 1.0, "mu": Schedule(1.0, 0.04)},
     }
     setting = Setting("mixed-nonlinear", 1000, 15, 0.5)
     for label, change in changes.items():
@@ -203,7 +198,7 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def speed(folder: Path) -> Rows:
     """CPU seconds a run, all in this process. The plain loop is spared the cost of denormal floats."""
     solve(one_instance(CONVEX[0], 0), 3, 10, steps=1)  # torch's lazy imports
-    for setting in CONVEX:
+    for setting in (s for s in CONVEX if s.solutions in (3, 10)):
         objectives = one_instance(setting, 0)
         torch.set_flush_denormal(True)
         plain, plain_worst = timed(plain_loop, objectives, setting.solutions)

@@ -8,6 +8,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 
+def stch_set(table: pd.DataFrame, figure: Figure) -> None:
+    """The default over the published result, on the problems whose tables can be reproduced."""
+    figure.set_size_inches(9, 3.6)
+    panels = figure.subplots(1, 2, sharey=True)
+    layouts = (("convex", "objectives", "m"), ("mixed-nonlinear", "noise", "σ"))
+    for axes, (problem, column, symbol) in zip(panels, layouts, strict=True):
+        rows = table[(table.problem == problem) & (table.recipe == "default")]
+        for value, line in rows.groupby(column):
+            ratio, spread = line.worst / line.published_worst, line.worst_sd / line.published_worst
+            axes.errorbar(line.solutions, ratio, spread, marker="o", capsize=3, label=f"{symbol} = {value:g}")
+        axes.axhline(1, color="0.6", label="published")
+        axes.set(
+            xlabel="K", xticks=rows.solutions.unique(), title=f"{problem}, {rows.runs.max()} runs ± s.d."
+        )
+        axes.legend()
+    panels[0].set(ylabel="worst value ÷ published", ylim=(0, 1.05))
+
+
 def smoothing(table: pd.DataFrame, figure: Figure) -> None:
     axes, places = figure.subplots(), np.arange(len(table))
     axes.bar(places - 0.2, table.worst, 0.4, yerr=table.worst_sd, label=f"mtg, {table.runs[0]} runs ± s.d.")
@@ -71,8 +89,8 @@ def radar(table: pd.DataFrame, figure: Figure) -> None:
 
 def draw(study: str, table: pd.DataFrame, path: Path) -> None:
     """Save the study's plot, if it has one."""
-    for plot in (smoothing, preferences, sweep, scale, radar):
-        if plot.__name__ == study:
+    for plot in (stch_set, smoothing, preferences, sweep, scale, radar):
+        if plot.__name__ == study.replace("-", "_"):
             figure = Figure((6, 3.6), layout="constrained")
             plot(table, figure)
             path.parent.mkdir(exist_ok=True)
