@@ -59,22 +59,17 @@ def stch_set(folder: Path) -> Rows:
         yield asdict(setting) | {"method": "stch-set", "recipe": "paper, μ = 0.1"} | summary(trial, folder)
     for setting in published():
         if setting not in MISPRINTED:
-            runs = 6 if setting.problem == "mixed-nonlinear" else 50
+            runs = 50 if setting.problem == "convex" else 20
             yield from compare_methods([setting], ["stch-set"], runs=runs, folder=folder)
 
 
 def methods(folder: Path) -> Rows:
-    """The methods that the paper reports, over 10 runs, and in fewer settings where they are slow."""
-    for setting, figures in published().items():
-        names = [name for name in METHODS if name in figures]
-        if setting.problem == "convex" and setting.solutions in (3, 5, 10):
-            yield from compare_methods([setting], names, "paper", runs=10, folder=folder)
-        sampled = setting.noise == 0.5 and setting.solutions in (5, 10)
-        if setting.problem == "convex" or (sampled and setting.problem == "mixed-linear"):
-            yield from compare_methods([setting], names, runs=10, folder=folder)
-        elif sampled:
-            rows = compare_methods([TenHidden(**asdict(setting))], names, runs=10, steps=600, folder=folder)
-            yield from (row | {"form": "code, 10 hidden"} for row in rows)
+    """The methods that the paper reports, under both recipes, over 10 runs."""
+    for setting in CONVEX:
+        if setting.solutions in (3, 5, 10):
+            names = [name for name in METHODS if name in published()[setting]]
+            for recipe in ("paper", "default"):
+                yield from compare_methods([setting], names, recipe, runs=10, folder=folder)
 
 
 class WithRidge(Setting):
@@ -92,7 +87,7 @@ class TenHidden(Setting):
 
 
 def forms(folder: Path) -> Rows:
-    """Which form of each problem gives the published STCH-Set figures."""
+    """Which form of each problem gives the published STCH-Set results."""
     linear, nonlinear = "mixed-linear", "mixed-nonlinear"
     adamw = replace(PAPER, optimiser="schedule-free adamw")
     variants: list[Any] = [("text", "paper", Setting("convex", 128, 5, None, "text"), None, 10)]
@@ -111,25 +106,25 @@ def forms(folder: Path) -> Rows:
             ("code, 10 hidden", "paper", TenHidden(nonlinear, 1000, k, 0.1), None, 4),
         ]
     for form, label, setting, recipe, runs in variants:
-        figures = published()[Setting(setting.problem, setting.objectives, setting.solutions, setting.noise)]
+        results = published()[Setting(setting.problem, setting.objectives, setting.solutions, setting.noise)]
         trial = Trial(setting, "stch-set", recipe or recipe_for(setting, "paper"), runs)
         yield {
             **{"problem": setting.problem, "form": form, "recipe": label, "solutions": setting.solutions},
             **summary(trial, folder),
-            "published_worst": figures["stch-set"].worst,
-            "published_average": figures["stch-set"].average,
+            "published_worst": results["stch-set"].worst,
+            "published_average": results["stch-set"].average,
         }
 
 
 def smoothing(folder: Path) -> Rows:
     """A fixed μ against the schedule, under the paper's recipe."""
     published_worst = {10: 4.55, 5: 4.38, 1: 1.88, 0.5: 1.37, 0.1: 1.20, "schedule": 0.993}
-    for mu, figure in published_worst.items():
+    for mu, value in published_worst.items():
         schedule = Schedule.paper() if isinstance(mu, str) else Schedule(mu)
         trial = Trial(
             Setting("convex", 1024, 5), "stch-set", replace(PAPER, mu=schedule, inner_mu=schedule), 10
         )
-        yield {"mu": mu, **summary(trial, folder), "published_worst": figure}
+        yield {"mu": mu, **summary(trial, folder), "published_worst": value}
 
 
 def preferences(folder: Path) -> Rows:
@@ -152,7 +147,7 @@ def sweep(folder: Path) -> Rows:
 
 def fragility(folder: Path) -> Rows:
     """The default with a wrong rate, with too low a final μ, and without relocation."""
-    sharp = {"mu": Schedule(1.0, 0.004), "inner_mu": Schedule(6.0, 0.05)}
+    sharp = {"mu": Schedule(1.0, 0.005), "inner_mu": Schedule(6.0, 0.05)}
     changes: dict[str, dict[str, Any]] = {
         "none": {},
         "rate ÷ 3": {"rate": DEFAULT.rate / 3},
@@ -163,6 +158,20 @@ def fragility(folder: Path) -> Rows:
     }
     for label, change in changes.items():
         trial = Trial(Setting("convex", 1024, 5), "stch-set", replace(DEFAULT, **change))
+        yield {"change": label, **summary(trial, folder)}
+
+
+def ablation(folder: Path) -> Rows:
+    """The default on the networks, without the outliers' wider μ and without the plateau rule."""
+    changes: dict[str, dict[str, Any]] = {
+        "none": {},
+        "no wider μ": {"outlier_mu": 0.0},
+        "no plateau rule": {"rate_floor": 1.0},
+        "neither, final μ 0.04": {"outlier_mu": 0.0, "rate_floor": 1.0, "mu": Schedule(1.0, 0.04)},
+    }
+    setting = Setting("mixed-nonlinear", 1000, 15, 0.5)
+    for label, change in changes.items():
+        trial = Trial(setting, "stch-set", replace(recipe_for(setting, "default"), **change), 20)
         yield {"change": label, **summary(trial, folder)}
 
 
@@ -189,7 +198,7 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def speed(folder: Path) -> Rows:
     """CPU seconds a run, all in this process. The plain loop is spared the cost of denormal floats."""
     solve(one_instance(CONVEX[0], 0), 3, 10, steps=1)  # torch's lazy imports
-    for setting in CONVEX:
+    for setting in (s for s in CONVEX if s.solutions in (3, 10)):
         objectives = one_instance(setting, 0)
         torch.set_flush_denormal(True)
         plain, plain_worst = timed(plain_loop, objectives, setting.solutions)
@@ -219,7 +228,7 @@ def radar(folder: Path) -> Rows:
         yield {f"solution {k + 1}": value for k, value in enumerate(row)}
 
 
-STUDIES = [stch_set, methods, forms, smoothing, preferences, sweep, fragility, speed, scale, radar]
+STUDIES = [stch_set, methods, forms, smoothing, preferences, sweep, fragility, ablation, speed, scale, radar]
 
 
 def main() -> None:
