@@ -5,6 +5,7 @@ import inspect
 import sys
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import cache
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
@@ -54,15 +55,27 @@ def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
 
 def build(description: Mapping[str, Any], kind: Any) -> Any:
     """A new object of the type `kind`."""
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--part", type=kind)
+    path, arguments = description.get("class_path", ""), description.get("init_args")
     try:
-        return parser.instantiate(parser.parse_object({"part": deepcopy(description)})).part
+        if inspect.isclass(kind) and "." in path and arguments and len(description) == 2:
+            parser, given = _parser_of(import_class(path, kind, "")), arguments
+        else:
+            parser, given = ArgumentParser(exit_on_error=False), description
+            parser.add_argument("--part", type=kind)
+        return parser.instantiate(parser.parse_object({"part": deepcopy(given)})).part
     except InputError:
         raise
     except (ArgumentError, ValueError) as error:
         reason = str(error).splitlines()[-1].strip()
         raise InputError(f"Cannot build {description.get('class_path', kind)}: {reason}") from error
+
+
+@cache
+def _parser_of(cls: type) -> ArgumentParser:
+    """Reading a signature takes longer than building most objects, and a run builds K backbones twice."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(cls, "part", fail_untyped=False)
+    return parser
 
 
 def compatibility_hint() -> str:
