@@ -62,9 +62,6 @@ class Segmentation(PerPixelKind):
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return _PER_IMAGE.loss(outputs, targets[..., 0])
 
-    def evidence(self, outputs: Tensor) -> Tensor:
-        return _PER_IMAGE.evidence(outputs)
-
     def statistics(self, task: Task, outputs: Tensor, labels: Tensor) -> Tensor:
         """Each class's true positives, false positives and false negatives."""
         from torchmetrics.functional import classification  # slow to import, and reading data does without it

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, OwnInputs, map_tensors, size_of, take, tensors_of
 from mtg.models.model_set import ModelSet
+from mtg.models.pixel_readout import PixelReadout
+from mtg.models.readout import full_precision
 from mtg.tasks.task import alike, output_positions
 
 _MOST_GRADIENT_VALUES = 2**25  # held at once
@@ -25,7 +27,10 @@ def gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
 
     It needs no label and ignores signs, so tasks that read the same evidence are close even where their
     labels are uncorrelated. Inputs without a gradient, such as tokens, use the backbone's features.
+    Runs with per-pixel tasks use `map_affinity`.
     """
+    if isinstance(models.readout, PixelReadout):
+        return map_affinity(models, model, inputs)
     inputs = inputs.inputs if isinstance(inputs, OwnInputs) else inputs
     tasks, values = len(models.tasks), sum(tensor[0].numel() for tensor in tensors_of(inputs))
     count = min(size_of(inputs), max(_MOST_PRODUCTS // (tasks**2 * values), _FEWEST_EXAMPLES))
@@ -33,6 +38,29 @@ def gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     with _differentiable_evaluation(models):
         parts = (take(inputs, slice(start, min(start + size, count))) for start in range(0, count, size))
         return reduce(torch.add, (_affinity(models, model, part) for part in parts))
+
+
+@torch.no_grad()
+def map_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+    """m×m: how alike two tasks' outputs vary over an image's pixels, summed over the images.
+
+    That is their linear CKA (Kornblith et al. 2019), and for one output each their squared correlation. A task
+    with one label an image counts by the map that it averages. Gradients by the input would mislead here: those
+    of a segmentation lie on the image's edges, like those of an edge detector.
+    """
+    with _differentiable_evaluation(models):
+        features = models.features_of(model, models.stem(inputs)).flatten(1, 2).float()
+    with full_precision(features):
+        weight = models.heads[model].get_parameter("weight").float()
+        members = torch.eye(len(models.tasks)).repeat_interleave(torch.tensor(models.readout.widths), dim=0).to(weight)
+        total = weight.new_zeros(len(models.tasks), len(models.tasks))
+        for pixels in features:
+            centred = pixels - pixels.mean(dim=0)
+            covariance = weight @ (centred.T @ centred / len(pixels)) @ weight.T
+            shared = members.T @ covariance.square() @ members
+            norms = shared.diagonal().sqrt()
+            total += (shared / norms[:, None] / norms).nan_to_num(0.0, 0.0, 0.0)
+    return total
 
 
 @contextmanager
@@ -110,7 +138,7 @@ def discount_hubs(affinity: np.ndarray) -> np.ndarray:
 
 
 def suggest_models(affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """ProcessGroup the tasks by average linkage, and give each cluster the model that suits it best so far.
+    """Cluster the tasks by average linkage, and give each cluster the model that suits it best so far.
 
     A task that is not `learned` may be noise, which resembles nothing and would take a model for itself.
     So it joins the nearest cluster of the others.
