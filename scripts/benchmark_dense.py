@@ -53,7 +53,9 @@ class RandomScenes(TaskDataModule):
             Task("normal", "normals"),
         ]
         images = random.integers(0, 256, (*self.shape, 3), np.uint8)
-        return Examples(tasks, images, MapLabels(maps), {"train": rows[8:], "val": rows[:4], "test": rows[4:8]})
+        return Examples(
+            tasks, images, MapLabels(maps), {"train": rows[8:], "val": rows[:4], "test": rows[4:8]}
+        )
 
 
 class PlainLoop:
@@ -65,9 +67,16 @@ class PlainLoop:
         self.heads = nn.ModuleList(
             nn.ModuleList(nn.Linear(features, width) for width in (CLASSES, 1, 3)) for _ in self.backbones
         )
-        self.optimizer = torch.optim.AdamW([*self.backbones.parameters(), *self.heads.parameters()], fused=True)
+        self.optimizer = torch.optim.AdamW(
+            [*self.backbones.parameters(), *self.heads.parameters()], fused=True
+        )
         classes, depth, normals = map(torch.from_numpy, data.examples.labels.values)
-        self.data = torch.from_numpy(data.examples.inputs), classes.nan_to_num(-1).long(), depth.nan_to_num(), normals.nan_to_num()
+        self.data = (
+            torch.from_numpy(data.examples.inputs),
+            classes.nan_to_num(-1).long(),
+            depth.nan_to_num(),
+            normals.nan_to_num(),
+        )
         self.batch_size = data.batch_size
 
     def step(self) -> None:
@@ -92,7 +101,9 @@ class PlainLoop:
 def enlarged(outputs: Tensor, images: Tensor) -> Tensor:
     if outputs.shape[1:3] == images.shape[2:]:
         return outputs
-    return functional.interpolate(outputs.permute(0, 3, 1, 2), images.shape[2:], mode="bilinear").permute(0, 2, 3, 1)
+    return functional.interpolate(outputs.permute(0, 3, 1, 2), images.shape[2:], mode="bilinear").permute(
+        0, 2, 3, 1
+    )
 
 
 class TakeTurns(Callback):
@@ -110,7 +121,9 @@ class TakeTurns(Callback):
         self.resumed = time.process_time()
 
 
-def step(encoder: str | None = None, size: tuple[int, int] = (96, 128), batch_size: int = 4, steps: int = 40) -> None:
+def step(
+    encoder: str | None = None, size: tuple[int, int] = (96, 128), batch_size: int = 4, steps: int = 40
+) -> None:
     """The median CPU time of a step of the default method at K = 2, in turns with the plain loop.
 
     Args:
@@ -118,9 +131,13 @@ def step(encoder: str | None = None, size: tuple[int, int] = (96, 128), batch_si
     """
     keep_freed_memory()
     data = RandomScenes(*size, train=steps * batch_size, batch_size=batch_size)
-    models = ModelSet(lambda: EncoderDecoder(encoder) if encoder else UNet(16, 5), data.tasks, 2, data.sample_inputs())
+    models = ModelSet(
+        lambda: EncoderDecoder(encoder) if encoder else UNet(16, 5), data.tasks, 2, data.sample_inputs()
+    )
     turns = TakeTurns(PlainLoop(models, data))
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     with quiet_lightning():
         trainer = Trainer(accelerator="cpu", max_epochs=1, num_sanity_val_steps=0, callbacks=[turns], **quiet)
         trainer.fit(GroupingModule(models, StchSet()), data)

@@ -5,7 +5,10 @@ import numpy as np
 
 def segmentation(predicted, true):
     predicted, true = predicted[true >= 0], true[true >= 0]
-    ious = [np.sum((predicted == c) & (true == c)) / np.sum((predicted == c) | (true == c)) for c in np.union1d(predicted, true)]
+    ious = [
+        np.sum((predicted == c) & (true == c)) / np.sum((predicted == c) | (true == c))
+        for c in np.union1d(predicted, true)
+    ]
     return {"miou": np.mean(ious), "pixel_accuracy": np.mean(predicted == true)}
 
 
@@ -20,7 +23,9 @@ def depth(predicted, true):
 
 def normals(predicted, true):
     predicted, true = predicted[true.any(axis=-1)].astype(float), true[true.any(axis=-1)]
-    angles = np.degrees(np.arctan2(np.linalg.norm(np.cross(predicted, true), axis=1), (predicted * true).sum(axis=1)))
+    angles = np.degrees(
+        np.arctan2(np.linalg.norm(np.cross(predicted, true), axis=1), (predicted * true).sum(axis=1))
+    )
     return {
         "mean_angle": angles.mean(),
         "median_angle": np.median(angles),

@@ -45,5 +45,10 @@ def settings(root, **data):
         "data": {"class_path": "Dense", "root": str(root), "maps": MAPS, "batch_size": 4, **data},
         "backbone": {"class_path": "UNet", "width": 4, "levels": 2, "convolutions": 1},
         "optimizer": {"lr": 0.05},
-        "trainer": {"max_epochs": 1, "enable_progress_bar": False, "accelerator": "cpu", "precision": "32-true"},
+        "trainer": {
+            "max_epochs": 1,
+            "enable_progress_bar": False,
+            "accelerator": "cpu",
+            "precision": "32-true",
+        },
     }

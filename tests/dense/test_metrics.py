@@ -27,7 +27,9 @@ def mtan(tmp_path_factory):
     root = tmp_path_factory.mktemp("mtan")
     for path in (SHARED / "nyuv2_mtan").glob("*/*/0.npy"):
         (folder := root / path.parent.parent.name / path.parent.name).mkdir(parents=True)
-        for number, tile in enumerate(tile for band in np.vsplit(np.load(path), 3) for tile in np.hsplit(band, 4)):
+        for number, tile in enumerate(
+            tile for band in np.vsplit(np.load(path), 3) for tile in np.hsplit(band, 4)
+        ):
             np.save(folder / f"{number}.npy", tile)
     return str(root)
 
@@ -40,18 +42,26 @@ def alone(scenes, mtan):
 
 def test_the_metrics_equal_numpys_on_nyuv2(shared, mtan, alone):
     module, seen = alone["mtan"]
-    image, label, depth, normal = (np.stack([np.load(f"{mtan}/val/{f}/{n}.npy") for n in range(12)]) for f in FOLDERS)
+    image, label, depth, normal = (
+        np.stack([np.load(f"{mtan}/val/{f}/{n}.npy") for n in range(12)]) for f in FOLDERS
+    )
     with torch.no_grad():
-        answers = served_models(module.models, module.serving())(torch.tensor(image).permute(0, 3, 1, 2).float())
+        answers = served_models(module.models, module.serving())(
+            torch.tensor(image).permute(0, 3, 1, 2).float()
+        )
     expected = {
         "segmentation": reference.segmentation(answers[0].argmax(-1).numpy(), label),
         "depth": reference.depth(answers[1].numpy(), depth[..., 0]),
         "normal": reference.normals(answers[2].numpy(), normal),
     }
-    assert seen["test"]["normal"]["median_angle"] == pytest.approx(expected["normal"].pop("median_angle"), abs=6e-4)
+    assert seen["test"]["normal"]["median_angle"] == pytest.approx(
+        expected["normal"].pop("median_angle"), abs=6e-4
+    )
     for task, metrics in expected.items():
         assert min(metrics.values()) > 0
-        assert {name: seen["test"][task][name] for name in metrics} == pytest.approx(metrics, rel=1e-5, abs=1e-5)
+        assert {name: seen["test"][task][name] for name in metrics} == pytest.approx(
+            metrics, rel=1e-5, abs=1e-5
+        )
     chosen = np.take_along_axis(answers[0].numpy(), label.clip(0).astype(int)[..., None], -1)[label >= 0]
     cosines = (answers[2].numpy() * normal).sum(-1)[normal.any(-1)]
     losses = [-np.log(chosen).mean(), expected["depth"]["absolute_error"], 1 - cosines.mean()]
@@ -74,7 +84,9 @@ def test_a_class_that_never_occurs_does_not_lower_the_mean_iou():
     task, random = Task("parts", "segmentation", tuple("abcde")), np.random.default_rng(0)
     predicted, true = random.integers(0, 4, 500), random.integers(0, 3, 500)
     statistics = task.handler.statistics(task, torch.eye(5)[predicted], torch.tensor(true)[:, None])
-    assert task.handler.metrics_from(task, statistics) == pytest.approx(reference.segmentation(predicted, true))
+    assert task.handler.metrics_from(task, statistics) == pytest.approx(
+        reference.segmentation(predicted, true)
+    )
 
 
 class Squared(Loss):

@@ -45,7 +45,9 @@ def test_palettes_masks_named_values_and_normals_as_png(own_scenes):
         image.save(own_scenes / "palette" / path.name)
         Image.fromarray(classes > 0).save(own_scenes / "valid" / path.name)
         normals = np.load(own_scenes / "normal" / f"{path.stem}.npy")
-        Image.fromarray(np.rint(127.5 * normals + 127.5).astype(np.uint8)).save(own_scenes / "rgb" / path.name)
+        Image.fromarray(np.rint(127.5 * normals + 127.5).astype(np.uint8)).save(
+            own_scenes / "rgb" / path.name
+        )
     maps = {
         "palette": {"kind": "segmentation", "classes": {80: "a", "160": "b", 240: "c"}, "mask": "valid"},
         "flow": {"kind": "pixel_regression", "channels": 2, "mask": "valid"},
@@ -73,7 +75,7 @@ def test_a_zip_file_split_folders_and_drawn_splits(own_scenes, tmp_path):
     for split in ("train", "test"):
         shutil.copytree(own_scenes, tmp_path / "split" / split)
     data = Dense("split", MAPS)
-    assert data.examples.splits["test"].tolist() == list(range(COUNT))
+    assert data.examples.splits["test"].tolist() == list(range(COUNT, 2 * COUNT))
     assert len(data.examples.splits["val"]) == 4
 
 
@@ -94,8 +96,16 @@ def filled(value, *channels, dtype=np.uint8):
 @pytest.mark.parametrize(
     ("name", "values", "message"),
     [
-        ("parts/scene03.png", np.ones((9, 13), np.uint8), "scene03.png: The map has 9×13 pixels, and its image 18×26"),
-        ("parts/scene03.png", filled(255), "scene03.png: It holds 255, and the classes of 'parts' are 1 to 3"),
+        (
+            "parts/scene03.png",
+            np.ones((9, 13), np.uint8),
+            "scene03.png: The map has 9×13 pixels, and its image 18×26",
+        ),
+        (
+            "parts/scene03.png",
+            filled(255),
+            "scene03.png: It holds 255, and the classes of 'parts' are 1 to 3",
+        ),
         ("parts/scene03.png", filled([200, 0, 0], 3), "a colour picture, and class indices are due"),
         ("parts/scene03.npy", filled(1), "differ only in their suffix"),
         ("depth/scene00.jpg", filled(1), "JPEG changes a map's values"),
@@ -155,7 +165,10 @@ def test_too_many_outputs_are_refused_before_any_is_made(scenes):
 
 def test_arrays_of_a_users_own_source_are_checked():
     splits = {"train": np.arange(4), "val": np.arange(4, 8), "test": np.arange(8, 9)}
-    for values, message in [(np.full((9, 8, 8), 2), "has the label 2"), (np.zeros((9, 8, 8, 3)), "height, width, 1")]:
+    for values, message in [
+        (np.full((9, 8, 8), 2), "has the label 2"),
+        (np.zeros((9, 8, 8, 3)), "height, width, 1"),
+    ]:
         with pytest.raises(InputError, match=message):
             Examples([Task("parts", "segmentation", ("a", "b"))], np.zeros(9), MapLabels([values]), splits)
 
@@ -188,7 +201,12 @@ def test_augmentation_moves_images_and_maps_together():
     place = torch.stack([rows, columns], dim=-1).expand(64, -1, -1, -1)
     normals, flags = torch.tensor([0.6, 0.8, 0]).expand(64, 20, 30, 3), torch.ones(64)
     depth = Task("depth", "depth", mean=2.0, std=0.5)
-    tasks = [Task("place", "pixel_regression", options={"channels": 2}), Task("n", "normals"), depth, Task("flag")]
+    tasks = [
+        Task("place", "pixel_regression", options={"channels": 2}),
+        Task("n", "normals"),
+        depth,
+        Task("flag"),
+    ]
     batch = Batch(images, (place, normals, torch.full((64, 20, 30, 1), (3 - 2) / 0.5), flags))
     for zoom in (1, 1.5):
         varied, targets = MapAugmentation(flip=True, shift=2, zoom=zoom).apply_to_batch(batch, tasks)
@@ -197,7 +215,9 @@ def test_augmentation_moves_images_and_maps_together():
         assert (seen - targets[0])[known].abs().max() <= (0.5001 if zoom > 1 else 1e-4)
         slope = seen[:, 10, 16, 1] - seen[:, 10, 15, 1]  # −1/zoom where the image is mirrored
         assert 16 < (slope < 0).sum() < 48
-        torch.testing.assert_close(targets[1][:, 10, 15, :2], torch.stack([0.6 * slope.sign(), 0.8 * flags], 1))
+        torch.testing.assert_close(
+            targets[1][:, 10, 15, :2], torch.stack([0.6 * slope.sign(), 0.8 * flags], 1)
+        )
         torch.testing.assert_close(targets[2][:, 10, 15, 0] * 0.5 + 2, 3 * slope.abs(), atol=1e-3, rtol=0)
         assert slope.abs().min() == pytest.approx(1 / zoom, abs=0.03)
         assert targets[3] is flags

@@ -51,7 +51,10 @@ def test_the_default_learns_every_kind_of_map(run):
 
 @pytest.mark.parametrize("method", sorted(set(method_classes()) - {"stch-set"}))
 def test_every_method_trains(method, scenes):
-    maps = {"data": {"maps": {"normal": None, "flow": None}, "size": 13}, "trainer": {"limit_train_batches": 2}}
+    maps = {
+        "data": {"maps": {"normal": None, "flow": None}, "size": 13},
+        "trainer": {"limit_train_batches": 2},
+    }
     arguments = {"groups": [["parts"], ["depth", "odd"]]} if method == "fixed" else {}
     results = train("run", scenes, maps, {"method": method, "method_args": arguments}).results
     assert list(results["tasks"]) == ["parts", "depth", "odd"]
@@ -83,13 +86,17 @@ def test_predicted_files_score_as_the_run_did(run, held_out, cli):
 
     def read(root, names):
         paths = [Path(root, name) for name in names]
-        return np.stack([np.load(p) if p.suffix == ".npy" else np.asarray(Image.open(p), float) for p in paths])
+        return np.stack(
+            [np.load(p) if p.suffix == ".npy" else np.asarray(Image.open(p), float) for p in paths]
+        )
 
     with_depth = table["depth"].drop(4)
     expected = {
         "parts": reference.segmentation(read("maps", table["parts"]) - 1, read(held_out, table["parts"]) - 1),
         "normal": reference.normals(read("maps", table["normal"]), read(held_out, table["normal"])),
-        "depth": reference.depth(read("maps", with_depth), read(held_out, with_depth.str[:-3] + "png") / 1000),
+        "depth": reference.depth(
+            read("maps", with_depth), read(held_out, with_depth.str[:-3] + "png") / 1000
+        ),
     }
     for task, metrics in expected.items():
         scores = run.results["tasks"][task]["test"]
@@ -133,7 +140,9 @@ def test_exports_answer_as_the_model_does(run, format):
 def test_samples_show_true_and_predicted_maps_in_the_same_colours(run, scenes):
     write_samples(Path(), run.model, Dense(str(scenes), MAPS))
     assert len(list(Path("samples").iterdir())) == 3 * (1 + 2 * len(MAPS))
-    image, true, predicted = (np.asarray(Image.open(f"samples/0-{n}.png")) for n in ("image", "0-true", "0-predicted"))
+    image, true, predicted = (
+        np.asarray(Image.open(f"samples/0-{n}.png")) for n in ("image", "0-true", "0-predicted")
+    )
     np.testing.assert_array_equal(image, Image.open(scenes / "image/scene22.png"))
     known = true.any(axis=-1)
     np.testing.assert_array_equal(known, np.asarray(Image.open(scenes / "parts/scene22.png")) > 0)

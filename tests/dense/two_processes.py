@@ -28,9 +28,13 @@ def observe(data, method, processes):
     for head in models.heads:
         nn.init.normal_(head.weight)
     module, watch = GroupingModule(models, method), Gradients()
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     strategy = "ddp" if processes > 1 else "auto"
-    trainer = Trainer(accelerator="cpu", devices=processes, strategy=strategy, max_epochs=1, callbacks=[watch], **quiet)
+    trainer = Trainer(
+        accelerator="cpu", devices=processes, strategy=strategy, max_epochs=1, callbacks=[watch], **quiet
+    )
     trainer.fit(module, data)
     trainer.test(module, data, verbose=False)
     return module, {"gradients": torch.stack(watch.gradients), "test": module.test_scores}
@@ -38,7 +42,10 @@ def observe(data, method, processes):
 
 def observe_all(scenes, mtan, processes):
     fixed = Fixed([["parts", "odd"], ["depth", "normal", "flow"]])
-    cases = {"default": (Dense(scenes, MAPS, batch_size=4), StchSet()), "fixed": (Dense(scenes, MAPS, batch_size=4), fixed)}
+    cases = {
+        "default": (Dense(scenes, MAPS, batch_size=4), StchSet()),
+        "fixed": (Dense(scenes, MAPS, batch_size=4), fixed),
+    }
     if mtan:
         cases["mtan"] = NYUv2(mtan, val_fraction=0.34, batch_size=5), StchSet()
     return {name: observe(*case, processes) for name, case in cases.items()}

@@ -52,7 +52,11 @@ def map_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
         features = models.features_of(model, models.stem(inputs)).flatten(1, 2).float()
     with full_precision(features):
         weight = models.heads[model].get_parameter("weight").float()
-        members = torch.eye(len(models.tasks)).repeat_interleave(torch.tensor(models.readout.widths), dim=0).to(weight)
+        members = (
+            torch.eye(len(models.tasks))
+            .repeat_interleave(torch.tensor(models.readout.widths), dim=0)
+            .to(weight)
+        )
         total = weight.new_zeros(len(models.tasks), len(models.tasks))
         for pixels in features:
             centred = pixels - pixels.mean(dim=0)
