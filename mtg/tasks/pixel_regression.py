@@ -59,7 +59,7 @@ class PixelRegression(PerPixelKind):
         return {"absolute_error": absolute, "rmse": squared**0.5}
 
     def decode(self, task: Task, outputs: Tensor) -> Tensor:
-        return outputs.squeeze(-1) * task.std + task.mean
+        return (outputs[..., 0] if task.outputs == 1 else outputs) * task.std + task.mean
 
 
 class Depth(PixelRegression):

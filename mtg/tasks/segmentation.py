@@ -23,6 +23,7 @@ class Segmentation(PerPixelKind):
 
     Mean IoU is over the classes that occur in the split's labels or predictions.
 
+    >>> import torch
     >>> task = Task("room", "segmentation", ("wall", "floor"))
     >>> logits, labels = torch.tensor([[1.0, 0], [1, 0], [0, 1], [0, 1]]), torch.tensor([[0.0], [1], [1], [1]])
     >>> task.handler.metrics_from(task, task.handler.statistics(task, logits, labels))["pixel_accuracy"]

@@ -73,8 +73,10 @@ class TaskScores:
                 per_image.append(None)
             elif isinstance(task.handler, PerPixelKind):
                 own, labels = own.cpu(), labels.cpu()
-                known = labels.isfinite().all(dim=-1)
-                self._add(index, task.handler.statistics(task, own[known].double(), labels[known].double()))
+                if (known := labels.isfinite().all(dim=-1)).any():
+                    self._add(
+                        index, task.handler.statistics(task, own[known].double(), labels[known].double())
+                    )
                 per_image.append(None)
             else:
                 per_image.append((own.cpu(), labels.cpu()))

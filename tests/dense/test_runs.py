@@ -112,7 +112,7 @@ def test_maps_have_their_images_size_and_a_name_each(run, scenes):
     table = run.predict("new", out="maps")
     assert table["flow"].tolist() == ["flow/a.jpg.npy", "flow/a.png.npy", "flow/below/a.npy"]
     assert np.load("maps/flow/a.png.npy").shape == (40, 50, 2)
-    assert Image.open("maps/parts/a.png.png").size == (50, 40)
+    assert np.asarray(Image.open("maps/parts/a.png.png")).shape == (40, 50)
     in_memory = run.predict(np.asarray(image)[None])["depth"][0]
     assert in_memory.shape == (HEIGHT, WIDTH)
     np.testing.assert_allclose(np.load("maps/depth/below/a.npy"), in_memory, rtol=1e-5)
