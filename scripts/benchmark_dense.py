@@ -122,7 +122,7 @@ class TakeTurns(Callback):
 
 
 def step(
-    encoder: str | None = None, size: tuple[int, int] = (96, 128), batch_size: int = 4, steps: int = 40
+    encoder: str | None = None, size: tuple[int, int] = (48, 64), batch_size: int = 4, steps: int = 60
 ) -> None:
     """The median CPU time of a step of the default method at K = 2, in turns with the plain loop.
 
@@ -142,9 +142,13 @@ def step(
         trainer = Trainer(accelerator="cpu", max_epochs=1, num_sanity_val_steps=0, callbacks=[turns], **quiet)
         trainer.fit(GroupingModule(models, StchSet()), data)
     ours, plain = map(statistics.median, zip(*turns.seconds, strict=True))
-    low, _, high = statistics.quantiles([own / other for own, other in turns.seconds])
-    print(f"mtg {1000 * ours:.0f} ms, plain PyTorch {1000 * plain:.0f} ms: {ours / plain:.3f}×")
-    print(f"The middle half of {len(turns.seconds)} pairs of steps: {low:.3f}× to {high:.3f}×")
+    # The machine's speed drifts, so each step is compared with its neighbour.
+    low, ratio, high = statistics.quantiles([own / other for own, other in turns.seconds])
+    total = sum(own for own, _ in turns.seconds) / sum(other for _, other in turns.seconds)
+    print(f"The median step: mtg {1000 * ours:.0f} ms, plain PyTorch {1000 * plain:.0f} ms")
+    print(
+        f"{len(turns.seconds)} pairs: {ratio:.3f}×, the middle half {low:.3f}× to {high:.3f}×, in total {total:.3f}×"
+    )
 
 
 def memory(groups: int = 2, size: tuple[int, int] = (288, 384), batch_size: int = 4, steps: int = 4) -> None:

@@ -164,7 +164,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Path | date):  # YAML reads a folder named 2024-05-01 as a date
         return str(value)
     if isinstance(value, pd.DataFrame):
-        raise InputError("A DataFrame cannot be stored in config.yaml. Pass data=mtg.data.Table(frame, targets=...).")
+        raise InputError(
+            "A DataFrame cannot be stored in config.yaml. Pass data=mtg.data.Table(frame, targets=...)."
+        )
     if not isinstance(value, str | int | float | None):
         raise InputError(
             f"A {type(value).__name__} object cannot be stored in config.yaml. Give its class, a "

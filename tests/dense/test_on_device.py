@@ -36,7 +36,8 @@ def whole_life(device, scenes, layer):
 )
 def test_a_run_trains_predicts_and_tests(layer, float64, scenes, on_device):
     results, on_cpu, tested = on_device(whole_life, scenes, layer, float64=float64)
-    assert tested["test"] == pytest.approx(on_cpu["test"], rel=1e-4)
+    assert tested["test"]["mean_loss"] == pytest.approx(on_cpu["test"]["mean_loss"], rel=1e-4)
+    assert tested["tasks"]["normal"]["test"] == pytest.approx(on_cpu["tasks"]["normal"]["test"], rel=1e-3)
     np.testing.assert_allclose(
         np.load("maps/depth/scene00.npy"), mtg.predict("run", scenes)["depth"].iloc[0], rtol=1e-4
     )
