@@ -147,3 +147,25 @@ def test_samples_show_true_and_predicted_maps_in_the_same_colours(run, scenes):
     known = true.any(axis=-1)
     np.testing.assert_array_equal(known, np.asarray(Image.open(scenes / "parts/scene22.png")) > 0)
     assert 0.5 < (true == predicted).all(axis=-1)[known].mean() < 1
+
+
+def test_the_preset_takes_settings_as_people_write_them_and_resumes(scenes, cli):
+    Path("rooms.yaml").write_text(
+        f"""
+data:
+  root: {scenes}
+  size: [9, 13]
+  maps:
+    parts: {{kind: segmentation, classes: {{1: sky, 2: wall, 3: floor}}, ignore: 0}}
+    depth: {{kind: depth, scale: 1e-3}}
+    flow: {{kind: pixel_regression, channels: 2, ignore: .nan}}
+backbone: {{width: 2, levels: 2}}
+trainer: {{max_epochs: 1}}
+"""
+    )
+    command = ["fit", "--config", "dense", "--config", "rooms.yaml", "--out", "run"]
+    assert cli(*command)[0] == 0
+    assert cli(*command, "--resume")[0] == 0
+    parts, depth, *_ = mtg.Run("run").model.tasks
+    assert parts.classes == ("sky", "wall", "floor")
+    assert 1 < depth.mean < 6
