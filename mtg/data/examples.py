@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from mtg.data.labels import LabelMatrix, Labels
+from mtg.data.labels import LabelMatrix, Labels, OwnLabels, checksum
 from mtg.data.preprocessor import Preprocessor
 from mtg.errors import InputError, listed
 from mtg.tasks.task import MAX_TASKS, Task
@@ -30,6 +30,20 @@ class Rows(Protocol):
     """
 
     def __getitem__(self, rows: np.ndarray, /) -> Any: ...
+
+
+class ChosenRows:
+    """Some rows of other inputs, any of them several times, without a copy."""
+
+    def __init__(self, inputs: Any, rows: np.ndarray) -> None:
+        self._inputs, self._rows = inputs, rows
+        self.thread_safe = getattr(inputs, "thread_safe", False)
+
+    def __getitem__(self, rows: np.ndarray) -> Any:
+        return self._inputs[self._rows[rows]]
+
+    def checksum(self) -> int:
+        return checksum(self._rows, self._inputs.checksum())
 
 
 @dataclass(frozen=True)
@@ -76,7 +90,12 @@ class Examples:
         """The tasks with their training statistics. Each must also have a label to validate on."""
         tasks = self.labels.fitted(self.tasks, self.splits["train"])
         self.labels.check_validated(tasks, self.splits["val"])
-        return tasks
+        if not isinstance(self.labels, OwnLabels):
+            return tasks
+        counts = (self.labels.counts(self.splits[split]).tolist() for split in ("train", "val"))
+        return [
+            replace(task, own_examples=(train, val)) for task, train, val in zip(tasks, *counts, strict=True)
+        ]
 
     def _check_tasks(self) -> None:
         if not 1 <= len(self.tasks) <= MAX_TASKS:

@@ -118,8 +118,17 @@ class OwnLabels(Labels):
         return checksum(self.values, checksum(self.task))
 
     def _by_task(self, rows: np.ndarray) -> list[np.ndarray]:
-        ends = np.bincount(self.task[rows], minlength=self._tasks).cumsum()
-        return np.split(rows[self.task[rows].argsort(kind="stable")], ends[:-1])
+        return [rows[own] for own in rows_by_task(self.task[rows], self._tasks)]
+
+
+def rows_by_task(task: np.ndarray, tasks: int) -> list[np.ndarray]:
+    """For each task, its rows in rising order. A row of the task -1 belongs to none.
+
+    >>> rows_by_task(np.array([1, -1, 1, 0]), 2)
+    [array([3]), array([0, 2])]
+    """
+    ends = np.bincount(task + 1, minlength=tasks + 1).cumsum()
+    return np.split(task.argsort(kind="stable"), ends[:-1])[1:]
 
 
 def checksum(values: np.ndarray, start: int = 0) -> int:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mtg.data import ArrayPreprocessor, PicturePreprocessor, Preprocessor, TablePreprocessor, batch
 from mtg.data.tabular.names import select
-from mtg.errors import InputError
+from mtg.errors import InputError, listed
 from mtg.files.frames import names_of
 from mtg.files.options import ReadOptions
 from mtg.files.tables import read_table
@@ -33,11 +33,15 @@ _ROWS_CHECKED = 1000
 
 @dataclass(frozen=True)
 class InputReader:
-    """Reads new inputs as the stored model's were read. `encoding` overrides that of its text files."""
+    """Reads new inputs as the stored model's were read. `encoding` overrides that of its text files.
+
+    A table's `task_column` is always kept, and comes first.
+    """
 
     stored: StoredModel
     batch_size: int
     encoding: str | None = None
+    task_column: str | None = None
 
     def __post_init__(self) -> None:
         if self.batch_size < 1:
@@ -53,20 +57,30 @@ class InputReader:
     def batches(self, inputs: Inputs, keep: str | Sequence[str] = ()) -> Batches:
         if isinstance(inputs, pd.DataFrame):
             names = names_of(inputs)
-            kept = inputs.iloc[:, [names.index(name) for name in _selected(keep, names)]]
+            kept = inputs.iloc[:, [names.index(name) for name in self._kept(keep, names)]]
             return beside(kept, self._of_frame(inputs))
         paths = paths_of(inputs)
         if keep and (paths is None or isinstance(self.preprocessor, PicturePreprocessor | ArrayPreprocessor)):
             raise InputError("Only tables have columns to keep. The column `input` names each example.")
         if paths is None:
             return self._of_tensors(inputs)
-        if keep:
+        if keep or self.task_column:
             return (found for path in paths for found in self._with_kept_columns(path, keep))
         named = self.stored.preprocessor() if self.preprocessor is None else self.preprocessor
         return ((_named(names), tensor) for names, tensor in named.batches(paths, self.batch_size))
 
+    def _kept(self, keep: str | Sequence[str], names: Sequence[str]) -> list[str]:
+        kept = select(keep if isinstance(keep, str) else list(map(str, keep)), names, "column to keep")
+        if self.task_column and self.task_column not in names:
+            raise InputError(
+                f"The table lacks the task column {self.task_column!r}. It has: {listed(names)}. Add it, or give "
+                "the task with --task, or `task` in Python."
+            )
+        return list(dict.fromkeys([self.task_column, *kept])) if self.task_column else kept
+
     def _with_kept_columns(self, path: Path, keep: str | Sequence[str]) -> Batches:
         patterns = [keep, *map(str.strip, keep.split(","))] if isinstance(keep, str) else list(keep)
+        patterns += [self.task_column] if self.task_column else []
         preprocessor = self.preprocessor
         if isinstance(preprocessor, TablePreprocessor):
             found = preprocessor.encoded(preprocessor.chunks(path, patterns), self.batch_size)
@@ -74,7 +88,7 @@ class InputReader:
             table = read_table(path, ReadOptions(self.encoding, verbatim=patterns))
             found = beside(table, (tensor for _, tensor in self.batches(path)))
         for rows, tensor in found:
-            kept = rows[_selected(keep, rows.columns.tolist())].astype("str")
+            kept = rows[self._kept(keep, rows.columns.tolist())].astype("str")
             kept.attrs = {}
             yield kept.set_axis(_named([f"{path}:{row}" for row in rows.index]).index), tensor
 
@@ -164,7 +178,3 @@ def beside(rows: pd.DataFrame, batches: Iterable[batch.Inputs]) -> Batches:
 
 def _named(names: Sequence[Any]) -> pd.DataFrame:
     return pd.DataFrame(index=pd.Index(names, name="input"))
-
-
-def _selected(keep: str | Sequence[str], names: Sequence[str]) -> list[str]:
-    return select(keep if isinstance(keep, str) else list(map(str, keep)), names, "column to keep")

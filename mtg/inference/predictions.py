@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from mtg.errors import InputError, import_extra, listed
 from mtg.files.cells import MISSING, to_column
@@ -22,12 +23,17 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": ",", "": ","}
 def prediction_frame(
     kept: pd.DataFrame, tasks: Sequence[Task], answers: Iterable[np.ndarray], probabilities: bool
 ) -> pd.DataFrame:
-    """The kept columns, and then the tasks'. A kept column with a task's name becomes "input:name"."""
+    """The kept columns, and then the tasks'."""
     columns = {
         name: column
         for task, answer in zip(tasks, answers, strict=True)
         for name, column in task.handler.columns(task, answer, probabilities).items()
     }
+    return beside_kept(kept, columns)
+
+
+def beside_kept(kept: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A kept column that has the name of one of `columns` becomes "input:name"."""
     given = {f"input:{name}" if name in columns else name: column.array for name, column in kept.items()}
     frame = pd.DataFrame(given | columns, index=kept.index)
     frame.attrs["kept"] = list(given)
@@ -79,6 +85,8 @@ def write_file(frames: Iterable[pd.DataFrame], path: Path, escape: bool) -> None
     with replacing(path) as scratch:
         if path.suffix.lower() == ".parquet":
             frame = pd.concat(frames)
+            mixed = frame.select_dtypes("object", exclude="str")  # such as classes and numbers, which Parquet cannot mix
+            frame = frame.astype({name: "str" for name, cells in mixed.items() if infer_dtype(cells).startswith("mixed") and name not in frame.attrs.get("kept", ())})
             is_clash = frame.index.name in frame.columns
             (frame.rename_axis(None) if is_clash else frame).to_parquet(scratch)
             return

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import safetensors.torch
@@ -59,10 +60,14 @@ class StoredModel:
 
     def model_input(self, batch: Inputs, device: torch.device) -> Inputs:
         """A batch as a data source gives it, checked and made ready for the models on this device."""
-        example, batch = self.example(), to_device(batch, device)
+        example, batch = self._example, to_device(batch, device)
         if isinstance(batch, OwnInputs):
             return batch._replace(inputs=self._checked(batch.inputs, example.inputs))
         return self._checked(batch, example)
+
+    @cached_property
+    def _example(self) -> Inputs:
+        return self.example()
 
     def loss(self) -> Loss:
         """The run's loss. A model.json that does not name it leaves that to config.yaml."""

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 _FEWEST_ROWS = 2  # batch norm cannot train on one
 
 
+def own_inputs(inputs: Inputs) -> OwnInputs:
+    if not isinstance(inputs, OwnInputs):
+        raise InputError("These tasks each have their own examples, so the model needs each example's task.")
+    return inputs
+
+
 class OwnReadout(Readout):
     """Each example meets only its own task's head: (batch, K, the widest task's outputs)."""
 
@@ -29,11 +35,8 @@ class OwnReadout(Readout):
         self._rows = Constant(starts[:, None] + torch.arange(max(self.widths)).minimum(widths[:, None] - 1))
 
     def outputs(self, models: "ModelSet", inputs: Inputs, trains: Tensor | None) -> Outputs:
-        if not isinstance(inputs, OwnInputs):
-            raise InputError(
-                "These tasks each have their own examples, so the model needs each example's task."
-            )
-        shared, task = models.stem(inputs.inputs), inputs.task
+        inputs, task = own_inputs(inputs)
+        shared = models.stem(inputs)
         if trains is None or len(models) == 1:
             return torch.stack(
                 [self._own(models, model, shared, task) for model in range(len(models))], dim=1
@@ -47,10 +50,9 @@ class OwnReadout(Readout):
     def read(self, features: Tensor, weight: Tensor, bias: Tensor, task: Tensor) -> Tensor:
         rows = self._rows.like(task).index_select(0, task)
         with full_precision(features):
-            own_weights = weight.index_select(0, rows.flatten()).unflatten(0, rows.shape)
-            return (own_weights * features[:, None]).sum(dim=2) + bias.index_select(
-                0, rows.flatten()
-            ).view_as(rows)
+            own_weights = weight.index_select(0, rows.flatten()).unflatten(0, (-1, rows.shape[1]))
+            own_biases = bias.index_select(0, rows.flatten()).view(-1, rows.shape[1])
+            return (own_weights * features[:, None]).sum(dim=2) + own_biases
 
     def constant(self, outputs: Tensor, targets: OwnTargets) -> Outputs:
         return outputs[self._rows.like(outputs)[targets.task]][:, None]

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtg.data.batch import Inputs, OwnInputs, take, tensors_of
-from mtg.devices import Constant
-from mtg.errors import InputError
+from mtg.data.batch import Inputs, tensors_of
 from mtg.models.model_set import ModelSet
 from mtg.models.own_readout import OwnReadout
 from mtg.models.pixel_readout import PixelReadout
@@ -17,6 +15,8 @@ from mtg.tasks.task import Task, output_positions
 
 
 def served_models(models: ModelSet, assignment: Sequence[int]) -> "ServedModels":
+    from mtg.models.routed import RoutedModels  # it builds on this file
+
     return (RoutedModels if isinstance(models.readout, OwnReadout) else ServedModels)(models, assignment)
 
 
@@ -74,35 +74,6 @@ class ServedModels(nn.Module):
             else:
                 outputs.update(zip(served, head(features).split(widths, dim=1), strict=True))
         return [outputs[task] for task in range(len(self.tasks))]
-
-
-class RoutedModels(ServedModels):
-    """For tasks with their own examples: each example runs through its task's model alone."""
-
-    def __init__(self, models: ModelSet, assignment: Sequence[int]) -> None:
-        super().__init__(models, assignment)
-        places = {
-            task: (model, own) for model, served in enumerate(self.served) for own, task in enumerate(served)
-        }
-        self._places = Constant([places[task] for task in range(len(self.tasks))])
-        self._readouts = [OwnReadout([self.tasks[task] for task in served]) for served in self.served]
-
-    def outputs(self, inputs: Inputs) -> Tensor:
-        if not isinstance(inputs, OwnInputs):
-            raise InputError(
-                "These tasks each have their own examples, so the model needs each example's task."
-            )
-        shared = self.stem(inputs.inputs)
-        server, own = self._places.like(inputs.task)[inputs.task].unbind(dim=1)
-        outputs = self.heads[0].get_parameter("bias").new_zeros(len(server), max(self.readout.widths))
-        for model, (backbone, head, readout) in enumerate(
-            zip(self.backbones, self.heads, self._readouts, strict=True)
-        ):
-            if len(rows := (server == model).nonzero()[:, 0]):
-                features = readout.features(backbone(take(shared, rows)))
-                answers = readout.read(features, head.weight, head.bias, own[rows])
-                outputs[rows, : answers.shape[1]] = answers
-        return outputs[:, None]
 
 
 def served_outputs(

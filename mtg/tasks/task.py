@@ -56,6 +56,7 @@ class Task:
         mean: Labels are standardised for training by this mean.
         std: And by this standard deviation.
         options: Further JSON values, which only the kind reads.
+        own_examples: Where each task has its own examples, how many it trains and validates on. Fitted.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Task:
     mean: float = 0.0
     std: float = 1.0
     options: dict[str, Any] = field(default_factory=dict, hash=False)
+    own_examples: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.kind, type):
@@ -75,7 +77,8 @@ class Task:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Task":
-        return cls(**{**fields, "classes": tuple(fields["classes"]), "shares": tuple(fields["shares"])})
+        tuples = {name: tuple(fields.get(name, ())) for name in ("classes", "shares", "own_examples")}
+        return cls(**{**fields, **tuples})
 
     @property
     def handler(self) -> "TaskKind":

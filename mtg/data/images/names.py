@@ -55,16 +55,17 @@ class ImageNames:
             )
         return found[0] if found else None
 
-    def guess_column(self, table: pd.DataFrame) -> str:
-        """The column that names the most images."""
+    def guess_column(self, table: pd.DataFrame, repeats: bool = False) -> str:
+        """The column that names the most images. `repeats` allows for several rows an image."""
         sample = table.iloc[:: len(table) // _ROWS_SAMPLED + 1]
 
         def evidence(name: str) -> tuple[int, int]:
             # Row numbers would match 1.jpg and 2.jpg too, so names with a suffix go first.
             cells = texts(sample[name]).dropna().unique()
-            if 2 * len(cells) <= sample[name].count():  # labels repeat, and names do not
+            like_labels = 2 * len(cells) <= sample[name].count()  # labels repeat, and names do not
+            if like_labels and not repeats:
                 return 0, 0
-            found = [cell for cell in cells if self.matches(cell)]
+            found = [cell for cell in cells if self.matches(cell) and ("." in cell or not like_labels)]
             return sum("." in cell for cell in found), len(found)
 
         scores = {name: evidence(name) for name in table.columns}
@@ -79,14 +80,20 @@ class ImageNames:
             raise InputError(f"Both {best!r} and {others[0]!r} name images. Choose with --data.file_column.")
         return best
 
-    def rows_present(self, table: pd.DataFrame, file_column: str, images: dict[str, None]) -> pd.DataFrame:
-        """The rows whose image exists. Their images are added to `images`, in order."""
+    def of_rows(self, table: pd.DataFrame, file_column: str) -> list[str]:
+        """The image of each of `rows_present`."""
+        return [self.matches(cell)[0] for cell in texts(table[file_column])]
+
+    def rows_present(
+        self, table: pd.DataFrame, file_column: str, images: dict[str, None], repeats: bool = False
+    ) -> pd.DataFrame:
+        """The rows whose image exists. Their images are added to `images`, in order. `repeats` allows one twice."""
         if file_column not in table.columns:
             raise unknown("column", file_column, table.columns)
         cells = texts(table[file_column]).fillna("").tolist()
         found = [self.find(cell) for cell in cells]
         for position, name in enumerate(found):
-            if name in images:
+            if name in images and not repeats:
                 raise InputError(
                     f"{place(table[file_column], position)} lists {name} again. Keep one row an image."
                 )

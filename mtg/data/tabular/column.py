@@ -40,9 +40,21 @@ class Column:
     def of(cls, name: str, tables: Iterable[pd.DataFrame]) -> "Column":
         return cls(name, [table[name] for table in tables])
 
+    def part(self, rows: np.ndarray, name: str) -> "Column":
+        """The cells of these rows, which are in rising order."""
+        starts = np.cumsum([0, *map(len, self._parts)])
+        pieces = np.split(rows, rows.searchsorted(starts[1:-1]))
+        taken = zip(self._parts, pieces, starts, strict=False)
+        return Column(name, [part.take(own - start) for part, own, start in taken])
+
     @property
     def texts(self) -> pd.Series:
-        return pd.concat([pd.Series(cells.texts(part).array) for part in self._parts])
+        texts = [cells.texts(part) for part in self._parts]
+        return pd.concat([pd.Series(part.array, part.index.to_flat_index()) for part in texts])
+
+    @property
+    def filled(self) -> np.ndarray:
+        return np.concatenate([part.notna().to_numpy() for part in self._parts])
 
     @property
     def missing_words(self) -> set[str]:

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from mtg.data.examples import SPLITS
+from mtg.data.examples import SPLITS, ChosenRows, Examples, Rows
+from mtg.data.labels import OwnLabels, rows_by_task
+from mtg.data.preprocessor import Preprocessor
+from mtg.data.tabular.task_column import FEWEST_ROWS, TaskColumn, check_spellings, read_values
 from mtg.data.module import TaskDataModule
-from mtg.data.tabular import summary
+from mtg.data.tabular import own_targets, summary
 from mtg.data.tabular.column import Column
 from mtg.data.tabular.names import by_name, select
 from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.reading import Reading, label_map_of, words_of
-from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent, names_splits, read_groups, read_splits
+from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent, draw_within_tasks, names_splits, read_groups, read_splits
 from mtg.data.tabular.stratify import stratified
 from mtg.data.tabular.tags import Tags, task_names
 from mtg.data.tabular.targets import Target, find_tags, read_target
@@ -36,12 +39,25 @@ else:
 
 @dataclass(frozen=True)
 class Labelled:
-    """The tasks that can be learned, their labels, the splits, and `Reading` as it is stored."""
+    """The tasks that can be learned, their labels, the splits, and `Reading` as it is stored.
+
+    The examples are the table's rows, unless `rows` says which row each one comes from.
+    """
 
     tasks: list[Task]
-    labels: np.ndarray
+    labels: np.ndarray | OwnLabels
     splits: dict[str, np.ndarray]
     reading: dict[str, Any]
+    rows: np.ndarray | None = None
+
+    @property
+    def training_rows(self) -> np.ndarray:
+        return self.splits["train"] if self.rows is None else np.unique(self.rows[self.splits["train"]])
+
+    def examples(self, inputs: Rows, preprocessor: Preprocessor | None, source: str | None) -> Examples:
+        """`inputs` has the table's rows."""
+        inputs = inputs if self.rows is None else ChosenRows(inputs, self.rows)
+        return Examples(self.tasks, inputs, self.labels, self.splits, preprocessor, source=source)
 
 
 class LabelledDataModule(TaskDataModule):
@@ -65,6 +81,7 @@ class LabelledDataModule(TaskDataModule):
         missing: str | list[Any] | None = None,
         encoding: str | None = None,
         legacy_reading: bool = False,
+        task_column: str | None = None,
         **kwargs: Any,
     ) -> None:
         """
@@ -84,6 +101,7 @@ class LabelledDataModule(TaskDataModule):
             missing: The words for a missing value, in place of NA, ?, null and the like. An empty cell is one.
             encoding: The encoding of files that are not Unicode, such as cp1251.
             legacy_reading: Read files as mtg 0.1 did. The configs that it stored get this.
+            task_column: The column that says whose example a row is, where each task has its own rows.
         """
         super().__init__(**kwargs)
         for kind in (kinds or {}).values():
@@ -100,6 +118,12 @@ class LabelledDataModule(TaskDataModule):
             split_column and tidy(split_column),
             group_column and tidy(group_column),
         )
+        self.task_column = tidy(task_column or "") or None
+        if self.task_column and (tags or self.task_column in (self.split_column, self.group_column)):
+            raise InputError(
+                "Each task of data.task_column needs rows in every split, and one label a row. So that column "
+                "cannot be data.split_column or data.group_column too, and data.tags must be unset."
+            )
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
         self.stratify, self.tags, self.positive = stratify, tags, positive or {}
         self.label_map = {str(name): label_map_of(cells) for name, cells in (label_map or {}).items()}
@@ -123,7 +147,8 @@ class LabelledDataModule(TaskDataModule):
             names = listed(file for file in files if isinstance(file, str)) or "a DataFrame"
             raise InputError(f"One file is given for two splits: {names}. Give each its own.")
         tags = self.tags.split(",") if isinstance(self.tags, str) else self.tags
-        options = self._reading.options(verbatim=[tidy(name) for name in (*self.label_map, *tags) if name])
+        verbatim = [tidy(name) for name in (*self.label_map, *tags, self.task_column) if name]
+        options = self._reading.options(verbatim)
         tables = {}
         for split, source in given.items():
             chunks = read_chunks(source, options)
@@ -132,7 +157,7 @@ class LabelledDataModule(TaskDataModule):
                 self._target_names(head, targets)
             tables[split] = join_chunks(chain([head], chunks))
         self._apply_label_maps(tables, self._target_names(tables[TRAIN], targets))
-        needed = self._free_columns(tables[TRAIN]) + ([self.group_column] if self.group_column else [])
+        needed = self._free_columns(tables[TRAIN]) + list(filter(None, (self.group_column, self.task_column)))
         for table in tables.values():
             if lacking := [name for name in needed if name not in table.columns]:
                 raise InputError(
@@ -149,26 +174,27 @@ class LabelledDataModule(TaskDataModule):
                 label_maps[name] = label_maps.get(name, {}) | cells
         self._reading = replace(self._reading, label_maps=label_maps)
         tags = select(self.tags, targets, "target in data.tags")
-        of_a_kind = by_name(self.kinds, targets, "target in data.kinds")
+        of_a_kind = {} if self.task_column else by_name(self.kinds, targets, "target in data.kinds")
         tags += [
             name
             for name in label_maps.keys() - of_a_kind.keys()
-            if Tags(Column.of(name, [tables[TRAIN]])).are_certain
+            if not self.task_column and Tags(Column.of(name, [tables[TRAIN]])).are_certain
         ]
         for table in tables.values():
-            for name in table.attrs["verbatim"].keys() & set(table.columns):
+            for name in table.attrs["verbatim"].keys() & set(table.columns) - {self.task_column}:
                 declared = table[name].cat.categories if Column.of(name, [table]).declared_classes else ()
                 table[name] = self._reading.typed(table[name], declared, as_text=name in tags).array
 
     def _free_columns(self, table: pd.DataFrame, taken: Collection[str] = ()) -> list[str]:
         """The columns that are neither ignored nor used for splitting."""
         names = table.columns.tolist()
-        for name in filter(None, (self.split_column, self.group_column)):
+        for name in filter(None, (self.split_column, self.group_column, self.task_column)):
             if name not in names:
                 raise unknown("column", name, names)
         aside = {
             self.split_column,
             self.group_column,
+            self.task_column,
             ROW_NAMES,
             *select(self.ignore, names, "column to ignore"),
             *taken,
@@ -201,9 +227,18 @@ class LabelledDataModule(TaskDataModule):
         return column
 
     def _read_labels(
-        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], problems: Problems
+        self,
+        tables: Mapping[int, pd.DataFrame],
+        names: Sequence[str],
+        problems: Problems,
+        groups: np.ndarray | None = None,
     ) -> Labelled:
-        """A column with a fault goes to `problems`, and gives no task."""
+        """A column with a fault goes to `problems`, and gives no task.
+
+        With a task column, `groups` numbers the rows that have one input, which a draw keeps together.
+        """
+        if self.task_column:
+            return self._read_own_labels(self.task_column, tables, names, problems, groups)
         kinds = by_name(self.kinds, names, "target in data.kinds")
         targets, tags = self._read_targets(tables, names, kinds, problems)
         splits = self._split(tables, targets)
@@ -211,13 +246,59 @@ class LabelledDataModule(TaskDataModule):
             summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
             targets = summary.learnable(targets, splits)
             summary.describe(targets)
-            summary.warn_of_rare(targets, splits["val"])
+            summary.warn_of_rare(targets, [splits["val"]] * len(targets))
         labels = np.empty((sum(map(len, tables.values())), len(targets)), order="F")
         for position, target in enumerate(targets):
             labels[:, position] = target.labels
         return Labelled(
             [one.task for one in targets], labels, splits, asdict(replace(self._reading, tags=tags))
         )
+
+    def _read_own_labels(
+        self,
+        task_column: str,
+        tables: Mapping[int, pd.DataFrame],
+        names: Sequence[str],
+        problems: Problems,
+        same_input: np.ndarray | None,
+    ) -> Labelled:
+        values, codes = [], np.full(sum(map(len, tables.values())), -1)
+        with problems.of(task_column):
+            values, codes = read_values(task_column, Column.of(task_column, tables.values()).texts)
+            check_spellings(values)
+        layout, targets = TaskColumn(task_column, list(names), values), []
+        known = [*names, *(layout.task_name(value, name) for name in names for value in values)]
+        kinds = by_name(self.kinds, known, "target or task in data.kinds")
+        positive = by_name(self.positive, known, "target or task in data.positive")
+        for name in names:
+            with problems.of(name):
+                column = self._column(name, tables)
+                targets += own_targets.read_own_targets(layout, codes, column, kinds, positive, problems)
+
+        splits, groups, drawn = self._given_splits(tables, same_input)
+        labelled = np.zeros(len(codes), bool)
+        for one in targets:
+            labelled[one.rows] |= len(one.rows) >= FEWEST_ROWS
+        by_value = rows_by_task(np.where(labelled, codes, -1), len(values))
+        splits = draw_within_tasks(splits, groups, by_value, self._fractions, self.split_seed)
+        if self.stratify and drawn:
+            classes = own_targets.class_codes(targets, len(codes))
+            splits = stratified(splits, groups, classes, drawn, self.split_seed)
+        targets = own_targets.learnable(targets, splits)
+        if problems:
+            return Labelled([], np.empty((len(codes), 0)), _by_split(splits), {})
+
+        summary.warn_of_minus_one(targets, [one for one in targets if kinds.keys().isdisjoint((one.source, one.task.name))])
+        own_targets.describe(targets, splits)
+        kept = {one.value for one in targets}
+        layout = replace(
+            layout,
+            values=[value for value in values if value in kept],
+            left_out=[value for value in values if value not in kept],
+        )
+        labels, rows = own_targets.as_examples(targets)
+        reading = asdict(replace(self._reading, task_column=asdict(layout)))
+        return Labelled([one.task for one in targets], labels, _by_split(splits[rows]), reading, rows)
 
     def _read_targets(
         self,
@@ -245,25 +326,38 @@ class LabelledDataModule(TaskDataModule):
                 stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
         return targets, stored_tags
 
-    def _split(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[Target]) -> dict[str, np.ndarray]:
+    def _given_splits(
+        self, tables: Mapping[int, pd.DataFrame], groups: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Each row's split and group before any draw, and the splits that are still to be drawn."""
         parts = list(tables.values())
         splits = np.repeat(list(tables), list(map(len, parts)))
         if self.split_column:
             splits = read_splits(Column.of(self.split_column, parts))
-        groups = (
-            read_groups(Column.of(self.group_column, parts), splits)
-            if self.group_column
-            else np.arange(len(splits))
-        )
-        drawn = [split for split in (VAL, TEST) if not (splits == split).any()]
-        splits = draw_absent(
-            splits, groups, {TEST: self.test_fraction, VAL: self.val_fraction}, self.split_seed
-        )
+        if self.group_column:
+            groups = read_groups(Column.of(self.group_column, parts), splits)
+        elif groups is None:
+            groups = np.arange(len(splits))
+        else:  # one input may be given in several splits
+            groups = np.unique(len(SPLITS) * groups + splits, return_inverse=True)[1]
+        return splits, groups, [split for split in (VAL, TEST) if not (splits == split).any()]
+
+    @property
+    def _fractions(self) -> dict[int, float]:
+        return {TEST: self.test_fraction, VAL: self.val_fraction}
+
+    def _split(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[Target]) -> dict[str, np.ndarray]:
+        splits, groups, drawn = self._given_splits(tables)
+        splits = draw_absent(splits, groups, self._fractions, self.split_seed)
         if self.stratify and drawn:
             # A task of numbers has one class here: the rows that have a label.
             classes = (one.labels * (one.task.handler.label_type != "number") for one in targets)
             splits = stratified(splits, groups, classes, drawn, self.split_seed)
-        return {name: np.flatnonzero(splits == code) for code, name in enumerate(SPLITS)}
+        return _by_split(splits)
+
+
+def _by_split(splits: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: np.flatnonzero(splits == code) for code, name in enumerate(SPLITS)}
 
 
 def is_given(source: TableSource | None) -> TypeGuard[TableSource]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mtg.data.labels import rows_by_task
 from mtg.data.tabular.column import Column
 from mtg.data.tabular.problems import Problems, all_or_some
 from mtg.data.tabular.reading import Reading
@@ -18,7 +19,9 @@ log = logging.getLogger(__name__)
 
 
 def label_columns(tasks: Sequence[Task], reading: Reading) -> list[str]:
-    """The columns that hold the tasks' labels."""
+    """The columns that hold the tasks' labels, and any task column."""
+    if reading.task_column:
+        return [reading.task_column["name"], *reading.task_column["targets"]]
     of_tags = {task: column for column, tags in reading.tags.items() for task in tags["tasks"].values()}
     return list(dict.fromkeys(of_tags.get(task.name, task.name) for task in tasks))
 
@@ -26,12 +29,7 @@ def label_columns(tasks: Sequence[Task], reading: Reading) -> list[str]:
 def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) -> np.ndarray:
     """Shape (rows, tasks), with NaN for a missing label. The table holds the label columns verbatim."""
     names, by_name = label_columns(tasks, reading), {task.name: task for task in tasks}
-    if lacking := [repr(name) for name in names if name not in table.columns]:
-        raise InputError(
-            f"{table.attrs['source']} lacks the target column {all_or_some(lacking)}. Its header has: "
-            f"{listed(table.attrs.get('header', table.columns))}. Add or rename the column; empty cells are allowed."
-        )
-    check_no_total(table)
+    _check_table(table, names)
     labels: dict[str, np.ndarray] = {}
     with Problems() as problems:
         for name in names:
@@ -41,6 +39,29 @@ def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) ->
                 else:
                     labels[name] = _labels(table[name], by_name[name], reading)
     return np.column_stack([labels[task.name] for task in tasks])
+
+
+def read_own_labels(
+    table: pd.DataFrame, names: Sequence[str], positions: np.ndarray, tasks: Sequence[Task], reading: Reading
+) -> np.ndarray:
+    """Where each task has its own rows. `positions` has the task of each row and target column, or -1."""
+    _check_table(table, names)
+    labels = np.full(positions.shape, np.nan)
+    with Problems() as problems:
+        for name, own, found in zip(names, positions.T, labels.T, strict=True):
+            for task, rows in zip(tasks, rows_by_task(own, len(tasks)), strict=True):
+                with problems.of(task.name):
+                    found[rows] = _labels(table[name].take(rows), task, reading) if len(rows) else []
+    return labels
+
+
+def _check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
+    if lacking := [repr(name) for name in names if name not in table.columns]:
+        raise InputError(
+            f"{table.attrs['source']} lacks the target column {all_or_some(lacking)}. Its header has: "
+            f"{listed(table.attrs.get('header', table.columns))}. Add or rename the column; empty cells are allowed."
+        )
+    check_no_total(table)
 
 
 def _labels(cells: pd.Series, task: Task, reading: Reading) -> np.ndarray:

@@ -25,6 +25,7 @@ class Reading:
         legacy: See `ReadOptions`.
         label_maps: For a target column, what replaces each of some cells. "" is a missing label.
         tags: For a column of tags, its "separator", and as "tasks" the name of each tag's task.
+        task_column: The fields of a `TaskColumn`, where each task has its own rows.
     """
 
     encoding: str | None = None
@@ -32,6 +33,7 @@ class Reading:
     legacy: bool = True
     label_maps: dict[str, dict[str, str]] = field(default_factory=dict)
     tags: dict[str, dict[str, Any]] = field(default_factory=dict)
+    task_column: dict[str, Any] | None = None
 
     @property
     def missing_words(self) -> frozenset[str]:

@@ -1,5 +1,7 @@
 """Which rows train, validate and test. A split is held as its position in SPLITS."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mtg.data.tabular.column import Column
@@ -17,7 +19,11 @@ _SPELLINGS = {
 def names_splits(column: Column) -> bool:
     if column.is_numeric:
         return False
-    return len(column.counts) > 1 and all(label.lower() in _SPELLINGS for label in column.counts)
+    return len(column.counts) > 1 and all(map(is_split_name, column.counts))
+
+
+def is_split_name(name: str) -> bool:
+    return name.lower() in _SPELLINGS
 
 
 def read_splits(column: Column) -> np.ndarray:
@@ -58,3 +64,26 @@ def draw_absent(splits: np.ndarray, groups: np.ndarray, fractions: dict[int, flo
         splits[np.isin(groups, order[:count])] = split
         order = order[count:]
     return splits
+
+
+def draw_within_tasks(
+    splits: np.ndarray, groups: np.ndarray, tasks: Sequence[np.ndarray], fractions: dict[int, float], seed: int
+) -> np.ndarray:
+    """Like `draw_absent`, to about those fractions of each task's rows.
+
+    A group may span tasks, and lies in one split for all of them. So the smallest tasks draw first, and the
+    larger ones make up for what they were dealt.
+    """
+    absent = {split: fraction for split, fraction in sorted(fractions.items()) if not (splits == split).any()}
+    random, split_of = np.random.default_rng(seed), np.full(int(groups.max()) + 1, -1)
+    for rows in sorted(tasks, key=len):
+        own, sizes = np.unique(groups[rows[splits[rows] == TRAIN]], return_counts=True)
+        free = random.permutation(np.flatnonzero(split_of[own] < 0))
+        kept = int(not (split_of[own] == TRAIN).any())
+        for split, fraction in absent.items():
+            dealt = sizes[split_of[own] == split].sum()
+            count = np.searchsorted(sizes[free].cumsum() - sizes[free] / 2, fraction * sizes.sum() - dealt)
+            count = min(max(int(count), int(dealt == 0)), max(len(free) - kept, 0))
+            split_of[own[free[:count]]], free = split, free[count:]
+        split_of[own[free]] = TRAIN
+    return np.where(split_of[groups] < 0, splits, split_of[groups])

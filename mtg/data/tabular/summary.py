@@ -19,7 +19,7 @@ def learnable(targets: Sequence[Target], splits: Mapping[str, np.ndarray]) -> li
     """The targets that can be trained and validated. The others are named, with the cause."""
     kept, by_fault = [], defaultdict(list)
     for target in targets:
-        if fault := _fault(target, splits):
+        if fault := fault_of(target, splits):
             by_fault[fault].append(target)
         else:
             kept.append(target)
@@ -84,9 +84,12 @@ def warn_of_minus_one(targets: Sequence[Target], inferred: Sequence[Target]) -> 
         log.warning("%s If -1 means unsure, map it to missing, no or yes: %s", " ".join(facts), option)
 
 
-def warn_of_rare(targets: Sequence[Target], val: np.ndarray) -> None:
+def warn_of_rare(targets: Sequence[Target], vals: Sequence[np.ndarray]) -> None:
+    """`vals` picks each target's validation labels."""
     rare = []
-    for target in filter(_has_classes, targets):
+    for target, val in zip(targets, vals, strict=True):
+        if not _has_classes(target):
+            continue
         overall, validated = _minority(target.labels), _minority(target.labels[val])
         is_rare = overall < _RARE_SHARE * np.count_nonzero(~np.isnan(target.labels))
         if validated == 0 or (is_rare and validated < _FEW_TO_VALIDATE):
@@ -100,7 +103,7 @@ def warn_of_rare(targets: Sequence[Target], val: np.ndarray) -> None:
         )
 
 
-def _fault(target: Target, splits: Mapping[str, np.ndarray]) -> str | None:
+def fault_of(target: Target, splits: Mapping[str, np.ndarray]) -> str | None:
     train = target.labels[splits["train"]]
     known = train[~np.isnan(train)]
     if len(known) == 0:

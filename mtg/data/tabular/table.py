@@ -63,11 +63,10 @@ class Table(LabelledDataModule):
         with Problems() as problems:
             labelled = self._read_labels(tables, names, problems)
             others = self._free_columns(tables[TRAIN], names)
-            features = self._fit_features(tables, others, labelled.splits["train"], problems)
+            features = self._fit_features(tables, others, labelled.training_rows, problems)
         inputs = EncodedRows(features, list(tables.values()))
         source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
-        preprocessor = TablePreprocessor(features, labelled.reading)
-        return Examples(labelled.tasks, inputs, labelled.labels, labelled.splits, preprocessor, source=source)
+        return labelled.examples(inputs, TablePreprocessor(features, labelled.reading), source)
 
     def _fit_features(
         self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray, problems: Problems

@@ -29,7 +29,7 @@ class Target:
 
 def read_target(column: Column, kind: str | None, positive: str | None, legacy: bool) -> Target:
     """Read the column as its kind takes it. `legacy` sorts two classes, and knows no dates or censored numbers."""
-    name, kind = column.name, kind or _infer_kind(column, legacy)
+    name, kind = column.name, kind or infer_kind(column, legacy)
     label_type = kind_named(kind).label_type
     if positive is not None and label_type != "flag":
         raise InputError(
@@ -70,7 +70,7 @@ def find_tags(column: Column) -> Tags | None:
     return tags if tags.are_certain else None
 
 
-def _infer_kind(column: Column, legacy: bool) -> str:
+def infer_kind(column: Column, legacy: bool) -> str:
     """Two values make a task binary. More make it regression if they are numbers, else multi-class."""
     name = column.name
     if column.is_flag:
