@@ -39,6 +39,11 @@ def main(arguments: list[str]) -> None:
         default=True,
         help="Put an apostrophe before text that a spreadsheet would run.",
     )
+    parser.add_argument(
+        "--labels",
+        metavar="FILE",
+        help="Where each task has its own images: a table of images and their tasks.",
+    )
     options = parser.parse_args(arguments)
     run = opened(options.run)
     if any(map(is_per_pixel, run.model.tasks)):
@@ -55,6 +60,8 @@ def main(arguments: list[str]) -> None:
         keep=options.keep,
         probabilities=options.probabilities,
         encoding=options.encoding,
+        task=options.task,
+        labels=options.labels,
     )
     if options.out:
         write_file(frames, Path(options.out).expanduser(), options.escape_formulas)
@@ -68,6 +75,11 @@ def add_run_arguments(parser: Parser) -> None:
     parser.add_argument("--batch_size", type=int, default=256, help="Inputs that the model takes at once.")
     parser.add_argument(
         "--encoding", help="Of files that are not Unicode, such as cp1251. By default, as in training."
+    )
+    parser.add_argument(
+        "--task",
+        metavar="NAME",
+        help="Where each task has its own examples: the inputs' task, unless a column or a folder names it.",
     )
 
 

@@ -21,7 +21,9 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--json", action="store_true", help='Print "tasks" and "test", as in results.json.')
     options = parser.parse_args(arguments)
     run = opened(options.run)
-    results = run.test(options.input, options.labels, options.batch_size, encoding=options.encoding)
+    results = run.test(
+        options.input, options.labels, options.batch_size, encoding=options.encoding, task=options.task
+    )
     if options.json:
         sys.stdout.write(to_json(results))
         return

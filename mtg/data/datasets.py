@@ -13,9 +13,10 @@ from mtg.data.arrays import ArrayPreprocessor
 from mtg.data.batch import Inputs, map_tensors, tensors_of
 from mtg.data.examples import SPLITS, Examples, consecutive_splits
 from mtg.data.fingerprint import checksum_of, repeats
+from mtg.data.labels import OwnLabels
 from mtg.data.module import TaskDataModule
 from mtg.data.seeding import seeded
-from mtg.errors import InputError, listed
+from mtg.errors import InputError, listed, unknown
 from mtg.tasks.task import Task
 
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
@@ -28,23 +29,28 @@ class Datasets(TaskDataModule):
     names, and whose other entries are the input. Labels are m numbers or a dict by task, with NaN or None
     where one is missing. An input is a tensor, or a dict or tuple of them, and reaches the backbone as such.
 
+    Where each task has its own examples, each split is a dict with a Dataset a task, and an item has one label.
+
     >>> items = [({"x": torch.randn(3)}, [row % 2]) for row in range(8)]
     >>> Datasets(items, items, items, tasks=["odd"]).sample_inputs()["x"].shape
     torch.Size([2, 3])
+    >>> own = {"north": items, "south": items[:6]}
+    >>> [task.own_examples for task in Datasets(own, own, own, tasks=["north", "south"]).tasks]
+    [(8, 8), (6, 6)]
     """
 
     def __init__(
         self,
-        train: Dataset,
-        val: Dataset,
-        test: Dataset,
+        train: Dataset | Mapping[str, Dataset],
+        val: Dataset | Mapping[str, Dataset],
+        test: Dataset | Mapping[str, Dataset],
         tasks: list[str | Task],
         collate_fn: Callable[[list[Any]], Any] | None = None,
         **kwargs: Any,
     ) -> None:
         """
         Args:
-            train: The Dataset to train on.
+            train: The Dataset to train on, or one for each task, by its name.
             val: The Dataset that chooses the checkpoint and the grouping.
             test: The Dataset to report on.
             tasks: The tasks, in the order of the labels. A bare name is a binary task.
@@ -52,15 +58,41 @@ class Datasets(TaskDataModule):
                 need one that pads them.
         """
         super().__init__(**kwargs)
-        self.parts, self.collate_fn = [train, val, test], collate_fn
+        self.parts: list[Any] = [train, val, test]
+        self.collate_fn = collate_fn
         self.declared_tasks = [Task(task) if isinstance(task, str) else task for task in tasks]
 
     def load(self) -> Examples:
+        if any(map(_is_by_task, self.parts)):
+            return self._load_own()
         for split, part in zip(SPLITS, self.parts, strict=True):
             _check_indexed(part, split)
         items = _Items(self.parts, [task.name for task in self.declared_tasks], self.collate_fn)
-        splits = consecutive_splits([len(cast(Sized, part)) for part in self.parts])
+        splits = consecutive_splits([len(part) for part in self.parts])
         return Examples(self.declared_tasks, items, items.labels, splits, items.preprocessor())
+
+    def _load_own(self) -> Examples:
+        positions = {task.name: position for position, task in enumerate(self.declared_tasks)}
+        for split, by_task in zip(SPLITS, self.parts, strict=True):
+            if not _is_by_task(by_task):
+                raise InputError(
+                    f"Give the {split} data as a dict with a Dataset for each task, like the rest."
+                )
+            for name, part in by_task.items():
+                if name not in positions:
+                    raise unknown(f"task in the {split} data:", name, positions)
+                _check_indexed(part, f"{split} ({name})")
+        owners = [(positions[name], part) for by_task in self.parts for name, part in by_task.items()]
+        items = _Items([part for _, part in owners], ["label"], self.collate_fn)
+        task = np.repeat([position for position, _ in owners], [len(part) for _, part in owners])
+        splits = consecutive_splits([sum(map(len, by_task.values())) for by_task in self.parts])
+        labels = OwnLabels(items.labels[:, 0], task, len(self.declared_tasks))
+        return Examples(self.declared_tasks, items, labels, splits, items.preprocessor())
+
+
+def _is_by_task(part: Any) -> bool:
+    """A dict by position is a Dataset."""
+    return isinstance(part, Mapping) and bool(part) and 0 not in part
 
 
 def _check_indexed(dataset: Any, split: str) -> None:

@@ -8,10 +8,14 @@ from typing import Any
 
 import torch
 
-from mtg.data.batch import Inputs, map_tensors
+from mtg.data.batch import Inputs, OwnInputs, map_tensors
 from mtg.errors import InputError, import_extra, unknown
 from mtg.files.storage import replacing, to_json
 from mtg.inference.stored_model import StoredModel
+from mtg.models.routed import RoutedModels
+from mtg.models.served import ServedModels
+
+log = logging.getLogger(__name__)
 
 FORMATS = ("onnx", "pt2")
 
@@ -29,18 +33,38 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
         weight.data = weight.data.contiguous()  # torch.export does not save channels-last weights soundly
     about = to_json({key: stored.description[key] for key in ("tasks", "input", "preprocessor")})
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # torch's, about its own internals
-        example = stored.example()
-        program = torch.export.export(
-            model, (example,), dynamic_shapes=(_dynamic(stored, example, torch.export.Dim("batch")),)
-        )
-        if format == "onnx":
-            names = _input_names(example), [task.name for task in model.tasks]
-            content = _as_onnx(program, _dynamic(stored, example, "batch"), *names, about)
-        else:
-            content = _as_pt2(program, about)
+        try:
+            content = _exported(stored, model, format, about)
+        except RuntimeError as error:
+            if not (isinstance(model, RoutedModels) and len(model.backbones) > 1):
+                raise
+            log.warning(
+                "torch cannot export this backbone for a number of rows that depends on their tasks (%s). So the "
+                "file runs all %d models, and gives the same answers more slowly.",
+                type(error).__name__,
+                len(model.backbones),
+            )
+            model.routes = False
+            content = _exported(stored, model, format, about)
     with replacing(path) as scratch:
         scratch.write_bytes(content)
     return path
+
+
+def _exported(stored: StoredModel, model: ServedModels, format: str, about: str) -> bytes:
+    example = stored.example()
+    if isinstance(example, OwnInputs):
+        arguments, outputs = tuple(example), ["answers"]
+        names = _input_names(example.inputs)
+        names.append("mtg:task" if "task" in names else "task")
+    else:
+        arguments, names, outputs = (example,), _input_names(example), [task.name for task in model.tasks]
+    program = torch.export.export(
+        model, arguments, dynamic_shapes=_dynamic(stored, arguments, torch.export.Dim("batch"))
+    )
+    if format == "pt2":
+        return _as_pt2(program, about)
+    return _as_onnx(program, _dynamic(stored, arguments, "batch"), names, outputs, about)
 
 
 def _dynamic(stored: StoredModel, example: Inputs, batch: Any) -> Any:
@@ -76,7 +100,7 @@ def _as_onnx(
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "# The axis name")  # the inputs' batch axes are meant to be one
-        exported = torch.onnx.export(program, dynamic_shapes=(dynamic,), verbose=False)
+        exported = torch.onnx.export(program, dynamic_shapes=dynamic, verbose=False)
     assert exported is not None
     graph = exported.model.graph
     # Values share one namespace, so the inner ones make way for whatever the tasks are called.

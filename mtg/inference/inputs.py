@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -71,12 +71,10 @@ class InputReader:
 
     def _kept(self, keep: str | Sequence[str], names: Sequence[str]) -> list[str]:
         kept = select(keep if isinstance(keep, str) else list(map(str, keep)), names, "column to keep")
-        if self.task_column and self.task_column not in names:
-            raise InputError(
-                f"The table lacks the task column {self.task_column!r}. It has: {listed(names)}. Add it, or give "
-                "the task with --task, or `task` in Python."
-            )
-        return list(dict.fromkeys([self.task_column, *kept])) if self.task_column else kept
+        if self.task_column is None:
+            return kept
+        check_task_column(self.task_column, names)
+        return list(dict.fromkeys([self.task_column, *kept]))
 
     def _with_kept_columns(self, path: Path, keep: str | Sequence[str]) -> Batches:
         patterns = [keep, *map(str.strip, keep.split(","))] if isinstance(keep, str) else list(keep)
@@ -148,6 +146,14 @@ class InputReader:
             log.warning(
                 "Images that are not uint8 are taken to lie in [0, 1], and these reach %g.", head.max()
             )
+
+
+def check_task_column(name: str, columns: Collection[str]) -> None:
+    if name not in columns:
+        raise InputError(
+            f"The table lacks the task column {name!r}. It has: {listed(columns)}. Add it, or give the task with "
+            "--task, or `task` in Python."
+        )
 
 
 def paths_of(inputs: Any) -> list[Path] | None:

@@ -33,8 +33,9 @@ def labelled_batches(reader: InputReader, inputs: Inputs, labels: LabelSource | 
     inputs = inputs if paths is None else paths
     if labels is None:
         values, batches = _in_one_table(reader, inputs)
-    elif paths and isinstance(preprocessor := reader.preprocessor, PicturePreprocessor) and _is_table(labels):
-        values, batches = _by_file_name(reader, preprocessor, paths, labels)
+    elif paths and isinstance(reader.preprocessor, PicturePreprocessor) and is_table(labels):
+        table, _, batches = named_images(reader, paths, labels, _table(reader, labels))
+        values = _read(reader, table)
     else:
         values = _by_position(reader, inputs, labels)
         batches = (tensor for _, tensor in reader.batches(inputs))
@@ -65,44 +66,55 @@ def _in_one_table(reader: InputReader, inputs: Inputs) -> tuple[np.ndarray, Iter
     if not isinstance(preprocessor, TablePreprocessor):
         values = np.concatenate([_read(reader, _table(reader, source)) for source in sources])
         return values, (tensor for _, tensor in reader.batches(inputs))
-    columns = label_columns(reader.stored.tasks, _reading(reader))
+    columns = label_columns(reader.stored.tasks, reading_of(reader))
     tables = [join_chunks(preprocessor.chunks(source, columns)) for source in sources]
     values = np.concatenate([_read(reader, table) for table in tables])
     return values, (tensor for _, tensor in preprocessor.encoded(tables, reader.batch_size))
 
 
-def _by_file_name(
-    reader: InputReader, preprocessor: PicturePreprocessor, paths: list[Path], labels: LabelSource
-) -> tuple[np.ndarray, Iterable[batch.Inputs]]:
+def named_images(
+    reader: InputReader, paths: list[Path], labels: LabelSource, table: pd.DataFrame, repeats: bool = False
+) -> tuple[pd.DataFrame, list[str], Iterable[batch.Inputs]]:
+    """The rows of `table` whose image is present, and those images by name and in batches."""
+    preprocessor = reader.preprocessor
+    assert isinstance(preprocessor, PicturePreprocessor)
     if len(paths) != 1:
         raise InputError("Give one folder or zip file of images, in which the label table names them.")
-    store, table = open_store(paths[0]), _table(reader, labels)
+    store = open_store(paths[0])
     index = ImageNames(store.path, store.names)
     if isinstance(labels, pd.DataFrame) and not pd.api.types.is_numeric_dtype(labels.index):
         table = table.assign(**{"(index)": labels.index.map(str)})  # it may name the images
     column = preprocessor.file_column
+    column = column if column and column in table else index.guess_column(table, repeats)
     images: dict[str, None] = {}
-    table = index.rows_present(
-        table, column if column and column in table else index.guess_column(table), images
-    )
+    table = index.rows_present(table, column, images, repeats)
     if unlisted := len(store.names) - len(images):
         log.warning("Images without a row of labels are left out (%d).", unlisted)
-    decoded = preprocessor.decoded(list(images), store.open, reader.batch_size)
-    return _read(reader, table), (tensor for _, tensor in decoded)
+    names = index.of_rows(table, column)
+    return table, names, (tensor for _, tensor in preprocessor.decoded(names, store.open, reader.batch_size))
 
 
 def _by_position(reader: InputReader, inputs: Inputs, labels: LabelSource) -> np.ndarray:
-    if (
-        isinstance(inputs, pd.DataFrame)
-        and isinstance(labels, pd.DataFrame)
-        and not labels.index.equals(inputs.index)
+    labels = aligned(inputs, labels)
+    return (
+        _read(reader, _table(reader, labels))
+        if is_table(labels)
+        else as_array(labels, len(reader.stored.tasks))
+    )
+
+
+def aligned(inputs: Inputs, labels: LabelSource) -> LabelSource:
+    """Two DataFrames go together by their index."""
+    if not (isinstance(inputs, pd.DataFrame) and isinstance(labels, pd.DataFrame)) or labels.index.equals(
+        inputs.index
     ):
-        if not (labels.index.is_unique and inputs.index.isin(labels.index).all()):
-            raise InputError("The inputs and the labels differ in their index. Give both the same one.")
-        labels = labels.loc[inputs.index]
-    if _is_table(labels):
-        return _read(reader, _table(reader, labels))
-    count = len(reader.stored.tasks)
+        return labels
+    if not (labels.index.is_unique and inputs.index.isin(labels.index).all()):
+        raise InputError("The inputs and the labels differ in their index. Give both the same one.")
+    return labels.loc[inputs.index]
+
+
+def as_array(labels: LabelSource, count: int) -> np.ndarray:
     wanted = f"Labels are a table, or an array of numbers with the shape (n, {count})"
     try:
         given = np.load(labels) if isinstance(labels, str | PathLike) else labels
@@ -115,12 +127,12 @@ def _by_position(reader: InputReader, inputs: Inputs, labels: LabelSource) -> np
     return values
 
 
-def _is_table(labels: LabelSource) -> bool:
+def is_table(labels: LabelSource) -> bool:
     is_file = isinstance(labels, str | PathLike)
     return isinstance(labels, pd.DataFrame) or (is_file and not str(labels).endswith(".npy"))
 
 
-def _reading(reader: InputReader) -> Reading:
+def reading_of(reader: InputReader) -> Reading:
     preprocessor = reader.preprocessor
     if isinstance(preprocessor, TablePreprocessor | PicturePreprocessor):
         return Reading(**preprocessor.reading)
@@ -129,10 +141,10 @@ def _reading(reader: InputReader) -> Reading:
 
 def _table(reader: InputReader, source: object) -> pd.DataFrame:
     assert isinstance(source, str | Path | pd.DataFrame)
-    reading = _reading(reader)
+    reading = reading_of(reader)
     columns = set(label_columns(reader.stored.tasks, reading))
     return read_table(source, reading.options(verbatim=columns, expected=columns))
 
 
 def _read(reader: InputReader, table: pd.DataFrame) -> np.ndarray:
-    return read_labels(table, reader.stored.tasks, _reading(reader))
+    return read_labels(table, reader.stored.tasks, reading_of(reader))

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 # The task of all the inputs, or of each.
 TaskNames: TypeAlias = str | int | Sequence[Any] | pd.Series | np.ndarray
 
-_BATCHES_SORTED = 16  # by model at a time, so that each model gets full batches
+_MOST_BATCHES = 16
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,20 @@ class TaskFinder:
     def tasks(self) -> np.ndarray:
         """By value and target, the task's position or -1. The last row is for the value -1."""
         known, layout = {task.name: at for at, task in enumerate(self.reader.stored.tasks)}, self.layout
-        rows = [[known.get(layout.task_name(value, one), -1) for one in layout.targets] for value in layout.values]
+        rows = [
+            [known.get(layout.task_name(value, one), -1) for one in layout.targets] for value in layout.values
+        ]
         return np.array([*rows, [-1] * len(layout.targets)])
+
+    def in_blocks(self) -> "TaskFinder":
+        """One that reads several batches at once, so that each model gets full ones. Images take more room."""
+        reader, models = self.reader, len(set(self.reader.stored.description["assignment"]))
+        batches = (
+            _MOST_BATCHES
+            if isinstance(reader.preprocessor, TablePreprocessor)
+            else min(models, _MOST_BATCHES)
+        )
+        return replace(self, reader=replace(reader, batch_size=reader.batch_size * batches))
 
     def positions(self, names: pd.Series) -> np.ndarray:
         """Shape (inputs, targets): the position of each task, or -1 where there is none."""
@@ -65,7 +77,9 @@ class TaskFinder:
             return pd.Series([self.task] * (count or 0))
         names = pd.Series(self.task.tolist() if isinstance(self.task, Tensor) else list(self.task))
         if count not in (None, len(names)):
-            raise InputError(f"There are {count:,} inputs and {len(names):,} tasks. Give one task, or one an input.")
+            raise InputError(
+                f"There are {count:,} inputs and {len(names):,} tasks. Give one task, or one an input."
+            )
         return names
 
     def batches(self, inputs: Inputs, keep: str | Sequence[str] = ()) -> Batches:
@@ -92,14 +106,17 @@ class TaskFinder:
 
 
 def own_predictions(
-    finder: TaskFinder, model: RoutedModels, batches: Batches, size: int, probabilities: bool
+    finder: TaskFinder, model: RoutedModels, batches: Batches, probabilities: bool
 ) -> Iterator[pd.DataFrame]:
-    """The kept columns, and a column a target. The model takes up to `size` inputs at once."""
-    columns, unanswered = [_Columns(model, finder, at, probabilities) for at in range(len(finder.layout.targets))], 0
+    """The kept columns, and a column a target. `batches` may be larger than the model takes at once."""
+    columns, unanswered = (
+        [_Columns(model, finder, at, probabilities) for at in range(len(finder.layout.targets))],
+        0,
+    )
     for kept, inputs in batches:
         tasks, answered = finder.positions(kept.iloc[:, 0]), {}
         for target, task in zip(columns, tasks.T, strict=True):
-            answered |= target.of(_answers(finder, model, inputs, task, size), task)
+            answered |= target.of(_answers(finder, model, inputs, task), task)
         unanswered += int((tasks < 0).all(axis=1).sum())
         frame = beside_kept(kept, answered)
         del frame.attrs["kept"][0]  # a task's name stays text
@@ -108,22 +125,17 @@ def own_predictions(
         log.warning("No answer for inputs whose task is blank, or was left out of training (%d).", unanswered)
 
 
-def sorting_reader(reader: InputReader, models: int) -> InputReader:
-    """A reader of several batches at once."""
-    is_table = isinstance(reader.preprocessor, TablePreprocessor)
-    batches = _BATCHES_SORTED if is_table else min(models, _BATCHES_SORTED)
-    return replace(reader, batch_size=reader.batch_size * batches)
-
-
 @torch.inference_mode()
 @exact_float32()
-def _answers(finder: TaskFinder, model: RoutedModels, inputs: batch.Inputs, task: np.ndarray, size: int) -> Tensor:
+def _answers(finder: TaskFinder, model: RoutedModels, inputs: batch.Inputs, task: np.ndarray) -> Tensor:
     device, tasks = next(model.parameters()).device, torch.from_numpy(task.clip(min=0))
     servers = np.where(task < 0, -1, model.servers(tasks).numpy())
     outputs = torch.zeros(len(task), max(model.readout.widths))
     for own in filter(len, rows_by_task(servers, len(model.backbones))):
-        for rows in torch.from_numpy(own).split(size):
-            part = finder.reader.stored.model_input(batch.OwnInputs(batch.take(inputs, rows), tasks[rows]), device)
+        for rows in torch.from_numpy(own).split(finder.reader.batch_size):
+            part = finder.reader.stored.model_input(
+                batch.OwnInputs(batch.take(inputs, rows), tasks[rows]), device
+            )
             outputs[rows] = model.outputs(part)[:, 0].cpu()
     return model.decode(outputs, tasks)
 
@@ -139,7 +151,9 @@ class _Columns:
         numbers: dict[object, int] = {}
         for index in filter(lambda index: index >= 0, finder.tasks[:, target].tolist()):
             task = model.tasks[index]
-            key = (task.kind, task.classes) if type(task.handler) in (Binary, Multiclass, Regression) else index
+            key = (
+                (task.kind, task.classes) if type(task.handler) in (Binary, Multiclass, Regression) else index
+            )
             if key not in numbers:
                 numbers[key] = len(numbers)
                 self._blocks.append(index)
@@ -151,7 +165,9 @@ class _Columns:
 
     def of(self, answers: Tensor, task: np.ndarray) -> dict[str, Any]:
         columns = {name: np.full(len(task), np.nan, dtype) for name, dtype in self._types.items()}
-        for index, rows in zip(self._blocks, rows_by_task(self._block_of[task], len(self._blocks)), strict=True):
+        for index, rows in zip(
+            self._blocks, rows_by_task(self._block_of[task], len(self._blocks)), strict=True
+        ):
             for name, values in self._of_task(index, answers[rows]).items() if len(rows) else ():
                 columns[name][rows] = values
         return columns

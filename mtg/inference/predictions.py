@@ -85,8 +85,16 @@ def write_file(frames: Iterable[pd.DataFrame], path: Path, escape: bool) -> None
     with replacing(path) as scratch:
         if path.suffix.lower() == ".parquet":
             frame = pd.concat(frames)
-            mixed = frame.select_dtypes("object", exclude="str")  # such as classes and numbers, which Parquet cannot mix
-            frame = frame.astype({name: "str" for name, cells in mixed.items() if infer_dtype(cells).startswith("mixed") and name not in frame.attrs.get("kept", ())})
+            mixed = frame.select_dtypes(
+                "object", exclude="str"
+            )  # such as classes and numbers, which Parquet cannot mix
+            frame = frame.astype(
+                {
+                    name: "str"
+                    for name, cells in mixed.items()
+                    if infer_dtype(cells).startswith("mixed") and name not in frame.attrs.get("kept", ())
+                }
+            )
             is_clash = frame.index.name in frame.columns
             (frame.rename_axis(None) if is_clash else frame).to_parquet(scratch)
             return

@@ -5,21 +5,23 @@ import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
 
 from mtg.devices import exact_float32
-from mtg.errors import listed
+from mtg.errors import InputError, listed
 from mtg.files import layout
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
-from mtg.inference.inputs import InputReader, Inputs, paths_of
+from mtg.inference.inputs import Batches, InputReader, Inputs, paths_of
 from mtg.inference.labelled import LabelSource, labelled_batches
 from mtg.inference.maps import fitting_batch_size, has_maps, map_batches, write_maps
+from mtg.inference.own import TaskFinder, TaskNames, own_predictions
+from mtg.inference.own_labelled import listed_images, own_batches
 from mtg.inference.predictions import (
     check_output,
     positive_classes,
@@ -29,6 +31,7 @@ from mtg.inference.predictions import (
 )
 from mtg.inference.scoring import score_batches
 from mtg.inference.stored_model import StoredModel
+from mtg.models.routed import RoutedModels
 from mtg.models.served import ServedModels
 
 log = logging.getLogger(__name__)
@@ -80,10 +83,13 @@ class Run:
         out: str | Path | None = None,
         escape_formulas: bool = True,
         encoding: str | None = None,
+        task: TaskNames | None = None,
+        labels: LabelSource | None = None,
     ) -> pd.DataFrame:
         """A row an input and a column a task: a probability, a class name, or a value in the user's units.
 
         `attrs["positive"]` of the result names the class that each probability is of, if it is not "yes".
+        Where each task has its own examples, the columns are the input's task, and its answer for each target.
 
         Args:
             inputs: Files or folders like the training data's, or a DataFrame, whose index is kept. An array, or
@@ -95,6 +101,9 @@ class Run:
                 a new folder for the maps; the cells then name files in it, and otherwise hold arrays.
             escape_formulas: In that file, put an apostrophe before text that a spreadsheet would run.
             encoding: The encoding of input files that are not Unicode, if it is not that of training.
+            task: Where each task has its own examples: the name of all the inputs' task, or of each one's. By
+                default, a table's task column says it, or an image's folder.
+            labels: Or a table that names images and their tasks, as training's label table did.
         """
         paths = paths_of(inputs)
         inputs = inputs if paths is None else paths
@@ -103,12 +112,14 @@ class Run:
             return write_maps(answers, self._stored, inputs, Path(out).expanduser(), escape_formulas)
         if out is not None:
             check_output(out := Path(out).expanduser())
-        frames = list(
-            self.stream(inputs, batch_size, keep=keep, probabilities=probabilities, encoding=encoding)
-        )
+        options: dict[str, Any] = {"encoding": encoding, "task": task, "labels": labels}
+        frames = list(self.stream(inputs, batch_size, keep=keep, probabilities=probabilities, **options))
         if not frames:
             index = inputs.index if isinstance(inputs, pd.DataFrame) else None
-            frames = [pd.DataFrame(index=index, columns=[task.name for task in self.model.tasks])]
+            names = [one.name for one in self.model.tasks]
+            if finder := self._finder(InputReader(self._stored, batch_size)):
+                names = [finder.layout.name, *finder.layout.targets]
+            frames = [pd.DataFrame(index=index, columns=names)]
         if out is not None:
             write_file(frames, out, escape_formulas)
         predictions = pd.concat(frames)
@@ -125,19 +136,22 @@ class Run:
         keep: str | Sequence[str] = (),
         probabilities: bool = False,
         encoding: str | None = None,
+        task: TaskNames | None = None,
+        labels: LabelSource | None = None,
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
-        batches = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding).batches(
-            inputs, keep
-        )
-        device, tasks = next(self.model.parameters()).device, self.model.tasks
-        for kept, batch in batches:
-            with torch.inference_mode(), exact_float32():
-                answers = [
-                    answer.cpu().numpy() for answer in self.model(self._stored.model_input(batch, device))
-                ]
-            yield prediction_frame(kept, tasks, answers, probabilities)
-        if positive := positive_classes(tasks):
+        reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
+        if finder := self._finder(reader, task, labels):
+            blocks = finder.in_blocks()
+            batches = (
+                blocks.batches(inputs, keep)
+                if labels is None
+                else listed_images(blocks, inputs, labels, keep)
+            )
+            yield from own_predictions(finder, cast(RoutedModels, self.model), batches, probabilities)
+        else:
+            yield from self._predictions(reader.batches(inputs, keep), probabilities)
+        if positive := positive_classes(self.model.tasks):
             log.info("Probabilities: %s", listed(f"{name} is P({label})" for name, label in positive.items()))
 
     def test(
@@ -147,6 +161,7 @@ class Run:
         batch_size: int = 256,
         *,
         encoding: str | None = None,
+        task: TaskNames | None = None,
     ) -> dict[str, Any]:
         """Score the models on new labelled data. Gives "tasks" and "test", as in results.json.
 
@@ -157,8 +172,11 @@ class Run:
                 the inputs in order, or by index for two DataFrames. Or an array with a column a task.
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
+            task: As for `predict`. An array of labels then has a column a target.
         """
         reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
+        if finder := self._finder(reader, task):
+            return score_batches(self._stored, self.model, own_batches(finder, inputs, labels))
         batches = map_batches if has_maps(self._stored) else labelled_batches
         return score_batches(self._stored, self.model, batches(reader, inputs, labels))
 
@@ -170,6 +188,25 @@ class Run:
             format: "onnx", or "pt2" for torch.export.
         """
         return export_model(self._stored, Path(path), format)
+
+    def _finder(
+        self, reader: InputReader, task: TaskNames | None = None, labels: LabelSource | None = None
+    ) -> TaskFinder | None:
+        """None unless each task has its own examples."""
+        if self._stored.description.get("own_examples"):
+            return TaskFinder(reader, task)
+        if task is not None or labels is not None:
+            raise InputError("This model answers every task for every input, so leave out the inputs' tasks.")
+        return None
+
+    def _predictions(self, batches: Batches, probabilities: bool) -> Iterator[pd.DataFrame]:
+        device, tasks = next(self.model.parameters()).device, self.model.tasks
+        for kept, batch in batches:
+            with torch.inference_mode(), exact_float32():
+                answers = [
+                    answer.cpu().numpy() for answer in self.model(self._stored.model_input(batch, device))
+                ]
+            yield prediction_frame(kept, tasks, answers, probabilities)
 
     def __repr__(self) -> str:
         title, table = self._summary()

@@ -1,8 +1,8 @@
 """A run's model/ folder: the weights as safetensors, and as JSON all that it takes to rebuild and feed them."""
 
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import safetensors.torch

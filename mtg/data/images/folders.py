@@ -35,7 +35,9 @@ def label_table(store: Store, layout: TaskColumn) -> pd.DataFrame:
     ]
     for names in (set(by_task), {label for _, _, label in rows}):
         if all(map(is_split_name, names)):
-            raise InputError(f"The folders {listed(sorted(names))} name splits, not tasks or classes. {_LAYOUT}")
+            raise InputError(
+                f"The folders {listed(sorted(names))} name splits, not tasks or classes. {_LAYOUT}"
+            )
     table = pd.DataFrame(rows, columns=[FILE, layout.name, layout.targets[0]])
     return table.astype({layout.targets[0]: "category"})  # declared, so that a class may be called NA
 

@@ -15,13 +15,13 @@ from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import cached_images, measured_range
 from mtg.data.images.decoding import check_size
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe
+from mtg.data.images.folders import FILE, label_table
 from mtg.data.images.names import ImageNames
 from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.data.images.store import WEB_SUFFIXES, Store, open_store, skipped_files
 from mtg.data.tabular.labelled import LabelledDataModule, TableSource, is_given
 from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.splits import TRAIN
-from mtg.data.images.folders import FILE, label_table
 from mtg.data.tabular.task_column import TaskColumn
 from mtg.errors import InputError
 from mtg.files.cells import tidy
@@ -90,7 +90,9 @@ class Images(LabelledDataModule):
         images: dict[str, None] = {}
         if store.others:
             log.info("%s", skipped_files(store))
-        tables = {split: index.rows_present(table, file_column, images, own) for split, table in tables.items()}
+        tables = {
+            split: index.rows_present(table, file_column, images, own) for split, table in tables.items()
+        }
         if unlisted := [name for name in store.names if name not in images]:
             log.info(
                 "Images without a row of labels, so left out (%d), such as %s", len(unlisted), unlisted[0]

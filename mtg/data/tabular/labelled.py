@@ -11,18 +11,27 @@ import pandas as pd
 
 from mtg.data.examples import SPLITS, ChosenRows, Examples, Rows
 from mtg.data.labels import OwnLabels, rows_by_task
-from mtg.data.preprocessor import Preprocessor
-from mtg.data.tabular.task_column import FEWEST_ROWS, TaskColumn, check_spellings, read_values
 from mtg.data.module import TaskDataModule
+from mtg.data.preprocessor import Preprocessor
 from mtg.data.tabular import own_targets, summary
 from mtg.data.tabular.column import Column
 from mtg.data.tabular.names import by_name, select
 from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.reading import Reading, label_map_of, words_of
-from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent, draw_within_tasks, names_splits, read_groups, read_splits
+from mtg.data.tabular.splits import (
+    TEST,
+    TRAIN,
+    VAL,
+    draw_absent,
+    draw_within_tasks,
+    names_splits,
+    read_groups,
+    read_splits,
+)
 from mtg.data.tabular.stratify import stratified
 from mtg.data.tabular.tags import Tags, task_names
 from mtg.data.tabular.targets import Target, find_tags, read_target
+from mtg.data.tabular.task_column import FEWEST_ROWS, TaskColumn, check_spellings, read_values
 from mtg.data.tabular.totals import check_no_total
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import tidy
@@ -288,7 +297,9 @@ class LabelledDataModule(TaskDataModule):
         if problems:
             return Labelled([], np.empty((len(codes), 0)), _by_split(splits), {})
 
-        summary.warn_of_minus_one(targets, [one for one in targets if kinds.keys().isdisjoint((one.source, one.task.name))])
+        summary.warn_of_minus_one(
+            targets, [one for one in targets if kinds.keys().isdisjoint((one.source, one.task.name))]
+        )
         own_targets.describe(targets, splits)
         kept = {one.value for one in targets}
         layout = replace(

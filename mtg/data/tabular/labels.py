@@ -19,9 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def label_columns(tasks: Sequence[Task], reading: Reading) -> list[str]:
-    """The columns that hold the tasks' labels, and any task column."""
-    if reading.task_column:
-        return [reading.task_column["name"], *reading.task_column["targets"]]
+    """The columns that hold the tasks' labels."""
     of_tags = {task: column for column, tags in reading.tags.items() for task in tags["tasks"].values()}
     return list(dict.fromkeys(of_tags.get(task.name, task.name) for task in tasks))
 

@@ -119,4 +119,6 @@ def as_examples(targets: Sequence[OwnTarget]) -> tuple[OwnLabels, np.ndarray]:
     rows = np.concatenate([one.rows for one in targets])
     task = np.repeat(np.arange(len(targets)), [len(one.rows) for one in targets])
     order = rows.argsort(kind="stable")
-    return OwnLabels(np.concatenate([one.labels for one in targets])[order], task[order], len(targets)), rows[order]
+    return OwnLabels(np.concatenate([one.labels for one in targets])[order], task[order], len(targets)), rows[
+        order
+    ]

@@ -67,7 +67,11 @@ def draw_absent(splits: np.ndarray, groups: np.ndarray, fractions: dict[int, flo
 
 
 def draw_within_tasks(
-    splits: np.ndarray, groups: np.ndarray, tasks: Sequence[np.ndarray], fractions: dict[int, float], seed: int
+    splits: np.ndarray,
+    groups: np.ndarray,
+    tasks: Sequence[np.ndarray],
+    fractions: dict[int, float],
+    seed: int,
 ) -> np.ndarray:
     """Like `draw_absent`, to about those fractions of each task's rows.
 

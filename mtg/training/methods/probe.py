@@ -40,6 +40,7 @@ class Probe(Callback):
     ) -> None:
         self._at, self._report, self._schedule, self._patience = at, report, schedule, patience
         self._sums: dict[str, Tensor] = {}
+        self._constants: Tensor | None = None
         self._all_learned = False
         self._hurried_to: int | None = None  # the step of a first measurement that was brought forward
         self._best, self._stalls = math.inf, 0
@@ -49,12 +50,18 @@ class Probe(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
         ahead = (step - trainer.global_step for step in self._steps(trainer) if step >= trainer.global_step)
-        steps_left = min(ahead, default=_STEPS)
+        module = cast(GroupingModule, pl_module)
+        steps_left, judged = min(ahead, default=None), _steps_judged(trainer, module)
         ends_a_step = (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
-        if self._all_learned or steps_left >= _STEPS or not ends_a_step:
+        if self._all_learned or steps_left is None or steps_left >= judged or not ends_a_step:
             return
-        measured = _measure(cast(GroupingModule, pl_module), batch, steps_left)
-        self._sums = {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
+        if self._constants is None:
+            self._constants = constant_outputs(module.models.tasks)
+        measured = {"excess": _excess(module, batch, self._constants)}
+        if steps_left < _STEPS:
+            model = steps_left % len(module.models)
+            measured["affinity"] = summed(gradient_affinity(module.models, model, batch[0]))
+        self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
         if steps_left == 0:
             sums, self._sums = self._sums, {}
             learned = sums["excess"].numpy() < 0
@@ -112,11 +119,16 @@ class Probe(Callback):
         return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
-def _measure(module: GroupingModule, batch: Batch, turn: int) -> dict[str, Tensor]:
-    (inputs, targets), models, losses = batch, module.models, module.method.latest
-    constant = models.readout.constant(constant_outputs(models.tasks).to(losses), targets)
+def _steps_judged(trainer: Trainer, module: GroupingModule) -> int:
+    """Over how many steps a task must beat its baseline. A small task's own examples are spread over an epoch."""
+    if not module.models.tasks[0].own_examples:
+        return _STEPS
+    return max(_STEPS, int(min(trainer.num_training_batches, trainer.estimated_stepping_batches / 10)))
+
+
+def _excess(module: GroupingModule, batch: Batch, constants: Tensor) -> Tensor:
+    """By how much each task's loss on the batch is above what counts as learned."""
+    targets, models, losses = batch[1], module.models, module.method.latest
+    constant = models.readout.constant(constants.to(losses), targets)
     baseline, labelled = module.loss_matrix(constant, targets)
-    return {
-        "affinity": summed(gradient_affinity(models, turn % len(models), inputs)),
-        "excess": (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled,
-    }
+    return (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled

@@ -9,6 +9,7 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
+from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.scalarization import Schedule, soft_assignment, stch_set
 from mtg.tasks.task import Task
@@ -16,6 +17,8 @@ from mtg.training.distributed import with_gradient_of
 from mtg.training.methods.affinity import discount_hubs, suggest_models
 from mtg.training.methods.probe import Probe
 from mtg.training.methods.stch_set_paper import StchSetPaper
+
+_STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
 
 
 class StchSet(StchSetPaper):
@@ -72,6 +75,8 @@ class StchSet(StchSetPaper):
         self.register_buffer("running", torch.ones(len(tasks), models))
         self.register_buffer("seen", torch.zeros(len(tasks), 1))
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
+        val_counts = [task.own_examples[1] for task in tasks if task.own_examples]
+        self._val_counts = Constant(torch.tensor(val_counts).float()[:, None]) if val_counts else None
 
     def callbacks(self) -> list[Callback]:
         probes = [Probe(self.probe_at, self._steer, self._schedule, self.patience)] if self._probes else []
@@ -103,6 +108,21 @@ class StchSet(StchSetPaper):
 
     def shares(self) -> Tensor:
         return soft_assignment(*self._steady())
+
+    def assign(self, val_losses: Tensor) -> Tensor:
+        """A task with its own examples leaves the model that trained it most only for a clearly better one.
+
+        What is clear grows with its validation examples, so a handful of them cannot place it by their luck.
+        """
+        if self._val_counts is None:
+            return super().assign(val_losses)
+        shares = self.shares()
+        standard_error = (
+            val_losses.gather(1, shares.argmax(dim=1, keepdim=True)).abs()
+            / self._val_counts.like(shares).sqrt()
+        )
+        doubt = 1 - shares / shares.amax(dim=1, keepdim=True)
+        return (val_losses + _STANDARD_ERRORS * standard_error * doubt).argmin(dim=1)
 
     @property
     def _probes(self) -> bool:
