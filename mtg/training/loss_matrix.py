@@ -49,6 +49,7 @@ class LossMatrix:
         self._blocks = [_Block(tasks, members, loss) for members in alike(tasks)]
         self._class_weights: dict[int, Constant] = {}
         self._order = Constant(torch.cat([block.members.values for block in self._blocks]).argsort())
+        self._example_weights = Constant(_example_weights(tasks)) if tasks[0].own_examples else None
 
     def __call__(
         self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
@@ -56,10 +57,16 @@ class LossMatrix:
         """The matrix, and which tasks have a label in the batch. Takes one all-reduce.
 
         `teachers`, m×K, adds the pull of the models' class probabilities to the gradient. No value changes.
+        Nor does one by the weights that the gradient has where tasks have their own examples.
         """
         totals = summed_with_gradient(self.per_example(outputs, targets, teachers).totals())
         sums, counts = totals[:, :-1], totals[:, -1].detach()
-        return sums / counts.clamp(min=1)[:, None], counts > 0
+        means, labelled = sums / counts.clamp(min=1)[:, None], counts > 0
+        if self._example_weights is None or not isinstance(targets, OwnTargets):
+            return means, labelled
+        # A mean over a task's one or two examples in the batch would give them the weight of hundreds.
+        weights = self._example_weights.like(sums) * labelled.sum() / counts.sum().clamp(min=1)
+        return with_gradient_of(means.detach(), sums * weights[:, None]), labelled
 
     def per_example(
         self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
@@ -198,6 +205,12 @@ def _check_shape(task: Task, labels: Tensor, by_model: Sequence[Tensor | None]) 
 
 def _by_example(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1).sum(dim=1)
+
+
+def _example_weights(tasks: Sequence[Task]) -> Tensor:
+    """1 / √n for each of a task's n training examples, scaled to a mean of 1. A task then weighs √n in all."""
+    sizes = torch.tensor([float(task.own_examples[0]) for task in tasks])
+    return sizes.rsqrt() * sizes.sum() / sizes.sqrt().sum()
 
 
 def _class_weights(task: Task) -> Tensor:
