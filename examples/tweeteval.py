@@ -23,7 +23,7 @@ class TweetEval(Datasets):
 
     path_arguments = ("path",)
 
-    def __init__(self, path: str, encoder: str = ENCODER, tokens: int = 32, **kwargs: Any) -> None:
+    def __init__(self, path: str, encoder: str = ENCODER, tokens: int = 24, **kwargs: Any) -> None:
         """
         Args:
             path: The table.
@@ -37,11 +37,11 @@ class TweetEval(Datasets):
             tasks.append(Task(name, "multiclass", tuple(map(str, classes))))
             for split, own in rows.assign(label=labels).groupby("split"):
                 splits[split][name] = list(zip(own["text"], own["label"], strict=True))
-        super().__init__(**splits, tasks=tasks, collate_fn=Tokenize(encoder, tokens), **kwargs)
+        super().__init__(splits["train"], splits["val"], splits["test"], tasks, Tokenize(encoder, tokens), **kwargs)
 
 
 class Tokenize:
-    def __init__(self, encoder: str = ENCODER, tokens: int = 32) -> None:
+    def __init__(self, encoder: str = ENCODER, tokens: int = 24) -> None:
         self.tokenizer, self.tokens = AutoTokenizer.from_pretrained(encoder), tokens
 
     def __call__(self, items: list[tuple[str, int]]) -> dict[str, Tensor]:

@@ -57,13 +57,3 @@ class FrozenBase(nn.Module):
 
     def forward(self, inputs):
         return self.adapter(self.base(inputs).tanh())
-
-
-class CountsRows(nn.Sequential):
-    """Reads its batch size as a Python number, as some backbones do."""
-
-    def __init__(self):
-        super().__init__(nn.LazyLinear(4))
-
-    def forward(self, inputs):
-        return super().forward(inputs) if inputs.shape[0] < 10**6 else super().forward(inputs).tanh()

@@ -38,11 +38,12 @@ class ChosenRows:
     def __init__(self, inputs: Any, rows: np.ndarray) -> None:
         self._inputs, self._rows = inputs, rows
         self.thread_safe = getattr(inputs, "thread_safe", False)
+        self.checksum = self._checksum if hasattr(inputs, "checksum") else None
 
     def __getitem__(self, rows: np.ndarray) -> Any:
         return self._inputs[self._rows[rows]]
 
-    def checksum(self) -> int:
+    def _checksum(self) -> int:
         return checksum(self._rows, self._inputs.checksum())
 
 

@@ -91,7 +91,7 @@ def test_blank_rows_and_small_tasks_are_named_and_the_rest_train(caplog):
         ([*range(39), 0], {}, "has 39 values in 40 rows"),
         (np.arange(40) // 3, {}, "No task can be learned.*too few to split"),
         (["a", "b"] * 20, {"group_column": "t"}, "cannot be data.split_column or data.group_column"),
-        (["New York", "new york", "a  b", "a b"] * 10, {}, "'a b' and 'a  b', 'New York' and 'new york'"),
+        (["New York", "new york", "a  b", "a b"] * 10, {}, "'a  b' and 'a b', 'New York' and 'new york'"),
     ],
 )
 def test_a_bad_task_column_is_refused(column, settings, message):

@@ -8,11 +8,12 @@ import pytest
 import safetensors.torch
 import torch
 from PIL import Image
+from torch.fx.experimental.symbolic_shapes import has_free_unbacked_symbols
 
 import mtg
 from mtg.errors import InputError
 from tests.own import Sensors, Shops, shops
-from tests.tiny import train
+from tests.tiny import Plain, train
 
 ONE_EPOCH = {"trainer": {"max_epochs": 1}}
 GROUPS = {"method": "fixed", "method_args": {"groups": [["pets", "NA"], ["007", "fruit"]]}}
@@ -25,7 +26,12 @@ def fitted(folder, *layers, **settings):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return fitted(tmp_path_factory.mktemp("shops"), GROUPS, data={"class_path": "tests.own.Shops"})
+    settings = {
+        "data": {"class_path": "tests.own.Shops"},
+        "backbone": "tests.tiny.Plain",
+        "optimizer": {"lr": 0.1},
+    }
+    return fitted(tmp_path_factory.mktemp("shops"), GROUPS, **settings)
 
 
 def encoded(run):
@@ -110,9 +116,13 @@ def test_exports_take_the_task_as_a_second_input(run, caplog):
         run.model(inputs[:1], torch.tensor([-1]))
 
 
-def test_a_backbone_that_cannot_be_routed_is_exported_whole(tmp_path, caplog):
-    data = {"class_path": "tests.own.Shops"}
-    run = fitted(tmp_path, GROUPS, ONE_EPOCH, data=data, backbone="tests.own.CountsRows")
+def test_a_backbone_that_cannot_be_routed_is_exported_whole(run, caplog, monkeypatch):
+    def forward(self, inputs, plain=Plain.forward):
+        if has_free_unbacked_symbols(inputs):
+            raise RuntimeError("The number of rows depends on the data.")
+        return plain(self, inputs)
+
+    monkeypatch.setattr(Plain, "forward", forward)
     program = torch.export.load(run.export("model.pt2", "pt2")).module()
     assert "runs all 2 models" in caplog.text
     torch.testing.assert_close(program(*encoded(run)), run.model(*encoded(run)), equal_nan=True)

@@ -1,0 +1,156 @@
+"""The measurements of docs/own-examples.md. Each adds its rows to docs/results/own-examples.csv.
+
+From the checkout: python -m scripts.own_examples mhc1|planted|landmine|scale|text [--seeds 0 1 2]
+"""
+
+import argparse
+import json
+import resource
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mtg
+from mtg.config import Config
+from mtg.data import Planted, Table, TaskDataModule
+from mtg.grouping import Grouping
+from mtg.runs.fit import fit
+from mtg.studies.plan import grouping_entries
+
+ROOT = Path(__file__).parents[1]
+QUIET = {"trainer": {"enable_progress_bar": False}}
+COLUMNS = ["data", "method", "groups", "seed", "val_loss", "test_loss", "worst_test_loss", "accuracy", "f1"]
+COLUMNS += ["auroc", "agreement", "cpu_seconds"]
+
+
+class Measurements:
+    def __init__(self, shared: Path, out: Path, scratch: Path) -> None:
+        self.shared, self.out, self.scratch = shared, out, scratch
+
+    def mhc1(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
+        base = _config(
+            "table", ROOT / "examples/mhc1.yaml", data={"path": str(self.shared / "tables/mhc1.csv.gz")}
+        )
+        data, published = base.data(), pd.read_csv(self.shared / "reference/mhc1_supertypes.csv")
+        published = published[published["allele"].isin([task.name for task in data.tasks])]
+        supertypes = Grouping(published.groupby("supertype")["allele"].agg(list).tolist())
+        given = grouping_entries(base, [supertypes], [])[0].config  # what `mtg evaluate` trains
+        for seed in seeds:
+            for method in methods or ("stch-set", "mtl", "som", "random", "supertypes", "stl"):
+                config = given if method == "supertypes" else base.updated(method=method)
+                results = self._run("mhc1", method, config.updated(seed=seed), data, supertypes)
+                rows = [
+                    {"method": method, "seed": seed, "task": task.name, "train_rows": task.own_examples[0]}
+                    | {"test_loss": results["tasks"][task.name]["test"]["loss"]}
+                    for task in data.tasks
+                ]
+                if method in ("stch-set", "mtl", "stl"):
+                    _append(self.out / "own-examples-mhc1-tasks.csv", pd.DataFrame(rows))
+
+    def planted(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
+        for seed in seeds:
+            data = Table(planted_table(seed), "y", task_column="task")
+            truth = Grouping([[f"g{group}_t{task}" for task in range(8)] for group in range(3)])
+            for method in methods or ("stch-set",):
+                self._run("planted", method, _config("table", seed=seed, method=method), data, truth)
+
+    def landmine(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
+        data = Table(self.shared / "tables/landmine.csv.gz", "mine", task_column="field")
+        truth = Grouping([list(map(str, range(1, 16))), list(map(str, range(16, 30)))])
+        for seed in seeds:
+            for method in methods or ("stch-set", "mtl"):
+                self._run(
+                    "landmine", method, _config("table", seed=seed, method=method, groups=2), data, truth
+                )
+
+    def text(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
+        path = str(self.shared / "tables/tweeteval.csv.gz")
+        base = _config(ROOT / "examples/tweeteval.yaml", data={"path": path})
+        data = base.data()
+        for seed in seeds:
+            for method in methods or ("stch-set", "mtl"):
+                results = self._run("tweeteval", method, base.updated(method=method, seed=seed), data)
+                rows = [
+                    {"method": method, "seed": seed, "task": name, "group": task["group"]}
+                    | {metric: task["test"][metric] for metric in ("loss", "accuracy", "f1")}
+                    for name, task in results["tasks"].items()
+                ]
+                _append(self.out / "own-examples-text-tasks.csv", pd.DataFrame(rows))
+
+    def scale(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
+        """Prints the peak memory, so give it a process of its own."""
+        random = np.random.default_rng(seeds[0])
+        task, inputs = random.integers(5000, size=1_000_000), random.standard_normal((1_000_000, 8))
+        frame = pd.DataFrame(inputs).add_prefix("x")
+        frame = frame.assign(task=task, y=np.sin(2 * inputs[np.arange(len(task)), task % 8]))
+        data, runs = Table(frame, "y", task_column="task", batch_size=4096), {}
+        for count in (10, 1):
+            config = _config("table", groups=count, backbone={"width": 24}, trainer={"max_epochs": 1})
+            self._run("scale", "stch-set", config, data)
+            runs[count] = mtg.Run(self._folder)
+            print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
+        for count in (1, 10) * 3:
+            models, start = len(runs[count].model.backbones), time.process_time()
+            runs[count].predict(frame[:200_000])
+            print(f"200,000 predictions with {models} models in use: {time.process_time() - start:.2f} s")
+
+    def _run(
+        self, name: str, method: str, config: Config, data: TaskDataModule, truth: Grouping | None = None
+    ) -> dict[str, Any]:
+        start, self._folder = time.process_time(), Path(tempfile.mkdtemp(dir=self.scratch))
+        fit(config, self._folder, False, lambda _: None, data)
+        results = json.loads((self._folder / "results.json").read_text())
+        tests = pd.DataFrame([task["test"] for task in results["tasks"].values()])
+        row = {
+            "data": name,
+            "method": method,
+            "groups": results["groups"],
+            "seed": config["seed"],
+            "val_loss": results["val"]["mean_loss"],
+            "test_loss": results["test"]["mean_loss"],
+            "worst_test_loss": results["test"]["worst_loss"],
+            **{metric: tests[metric].mean() for metric in ("accuracy", "f1", "auroc") if metric in tests},
+            "agreement": truth and truth.agreement(Grouping.load(self._folder)),
+            "cpu_seconds": round(time.process_time() - start),
+        }
+        print(row, flush=True)
+        _append(self.out / "own-examples.csv", pd.DataFrame([row], columns=COLUMNS))
+        return results
+
+
+def planted_table(seed: int) -> pd.DataFrame:
+    """Three groups of eight binary tasks, with 100 to 3,000 rows each, dealt at random."""
+    sizes = np.random.default_rng(seed).permutation(np.geomspace(100, 3000, 24).round().astype(int))
+    wide = Planted(sizes=(8, 8, 8), rows=int(sizes.sum()), seed=seed).examples
+    task, rows = np.repeat(np.arange(24), sizes), np.arange(sizes.sum())
+    names = np.array([one.name for one in wide.tasks])
+    return (
+        pd.DataFrame(wide.inputs[rows]).add_prefix("x").assign(task=names[task], y=wide.targets[rows, task])
+    )
+
+
+def _config(*layers: str | Path | Mapping[str, Any], **settings: Any) -> Config:
+    return Config.resolve([*layers, QUIET], settings)
+
+
+def _append(path: Path, rows: pd.DataFrame) -> None:
+    rows.round(4).to_csv(path, mode="a", header=not path.exists(), index=False)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["mhc1", "planted", "landmine", "scale", "text"])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--methods", nargs="+", default=[])
+    parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
+    parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        getattr(Measurements(options.shared, options.out, Path(folder)), options.what)(
+            options.seeds, options.methods
+        )

@@ -1,0 +1,110 @@
+"""Training where each task has its own examples."""
+
+import os
+import subprocess
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning import Trainer
+
+import mtg
+from mtg.data import Task
+from mtg.data.batch import OwnInputs, OwnTargets
+from mtg.errors import Stopped
+from mtg.models import ModelSet
+from mtg.runs.training import quiet_lightning
+from mtg.training import GroupingModule, Loss
+from mtg.training.loss_matrix import LossMatrix
+from mtg.training.methods import Fixed, StchSet
+from tests.own import Shops, shops
+from tests.runs.own_processes import observe_all
+from tests.runs.test_distributed import LOOPBACK, free_port
+from tests.tiny import Plain, train
+
+SHOPS = {
+    "data": {"class_path": "tests.own.Shops", "batch_size": 48},
+    "backbone": "tests.tiny.Plain",
+    "trainer": {"max_epochs": 1, "callbacks": [{"class_path": "tests.tiny.Interrupt"}]},
+}
+
+
+def sized(*sizes):
+    return [Task(f"t{at}", "regression", own_examples=size) for at, size in enumerate(sizes)]
+
+
+def test_the_matrix_holds_means_and_an_example_weighs_the_inverse_root_of_its_tasks_size():
+    matrix = LossMatrix(sized((100, 9), (10_000, 9), (400, 9)), Loss())
+    outputs = torch.tensor([1.0, 1.0, 3.0, 5.0]).view(4, 1, 1).requires_grad_()
+    losses, labelled = matrix(
+        outputs, OwnTargets(torch.tensor([0, 0, 0, torch.nan]), torch.tensor([0, 1, 1, 2]))
+    )
+    assert (losses[:, 0].tolist(), labelled.tolist()) == ([1, 5, 0], [True, True, False])
+    losses.sum().backward()
+    torch.testing.assert_close(outputs.grad.flatten() / outputs.grad[1, 0], torch.tensor([10.0, 1, 3, 0]))
+
+
+def test_few_validation_examples_do_not_take_a_task_from_the_model_that_trained_it():
+    method = StchSet()
+    method.setup(sized((20, 4), (5000, 1000), (20, 4)), 2)
+    method.discouraged[:, 1] = 1
+    assert method.assign(torch.tensor([[1.0, 0.8], [1.0, 0.8], [1.0, 0.05]])).tolist() == [0, 1, 1]
+
+
+def test_under_a_fixed_grouping_a_row_runs_only_through_the_models_that_train_its_task():
+    inputs = OwnInputs(torch.randn(9, 3), torch.tensor([0, 1, 2] * 3))
+    models, seen = ModelSet(Plain, sized(*[(9, 9)] * 3), 2, inputs), []
+    for backbone in models.backbones:
+        backbone.register_forward_hook(lambda _, __, features: seen.append(len(features)))
+    routed = GroupingModule(models, Fixed([["t0", "t1"], ["t2"]], [[], ["t0"]]))(inputs)
+    assert seen == [6, 6]
+    trains = torch.tensor([[True, True], [True, False], [False, True]])[inputs.task]
+    torch.testing.assert_close(routed[trains], models(inputs)[trains])
+
+
+def test_a_resumed_run_equals_an_unbroken_one():
+    longer = {"trainer": {"max_epochs": 4}}
+    with mock.patch.dict(os.environ, INTERRUPT="2 0 SIGTERM"), pytest.raises(Stopped):  # within the probe
+        train("run", SHOPS, longer)
+    assert train("run", SHOPS, longer, resume=True) == train("whole", SHOPS, longer)
+
+
+def whole_life(device, method):
+    with device.pretend_gpu():
+        results, run, rows = train("run", SHOPS, method=method), mtg.Run("run"), shops()[:20]
+        expected = run.predict(rows), run.test(rows)["test"]
+        run.model.to(device.DEVICE)
+        run.model(torch.zeros(2, 3, device=device.DEVICE), torch.tensor([0, 1], device=device.DEVICE))
+        return results, expected, (run.predict(rows), run.test(rows)["test"])
+
+
+@pytest.mark.parametrize("method", ["stch-set", "random"])
+def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device):
+    results, expected, found = on_device(whole_life, method, float64=False)
+    assert results["test"] == pytest.approx(train("cpu", SHOPS, method=method)["test"], rel=1e-4)
+    assert found[0].equals(expected[0])
+    assert found[1] == pytest.approx(expected[1])
+
+
+def test_two_processes_give_the_gradient_and_metrics_of_one(tmp_path):
+    launch = ["torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
+    worker = ["-m", "tests.runs.own_processes", tmp_path]
+    subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=300)
+    with quiet_lightning():
+        alone = observe_all(1)
+    for rank in range(2):
+        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-5, rtol=0)
+
+
+def test_a_trainer_predicts_each_tasks_own_examples():
+    data = Shops(batch_size=64)
+    models = ModelSet(Plain, data.tasks, 2, data.sample_inputs())
+    module = GroupingModule(models, Fixed([["pets", "NA"], ["007", "fruit"]]))
+    with quiet_lightning():
+        (answers,) = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False).predict(module, data)
+    shapes = {name: tuple(own.shape) for name, own in answers.items()}
+    counts = data.examples.labels.counts(data.examples.splits["test"])
+    assert shapes == {"007": (counts[0],), "fruit": (counts[1], 3), "NA": (counts[2],), "pets": (counts[3],)}
+    np.testing.assert_allclose(answers["NA"], 1e6, atol=100)
