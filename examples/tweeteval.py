@@ -37,7 +37,9 @@ class TweetEval(Datasets):
             tasks.append(Task(name, "multiclass", tuple(map(str, classes))))
             for split, own in rows.assign(label=labels).groupby("split"):
                 splits[split][name] = list(zip(own["text"], own["label"], strict=True))
-        super().__init__(splits["train"], splits["val"], splits["test"], tasks, Tokenize(encoder, tokens), **kwargs)
+        super().__init__(
+            splits["train"], splits["val"], splits["test"], tasks, Tokenize(encoder, tokens), **kwargs
+        )
 
 
 class Tokenize:

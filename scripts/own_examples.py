@@ -24,13 +24,24 @@ from mtg.studies.plan import grouping_entries
 
 ROOT = Path(__file__).parents[1]
 QUIET = {"trainer": {"enable_progress_bar": False}}
-COLUMNS = ["data", "method", "groups", "seed", "val_loss", "test_loss", "worst_test_loss", "accuracy", "f1"]
+COLUMNS = [
+    "data",
+    "method",
+    "groups",
+    "seed",
+    "epochs",
+    "val_loss",
+    "test_loss",
+    "worst_test_loss",
+    "accuracy",
+    "f1",
+]
 COLUMNS += ["auroc", "agreement", "cpu_seconds"]
 
 
 class Measurements:
-    def __init__(self, shared: Path, out: Path, scratch: Path) -> None:
-        self.shared, self.out, self.scratch = shared, out, scratch
+    def __init__(self, shared: Path, out: Path, scratch: Path, epochs: int | None = None) -> None:
+        self.shared, self.out, self.scratch, self.epochs = shared, out, scratch, epochs
 
     def mhc1(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         base = _config(
@@ -102,6 +113,8 @@ class Measurements:
     def _run(
         self, name: str, method: str, config: Config, data: TaskDataModule, truth: Grouping | None = None
     ) -> dict[str, Any]:
+        if self.epochs:
+            config = config.updated(trainer={**config["trainer"], "max_epochs": self.epochs})
         start, self._folder = time.process_time(), Path(tempfile.mkdtemp(dir=self.scratch))
         fit(config, self._folder, False, lambda _: None, data)
         results = json.loads((self._folder / "results.json").read_text())
@@ -111,6 +124,7 @@ class Measurements:
             "method": method,
             "groups": results["groups"],
             "seed": config["seed"],
+            "epochs": config["trainer"]["max_epochs"],
             "val_loss": results["val"]["mean_loss"],
             "test_loss": results["test"]["mean_loss"],
             "worst_test_loss": results["test"]["worst_loss"],
@@ -147,10 +161,11 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["mhc1", "planted", "landmine", "scale", "text"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", default=[])
+    parser.add_argument("--epochs", type=int, help="In place of the config's.")
     parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        getattr(Measurements(options.shared, options.out, Path(folder)), options.what)(
+        getattr(Measurements(options.shared, options.out, Path(folder), options.epochs), options.what)(
             options.seeds, options.methods
         )

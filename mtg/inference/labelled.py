@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -103,15 +103,15 @@ def _by_position(reader: InputReader, inputs: Inputs, labels: LabelSource) -> np
     )
 
 
-def aligned(inputs: Inputs, labels: LabelSource) -> LabelSource:
-    """Two DataFrames go together by their index."""
-    if not (isinstance(inputs, pd.DataFrame) and isinstance(labels, pd.DataFrame)) or labels.index.equals(
-        inputs.index
-    ):
+def aligned(inputs: Inputs, labels: Any) -> Any:
+    """A DataFrame and its labels, or tasks, go together by their index if they have one."""
+    if not (isinstance(inputs, pd.DataFrame) and isinstance(labels, pd.DataFrame | pd.Series)):
         return labels
-    if not (labels.index.is_unique and inputs.index.isin(labels.index).all()):
+    if labels.index.equals(index := inputs.index):
+        return labels
+    if not (labels.index.is_unique and index.isin(labels.index).all()):
         raise InputError("The inputs and the labels differ in their index. Give both the same one.")
-    return labels.loc[inputs.index]
+    return labels.loc[index]
 
 
 def as_array(labels: LabelSource, count: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Predicting where each task has its own examples: finding each input's task, and answering in their order."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import torch
+from pandas.api.types import is_scalar
 from torch import Tensor
 
 from mtg.data import PicturePreprocessor, TablePreprocessor, batch
@@ -73,9 +74,9 @@ class TaskFinder:
         """The names in `task`, for `count` inputs. None if there are none."""
         if self.task is None:
             return None
-        if isinstance(self.task, str | int):
+        if is_scalar(self.task):
             return pd.Series([self.task] * (count or 0))
-        names = pd.Series(self.task.tolist() if isinstance(self.task, Tensor) else list(self.task))
+        names = pd.Series(self.task.tolist() if isinstance(self.task, Tensor) else list(cast(Iterable, self.task)))
         if count not in (None, len(names)):
             raise InputError(
                 f"There are {count:,} inputs and {len(names):,} tasks. Give one task, or one an input."
@@ -91,7 +92,7 @@ class TaskFinder:
             return
         if self.task is None and not (has_names and isinstance(preprocessor, PicturePreprocessor)):
             raise InputError("This model needs each input's task. Give it with --task, or `task` in Python.")
-        each, done = None if isinstance(self.task, str | int) else self.given(), 0
+        each, done = None if is_scalar(self.task) else self.given(), 0
         for kept, part in self.reader.batches(inputs, keep):
             if self.task is None:
                 names: Any = [task_in_path(path, self.layout) for path in kept.index]

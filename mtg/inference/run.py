@@ -18,7 +18,7 @@ from mtg.grouping import Grouping
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
 from mtg.inference.inputs import Batches, InputReader, Inputs, paths_of
-from mtg.inference.labelled import LabelSource, labelled_batches
+from mtg.inference.labelled import LabelSource, aligned, labelled_batches
 from mtg.inference.maps import fitting_batch_size, has_maps, map_batches, write_maps
 from mtg.inference.own import TaskFinder, TaskNames, own_predictions
 from mtg.inference.own_labelled import listed_images, own_batches
@@ -117,7 +117,7 @@ class Run:
         if not frames:
             index = inputs.index if isinstance(inputs, pd.DataFrame) else None
             names = [one.name for one in self.model.tasks]
-            if finder := self._finder(InputReader(self._stored, batch_size)):
+            if finder := self._finder(InputReader(self._stored, batch_size), inputs):
                 names = [finder.layout.name, *finder.layout.targets]
             frames = [pd.DataFrame(index=index, columns=names)]
         if out is not None:
@@ -141,7 +141,7 @@ class Run:
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
         reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
-        if finder := self._finder(reader, task, labels):
+        if finder := self._finder(reader, inputs, task, labels):
             blocks = finder.in_blocks()
             batches = (
                 blocks.batches(inputs, keep)
@@ -175,7 +175,7 @@ class Run:
             task: As for `predict`. An array of labels then has a column a target.
         """
         reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
-        if finder := self._finder(reader, task):
+        if finder := self._finder(reader, inputs, task):
             return score_batches(self._stored, self.model, own_batches(finder, inputs, labels))
         batches = map_batches if has_maps(self._stored) else labelled_batches
         return score_batches(self._stored, self.model, batches(reader, inputs, labels))
@@ -190,11 +190,11 @@ class Run:
         return export_model(self._stored, Path(path), format)
 
     def _finder(
-        self, reader: InputReader, task: TaskNames | None = None, labels: LabelSource | None = None
+        self, reader: InputReader, inputs: Inputs, task: TaskNames | None = None, labels: LabelSource | None = None
     ) -> TaskFinder | None:
         """None unless each task has its own examples."""
         if self._stored.description.get("own_examples"):
-            return TaskFinder(reader, task)
+            return TaskFinder(reader, aligned(inputs, task))
         if task is not None or labels is not None:
             raise InputError("This model answers every task for every input, so leave out the inputs' tasks.")
         return None

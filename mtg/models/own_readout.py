@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
-from mtg.data.batch import Inputs, OwnInputs, OwnTargets, size_of, take
+from mtg.data.batch import Inputs, OwnInputs, OwnTargets, take
 from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.models.readout import Outputs, Readout, full_precision
@@ -16,7 +17,7 @@ from mtg.tasks.task import Task
 if TYPE_CHECKING:
     from mtg.models.model_set import ModelSet
 
-_FEWEST_ROWS = 2  # batch norm cannot train on one
+_FEWEST_FOR_BATCH_NORM = 8
 
 
 def own_inputs(inputs: Inputs) -> OwnInputs:
@@ -42,8 +43,15 @@ class OwnReadout(Readout):
                 [self._own(models, model, shared, task) for model in range(len(models))], dim=1
             )
         wanted = trains[task.cpu()]
+        normalises = models.training and any(
+            isinstance(layer, _BatchNorm) for layer in models.backbones[0].modules()
+        )
+        fewest = min(_FEWEST_FOR_BATCH_NORM if normalises else 1, len(task))
         return torch.stack(
-            [self._routed(models, model, shared, task, wanted[:, model]) for model in range(len(models))],
+            [
+                self._routed(models, model, shared, task, wanted[:, model], fewest)
+                for model in range(len(models))
+            ],
             dim=1,
         )
 
@@ -61,9 +69,15 @@ class OwnReadout(Readout):
         head = models.heads[model]
         return self.read(models.features_of(model, shared), head.weight, head.bias, task)
 
-    def _routed(self, models: "ModelSet", model: int, shared: Inputs, task: Tensor, wanted: Tensor) -> Tensor:
-        """Zeros for the rows that skip this model. With too few rows it takes others, whose loss weighs nothing."""
-        count = max(int(wanted.sum()), min(_FEWEST_ROWS, size_of(shared)))
+    def _routed(
+        self, models: "ModelSet", model: int, shared: Inputs, task: Tensor, wanted: Tensor, fewest: int
+    ) -> Tensor:
+        """Zeros for the rows that skip this model.
+
+        Below `fewest` rows it takes others, whose loss weighs nothing: DDP expects a gradient of every model, and
+        batch norm needs some rows.
+        """
+        count = max(int(wanted.sum()), fewest)
         rows = wanted.int().argsort(descending=True, stable=True)[:count].to(task.device)
         outputs = self._own(models, model, take(shared, rows), task[rows])
         return outputs.new_zeros(len(task), outputs.shape[1]).index_copy(0, rows, outputs)

@@ -148,7 +148,7 @@ def test_an_image_that_several_tasks_label_lies_in_one_split(tmp_path):
 
 def test_datasets_by_task_must_name_known_tasks_in_every_split():
     items = [([float(row)], row % 2) for row in range(8)]
-    with pytest.raises(InputError, match="Unknown task in the val data: 'norht'. Did you mean 'north'"):
+    with pytest.raises(InputError, match=r"Unknown task in the val data: 'norht'\. Did you mean 'north'"):
         Datasets({"north": items}, {"norht": items}, {"north": items}, ["north"]).load()
     with pytest.raises(InputError, match="Give the test data as a dict"):
         Datasets({"north": items}, {"north": items}, items, ["north"]).load()

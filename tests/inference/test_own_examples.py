@@ -84,6 +84,7 @@ def test_a_task_may_be_given_and_an_unknown_one_is_named(run, caplog):
     pets = frame[frame["shop"] == "pets"]
     assert run.predict(pets.drop(columns="shop"), task="pets")["y"].equals(run.predict(pets)["y"])
     assert run.test(pets.drop(columns="shop"), task="pets") == run.test(pets)
+    assert run.predict(frame, task=frame["shop"][::-1])["y"].equals(run.predict(frame)["y"])
     for call in (run.predict, run.test):
         with pytest.raises(
             InputError, match=r"Unknown task 'Pets'. Did you mean 'pets'\? Also unknown: 'toys'"

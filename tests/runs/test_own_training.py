@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Trainer
+from torch.utils.data import DataLoader
 
 import mtg
 from mtg.data import Task
-from mtg.data.batch import OwnInputs, OwnTargets
+from mtg.data.batch import OwnInputs, OwnTargets, take
 from mtg.errors import Stopped
-from mtg.models import ModelSet
+from mtg.models import ModelSet, ResidualMLP
 from mtg.runs.training import quiet_lightning
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss_matrix import LossMatrix
@@ -62,6 +63,30 @@ def test_under_a_fixed_grouping_a_row_runs_only_through_the_models_that_train_it
     assert seen == [6, 6]
     trains = torch.tensor([[True, True], [True, False], [False, True]])[inputs.task]
     torch.testing.assert_close(routed[trains], models(inputs)[trains])
+
+
+def test_batch_norm_trains_on_enough_rows_when_its_group_has_one():
+    inputs = OwnInputs(torch.randn(20, 3), torch.tensor([0] * 19 + [1]))
+    models, seen = ModelSet(ResidualMLP, sized((9, 9), (9, 9)), 2, inputs), []
+    models.backbones[1].register_forward_hook(lambda _, __, features: seen.append(len(features)))
+    module = GroupingModule(models, Fixed([["t0"], ["t1"]]))
+    module(inputs), module.eval()(inputs)
+    assert seen == [8, 1]
+
+
+def test_the_probe_judges_a_task_that_its_last_batches_lack():
+    task = (torch.arange(160) == 128).long()  # in step 65, and the probe's six batches are 67 to 72
+    inputs, labels = OwnInputs(torch.zeros(160, 3), task), torch.full((160,), 5.0)
+    batches = [take((inputs, OwnTargets(labels, task)), slice(row, row + 2)) for row in range(0, 160, 2)]
+    models, method = ModelSet(Plain, sized((159, 1), (1, 1)), 2, inputs), StchSet(probe_at=0.9, looks=1)
+    for head in models.heads:
+        head.bias.data.fill_(5.0)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    with quiet_lightning(), mock.patch.object(method, "_steer") as steer:
+        Trainer(accelerator="cpu", max_epochs=1, limit_val_batches=0, **quiet).fit(
+            GroupingModule(models, method), DataLoader(batches, batch_size=None)
+        )
+    assert steer.call_args.args[1].tolist() == [True, True]
 
 
 def test_a_resumed_run_equals_an_unbroken_one():
