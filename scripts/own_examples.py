@@ -9,6 +9,7 @@ import resource
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,9 +40,13 @@ COLUMNS = [
 COLUMNS += ["auroc", "agreement", "cpu_seconds"]
 
 
+@dataclass
 class Measurements:
-    def __init__(self, shared: Path, out: Path, scratch: Path, epochs: int | None = None) -> None:
-        self.shared, self.out, self.scratch, self.epochs = shared, out, scratch, epochs
+    shared: Path
+    out: Path
+    scratch: Path
+    epochs: int | None = None
+    fraction: float = 1.0
 
     def mhc1(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         base = _config(
@@ -81,11 +86,15 @@ class Measurements:
 
     def text(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         path = str(self.shared / "tables/tweeteval.csv.gz")
+        if self.fraction < 1:
+            by_split = pd.read_csv(path, keep_default_na=False).groupby(["task", "split"])
+            path = str(self.scratch / "tweeteval.csv")
+            by_split.sample(frac=self.fraction, random_state=0).to_csv(path, index=False)
         base = _config(ROOT / "examples/tweeteval.yaml", data={"path": path})
         data = base.data()
         for seed in seeds:
             for method in methods or ("stch-set", "mtl"):
-                results = self._run("tweeteval", method, base.updated(method=method, seed=seed), data)
+                results = self._run(f"tweeteval × {self.fraction:g}", method, base.updated(method=method, seed=seed), data)
                 rows = [
                     {"method": method, "seed": seed, "task": name, "group": task["group"]}
                     | {metric: task["test"][metric] for metric in ("loss", "accuracy", "f1")}
@@ -162,10 +171,11 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", default=[])
     parser.add_argument("--epochs", type=int, help="In place of the config's.")
+    parser.add_argument("--fraction", type=float, default=1.0, help="Of the tweets, in each task and split.")
     parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        getattr(Measurements(options.shared, options.out, Path(folder), options.epochs), options.what)(
+        getattr(Measurements(options.shared, options.out, Path(folder), options.epochs, options.fraction), options.what)(
             options.seeds, options.methods
         )

@@ -50,9 +50,8 @@ def main(arguments: list[str]) -> None:
         if not options.out:
             raise InputError("This model predicts maps. Give a new folder for them with --out DIR.")
         settings = {name: options[name] for name in ("keep", "probabilities", "out", "escape_formulas")}
-        print(
-            f"Wrote the maps of {len(run.predict(options.inputs, options.batch_size, **settings)):,} images to {options.out}"
-        )
+        written = run.predict(options.inputs, options.batch_size, **settings)
+        print(f"Wrote the maps of {len(written):,} images to {options.out}")
         return
     frames = run.stream(
         options.inputs,
