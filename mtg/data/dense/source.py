@@ -72,6 +72,8 @@ class Dense(LabelledDataModule):
             file_column: The column that names the images. By default, the one that names the most.
         """
         super().__init__(**kwargs)
+        if self.task_column:
+            raise InputError("Per-pixel tasks share their images. Unset data.task_column.")
         if not isinstance(size, int | None) and len(size) != 2:
             raise InputError(f"data.size must be [height, width] or one number, found {size}.")
         for side in [size] if isinstance(size, int) else size or []:
