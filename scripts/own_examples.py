@@ -94,7 +94,9 @@ class Measurements:
         data = base.data()
         for seed in seeds:
             for method in methods or ("stch-set", "mtl"):
-                results = self._run(f"tweeteval × {self.fraction:g}", method, base.updated(method=method, seed=seed), data)
+                results = self._run(
+                    f"tweeteval × {self.fraction:g}", method, base.updated(method=method, seed=seed), data
+                )
                 rows = [
                     {"method": method, "seed": seed, "task": name, "group": task["group"]}
                     | {metric: task["test"][metric] for metric in ("loss", "accuracy", "f1")}
@@ -176,6 +178,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        getattr(Measurements(options.shared, options.out, Path(folder), options.epochs, options.fraction), options.what)(
-            options.seeds, options.methods
-        )
+        getattr(
+            Measurements(options.shared, options.out, Path(folder), options.epochs, options.fraction),
+            options.what,
+        )(options.seeds, options.methods)

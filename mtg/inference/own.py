@@ -76,7 +76,9 @@ class TaskFinder:
             return None
         if is_scalar(self.task):
             return pd.Series([self.task] * (count or 0))
-        names = pd.Series(self.task.tolist() if isinstance(self.task, Tensor) else list(cast(Iterable, self.task)))
+        names = pd.Series(
+            self.task.tolist() if isinstance(self.task, Tensor) else list(cast(Iterable, self.task))
+        )
         if count not in (None, len(names)):
             raise InputError(
                 f"There are {count:,} inputs and {len(names):,} tasks. Give one task, or one an input."

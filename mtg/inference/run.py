@@ -190,7 +190,11 @@ class Run:
         return export_model(self._stored, Path(path), format)
 
     def _finder(
-        self, reader: InputReader, inputs: Inputs, task: TaskNames | None = None, labels: LabelSource | None = None
+        self,
+        reader: InputReader,
+        inputs: Inputs,
+        task: TaskNames | None = None,
+        labels: LabelSource | None = None,
     ) -> TaskFinder | None:
         """None unless each task has its own examples."""
         if self._stored.description.get("own_examples"):
