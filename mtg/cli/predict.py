@@ -39,14 +39,19 @@ def main(arguments: list[str]) -> None:
         default=True,
         help="Put an apostrophe before text that a spreadsheet would run.",
     )
+    parser.add_argument(
+        "--labels",
+        metavar="FILE",
+        help="Where each task has its own images: a table of images and their tasks.",
+    )
     options = parser.parse_args(arguments)
     run = opened(options.run)
     if any(map(is_per_pixel, run.model.tasks)):
         if not options.out:
             raise InputError("This model predicts maps. Give a new folder for them with --out DIR.")
         settings = {name: options[name] for name in ("keep", "probabilities", "out", "escape_formulas")}
-        table = run.predict(options.inputs, options.batch_size, **settings)
-        print(f"Wrote the maps of {len(table):,} images to {options.out}")
+        written = run.predict(options.inputs, options.batch_size, **settings)
+        print(f"Wrote the maps of {len(written):,} images to {options.out}")
         return
     frames = run.stream(
         options.inputs,
@@ -54,6 +59,8 @@ def main(arguments: list[str]) -> None:
         keep=options.keep,
         probabilities=options.probabilities,
         encoding=options.encoding,
+        task=options.task,
+        labels=options.labels,
     )
     if options.out:
         write_file(frames, Path(options.out).expanduser(), options.escape_formulas)
@@ -67,6 +74,11 @@ def add_run_arguments(parser: Parser) -> None:
     parser.add_argument("--batch_size", type=int, default=256, help="Inputs that the model takes at once.")
     parser.add_argument(
         "--encoding", help="Of files that are not Unicode, such as cp1251. By default, as in training."
+    )
+    parser.add_argument(
+        "--task",
+        metavar="NAME",
+        help="Where each task has its own examples: the inputs' task, unless a column or a folder names it.",
     )
 
 
