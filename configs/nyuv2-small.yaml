@@ -2,8 +2,6 @@
 format: 1
 defaults: 2
 groups: 2
-# The tasks' losses differ tenfold, so weigh them equally and keep the large ones out of the other groups.
-method_args: {mu: 100, prior: 2, probe_at: 0.1}
 data:
   class_path: mtg.data.Dense
   init_args:
@@ -20,4 +18,4 @@ backbone:
   class_path: mtg.models.UNet
   init_args: {width: 8, convolutions: 1}
 optimizer: {lr: 0.02, weight_decay: 0.4}
-trainer: {max_epochs: 12}
+trainer: {max_epochs: 18}

@@ -2,8 +2,6 @@
 format: 1
 defaults: 2
 groups: 2
-# The tasks' losses differ tenfold, so weigh them equally and keep the large ones out of the other groups.
-method_args: {mu: 100, prior: 2, probe_at: 0.1}
 data:
   class_path: mtg.data.NYUv2
   init_args:

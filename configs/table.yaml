@@ -9,4 +9,7 @@ backbone:
   class_path: mtg.models.ResidualMLP
   init_args: {width: 192, blocks: 1, dropout: 0.4, input_dropout: 0.1}
 optimizer: {lr: 0.003, weight_decay: 1.0}
-trainer: {max_epochs: 30, precision: 32-true}
+trainer: {max_epochs: auto, precision: 32-true}
+# The settings above suit noisy labels, and these clean ones. Validation data chooses.
+tune:
+  - {backbone.dropout: 0.1, backbone.input_dropout: 0.0, backbone.bins: 16, optimizer.weight_decay: 0.3, linear_path: true}

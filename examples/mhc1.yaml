@@ -10,3 +10,4 @@ data:
 backbone: {width: 24, dropout: 0.0, input_dropout: 0.0}
 optimizer: {lr: 0.02, weight_decay: 0.3}
 trainer: {max_epochs: 6}
+tune: null

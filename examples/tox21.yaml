@@ -7,3 +7,4 @@ data:
 # 2,048 sparse features are soon memorised.
 backbone: {input_dropout: 0.3}
 trainer: {max_epochs: 12}
+tune: null

@@ -28,6 +28,10 @@ def fit(
 ) -> Run:
     """Find a grouping and train its models. The caller's random state and torch's flags stay as they were.
 
+    >>> run = fit(groups=2, data={"train": 256, "val": 64, "test": 64}, trainer={"max_epochs": 1})
+    >>> len(run.grouping.groups)
+    2
+
     Args:
         config: A preset, a file or a dict, or several, each laid over those before. By default, `digits`.
         out: The run's folder. By default, a new one under runs/.
@@ -53,6 +57,10 @@ def compare(
     **settings: Any,
 ) -> Comparison:
     """Train methods × K × seeds, and compare them. Runs that `out` already holds are kept.
+
+    >>> quick = dict(data={"train": 256, "val": 64, "test": 64}, trainer={"max_epochs": 1})
+    >>> len(compare(methods=["mtl", "random"], seeds=[0], **quick).runs)
+    2
 
     Args:
         config: As for `fit`.
@@ -86,6 +94,9 @@ def evaluate(
 ) -> Comparison:
     """Train given groupings, and compare them with each other and with the methods in `baselines`.
 
+    Example:
+        evaluate("celeba9-small", groupings=["dmtg"], data={"root": "celeba"})
+
     Args:
         config: As for `fit`.
         groupings: Each is a `Grouping`, a file, a run's folder, or "hoa", "tag" or "dmtg" for the published
@@ -108,6 +119,9 @@ def evaluate(
 def predict(run: str | Path, inputs: Inputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
     """Answer new inputs with a run's models.
 
+    Example:
+        predict("runs/yeast", "new-rows.csv").head()
+
     Args:
         run: A run's folder.
         inputs: Whatever `Run.predict` takes.
@@ -119,7 +133,16 @@ def predict(run: str | Path, inputs: Inputs, batch_size: int = 256, **options: A
 
 @global_state_kept()
 def export(run: str | Path, path: str | Path, format: str) -> Path:
-    """Write a run's serving models as "onnx" or "pt2". See `Run.export`."""
+    """Write a run's serving models as "onnx" or "pt2". See `Run.export`.
+
+    Example:
+        export("runs/yeast", "yeast.onnx", "onnx")
+
+    Args:
+        run: A run's folder.
+        path: The file to write.
+        format: "onnx" or "pt2".
+    """
     return Run(run).export(path, format)
 
 

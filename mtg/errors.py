@@ -9,7 +9,11 @@ _MOST_NAMES_LISTED = 12
 
 
 class InputError(ValueError):
-    """A fault in the user's files or settings. Its message names the cause and the fix."""
+    """A fault in the user's files or settings. Its message names the cause and the fix.
+
+    >>> issubclass(InputError, ValueError)
+    True
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

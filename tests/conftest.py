@@ -1,3 +1,4 @@
+import logging
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -26,18 +27,14 @@ def _private_cache(tmp_path_factory):
         yield
 
 
-@pytest.fixture(autouse=True)
-def _own_folder(tmp_path, monkeypatch):
-    """Whatever a test writes to a default place lands in its own folder."""
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.fixture
 def cli(capsys):
     """Runs a command in this process, and gives its exit status, standard output and standard error."""
 
     def run(*arguments):
+        level = logging.getLogger("mtg").level
         status = main([str(argument) for argument in arguments])
+        logging.getLogger("mtg").setLevel(level)
         return status, *capsys.readouterr()
 
     return run

@@ -4,7 +4,9 @@ import mtg
 
 
 def test_the_table_preset_beats_the_constant_predictor_on_water_quality(shared):
-    run = mtg.fit("table", data={"path": shared / "tables/wq.arff", "targets": "[0-9]*"})
+    run = mtg.fit(
+        "table", data={"path": shared / "tables/wq.arff", "targets": "[0-9]*"}, trainer={"max_epochs": 20}
+    )
     scores = [task["test"]["r2"] for task in run.results["tasks"].values()]
     assert len(scores) == 14
     assert sum(scores) / 14 > 0.05

@@ -10,12 +10,20 @@ from mtg.cli.parsing import Parser
 from mtg.config.checking import classes_of
 from mtg.config.layers import stacked
 from mtg.config.methods import method_classes
-from mtg.config.schema import CLASS_SETTINGS, SECTIONS, add_metric_settings, add_run_settings, add_section
+from mtg.config.schema import (
+    CLASS_SETTINGS,
+    SECTIONS,
+    add_metric_settings,
+    add_model_settings,
+    add_run_settings,
+    add_section,
+)
 
 _PURPOSES = {
     "method_args": "The method's arguments",
-    "data": "The data source: CelebA, Datasets, Digits, Images, Planted or Table",
-    "backbone": "Each model's network: DmtgResNet, ResidualMLP, SmallResNet, Timm or TorchvisionResNet",
+    "data": "The data source: CelebA, Datasets, Dense, Digits, Images, NYUv2, Planted or Table",
+    "backbone": "Each model's network: DmtgResNet, EncoderDecoder, ResidualMLP, SmallResNet, Timm, "
+    "TorchvisionResNet or UNet",
     "stem": "A first module that the K models share: ConvStem",
     "loss": "The loss of one prediction: Loss",
     "optimizer": "Fused AdamW, or any class of torch.optim",
@@ -46,6 +54,7 @@ def answer_help(
         if "--seeds" not in parser.options():
             add_run_settings(parser)
             parser.add_argument("--method", default="stch-set", help=", ".join(method_classes()))
+        add_model_settings(parser)
         add_metric_settings(parser)
         for name in SECTIONS:
             _add_section(parser, name, classes.get(name))

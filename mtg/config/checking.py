@@ -16,6 +16,7 @@ from mtg.config.messages import check_names, reworded
 from mtg.config.methods import method_class
 from mtg.config.schema import CLASS_SETTINGS, KEYS, settings_parser
 from mtg.config.trainer import check_honoured, normalised
+from mtg.config.tuning import check_tunable, without_given
 from mtg.errors import InputError
 
 register_type(torch.device, fail_already_registered=False)  # the default of some callbacks' arguments
@@ -43,6 +44,8 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
         given[name] = {key: value for key, value in (layer.get(name) or {}).items() if key != "class_path"}
     check_names(given, flags, classes)
     full = _parsed({key: value for key, value in given.items() if value != {}}, flags, classes)
+    full["tune"] = without_given(full.get("tune"), [flag[2:].partition("=")[0] for flag in flags])
+    check_tunable(full["tune"])
     full = {"method_args": {}, **full, "method": layer["method"], "trainer": normalised(full["trainer"])}
 
     for name, parameter in parameters_of(classes["method_args"]).items():

@@ -1,8 +1,9 @@
 """The complete settings of one run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from torchmetrics import Metric
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
 from mtg.config.layers import Source, generation_of, overlay, read_layer, stacked
-from mtg.config.messages import reworded
+from mtg.config.messages import nested, reworded
 from mtg.config.methods import method_class
 from mtg.config.migrations import DEFAULTS, with_defaults_of
 from mtg.config.schema import CLASS_SETTINGS
 from mtg.config.trainer import TrainerSettings
+from mtg.config.tuning import dotted
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.files.storage import FORMAT
@@ -72,6 +74,12 @@ class Config:
     def updated(self, **overrides: Any) -> "Config":
         return Config(completed(overlay(read_layer(self.settings), read_layer(overrides))), self.data_object)
 
+    def alternatives(self) -> list["Config"]:
+        """What `tune` chooses from: this config, and then each of its alternatives."""
+        plain = Config(self.settings | {"tune": None}, self.data_object)
+        layers = [reduce(overlay, (nested(*item) for item in own.items()), {}) for own in self["tune"] or ()]
+        return [plain, *(plain.updated(**layer) for layer in layers)]
+
     def continuing(self, stored: Path) -> "Config":
         """With the defaults that the config at `stored` began with, so that the same command goes on with it."""
         if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
@@ -88,13 +96,13 @@ class Config:
 
     def differences(self, stored: Source) -> list[str]:
         """Where a stored config describes another training than this one, in words."""
-        here, there = dict(_leaves(self.settings)), dict(_leaves(completed(read_layer(stored))))
+        here, there = dict(dotted(self.settings)), dict(dotted(completed(read_layer(stored))))
         batch = here.get("data.batch_size_is") or getattr(self.data_object, "batch_size_is", "global")
         incidental = _INCIDENTAL + (_INCIDENTAL_TO_A_GLOBAL_BATCH if batch == "global" else ())
         return [
             f"{key} was {there.get(key)!r} and is now {here.get(key)!r}"
             for key in here | there
-            if here.get(key) != there.get(key) and ".".join(key.split(".")[:2]) not in incidental
+            if not _same(here.get(key), there.get(key)) and ".".join(key.split(".")[:2]) not in incidental
         ]
 
     def data(self) -> TaskDataModule:
@@ -133,9 +141,6 @@ def _objects(name: str, description: Any, kind: Any) -> Any:
         raise reworded(error, name) from None
 
 
-def _leaves(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, prefix if key == "init_args" else f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+def _same(first: Any, second: Any) -> bool:
+    """NaN, which may mark missing pixels, is the same as NaN."""
+    return first == second or repr(first) == repr(second)

@@ -17,6 +17,7 @@ import yaml
 from mtg.classes import import_class, path_of
 from mtg.config.migrations import DEFAULTS, migrated
 from mtg.config.schema import CLASS_SETTINGS
+from mtg.config.tuning import dotted, without_given
 from mtg.errors import InputError, unknown
 from mtg.files import layout
 from mtg.files.bundled import PRESETS
@@ -85,6 +86,12 @@ def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any], section: str = "
         merged = {key: value for key, value in lower.items() if key in _KEPT.get(section, ())}
     if not section and "method" in lower and upper.get("method", lower["method"]) != lower["method"]:
         merged["method_args"] = {}
+    if not section and lower.get("tune"):
+        before = dict(dotted(lower))
+        given = [
+            key for key, value in dotted(upper) if not key.endswith(".class_path") or value != before.get(key)
+        ]
+        merged["tune"] = without_given(lower["tune"], given)
     for key, value in upper.items():
         if key.endswith("+") and section in ("", "trainer"):  # elsewhere, it may be a task's name
             merged[key[:-1]] = [

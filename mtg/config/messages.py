@@ -57,7 +57,10 @@ def check_names(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping
                 raise InputError("One run has one K. To choose it, use `mtg compare --groups 1,2,3,4`.")
             if isinstance(value, dict) and key not in ("metrics", *SECTIONS):
                 raise unknown_setting(f"{key}.{next(iter(value), '')}", classes)
-            if key in ("metrics", "monitor") and value is None:
+            if (
+                key in ("metrics", "monitor", "freeze_trunk", "linear_path", "relative_loss")
+                and value is None
+            ):
                 raise _empty(key)
             if key in SECTIONS:
                 _check_arguments(key, value, arguments_of(key, classes.get(key)), classes.get(key))

@@ -20,7 +20,7 @@ def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
     """`layer` with the defaults of its generation spelled out, for each class that it names."""
     layer = dict(layer)
     if generation == 1:
-        layer = _before_distillation(layer)
+        layer = {"relative_loss": False} | _before_distillation(layer)
     if isinstance(layer.get("method"), str) and isinstance(layer.get("method_args", {}), dict):
         former = _former_defaults(method_class(layer["method"]), generation)
         layer["method_args"] = former | layer.get("method_args", {})
@@ -42,6 +42,10 @@ def with_defaults_of(settings: Mapping[str, Any], generation: int) -> dict[str, 
             **{name: old for name, old in former.items() if arguments[name] == today[name].default},
         }
 
+    if generation == 1:  # its table preset trained for 30 epochs, and tried nothing else
+        settings |= {"relative_loss": False, "tune": None}
+        if settings["trainer"]["max_epochs"] == "auto":
+            settings["trainer"] = settings["trainer"] | {"max_epochs": 30}
     settings["method_args"] = aged(method_class(settings["method"]), settings["method_args"])
     for name, (base, package) in CLASS_SETTINGS.items():
         if "init_args" in (settings[name] or {}):

@@ -29,7 +29,18 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "lr_scheduler": (LRScheduler, "torch.optim.lr_scheduler"),
 }
 SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
-KEYS = ["method", "method_args", "groups", "seed", *CLASS_SETTINGS, "metrics", "monitor", "trainer"]
+_MODEL_KEYS = ["trunk", "freeze_trunk", "linear_path", "relative_loss", "tune"]
+KEYS = [
+    "method",
+    "method_args",
+    "groups",
+    "seed",
+    *CLASS_SETTINGS,
+    *_MODEL_KEYS,
+    "metrics",
+    "monitor",
+    "trainer",
+]
 
 
 @dataclass
@@ -51,6 +62,7 @@ def settings_parser(**classes: type) -> ArgumentParser:
     parser = ArgumentParser(exit_on_error=False, allow_abbrev=False, print_config=None)
     parser.add_argument("--layer", action="config")
     add_run_settings(parser)
+    add_model_settings(parser)
     add_metric_settings(parser)
     for name in SECTIONS:
         add_section(parser, name, classes.get(name))
@@ -62,6 +74,19 @@ def add_run_settings(parser: Any) -> None:
     add = parser.add_argument
     add("--groups", type=int, default=3, help="K, the number of models.")
     add("--seed", type=int, default=0, help="Seeds the weights, the order of the data and the augmentation.")
+
+
+def add_model_settings(parser: Any) -> None:
+    add = parser.add_argument
+    add("--trunk", type=str | None, help="The backbone's last layer that the K models share, as layer2.")
+    add("--freeze_trunk", type=bool, default=False, help="Keep the trunk's pretrained weights as they are.")
+    add("--linear_path", type=bool, default=False, help="Fit a linear model first, and learn what it leaves.")
+    add("--relative_loss", type=bool, default=True, help="Weigh each regression by 1 / its running loss.")
+    add(
+        "--tune",
+        type=list[dict[str, Any]] | None,
+        help="Other settings to try. One model is trained with each and without, and validation data chooses.",
+    )
 
 
 def add_metric_settings(parser: Any) -> None:

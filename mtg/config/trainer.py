@@ -46,7 +46,8 @@ class TrainerSettings:
     """What mtg passes to Lightning's Trainer.
 
     Args:
-        max_epochs: The length of the run. -1 leaves it to max_steps.
+        max_epochs: The length of the run. -1 leaves it to max_steps. "auto" is 30, but more where that
+            gives under 360 steps, and down to 10 where it gives over 6,000.
         max_steps: Ends the run after this many optimiser steps, unless max_epochs has. -1 sets no limit.
         min_epochs: An early stop waits for this many epochs.
         min_steps: An early stop waits for this many steps.
@@ -76,7 +77,7 @@ class TrainerSettings:
         enable_progress_bar: Show progress on standard error.
     """
 
-    max_epochs: int | None = 10
+    max_epochs: int | Literal["auto"] | None = 10
     max_steps: int = -1
     min_epochs: int | None = None
     min_steps: int | None = None

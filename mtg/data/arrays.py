@@ -14,7 +14,16 @@ from mtg.errors import InputError
 
 @dataclass(frozen=True)
 class ArrayPreprocessor(Preprocessor):
-    """Reads NumPy .npy files that hold one example of `shape`, or a stack of them."""
+    """Reads NumPy .npy files that hold one example of `shape`, or a stack of them.
+
+    >>> np.save("new.npy", np.zeros((3, 5)))
+    >>> next(ArrayPreprocessor([5], "float32").batches([Path("new.npy")], 2))[0]
+    ['new.npy:0', 'new.npy:1']
+
+    Args:
+        shape: That of one example.
+        dtype: The model's input type, by its name in NumPy.
+    """
 
     shape: list[int]
     dtype: str

@@ -25,6 +25,14 @@ class TaskDataModule(LightningDataModule, ABC):
 
     A batch is (inputs, targets). Targets have the shape (batch, m), with NaN for a missing label and
     regression targets standardised.
+
+    >>> class Parity(TaskDataModule):
+    ...     def load(self):
+    ...         rows = np.arange(12)
+    ...         splits = {"train": rows[:6], "val": rows[6:10], "test": rows[10:]}
+    ...         return Examples([Task("odd")], np.eye(12), rows[:, None] % 2.0, splits)
+    >>> Parity(batch_size=4).sample_inputs().shape
+    torch.Size([2, 12])
     """
 
     def __init__(
@@ -70,9 +78,14 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def sample_inputs(self, count: int = 2) -> Inputs:
         """A few training inputs as the model takes them, the same in every process."""
+        return self.sample_batch(count).inputs
+
+    def sample_batch(self, count: int) -> Batch:
+        """`sample_inputs` with their targets."""
         rows = np.random.default_rng(0).permutation(self.examples.splits["train"])[:count]
         with seeded():
-            return to_model_input(self._read(rows).inputs)
+            inputs, targets = self._read(rows)
+            return Batch(to_model_input(inputs), targets)
 
     def global_batch_size(self, devices: int) -> int:
         """Examples in a training step, over all devices."""

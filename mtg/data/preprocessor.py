@@ -10,7 +10,14 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Preprocessor(ABC):
-    """A subclass is a dataclass of plain JSON values, stored as its class path and its fields."""
+    """A subclass is a dataclass of plain JSON values, stored as its class path and its fields.
+
+    >>> @dataclass(frozen=True)
+    ... class Sizes(Preprocessor):
+    ...     def batches(self, inputs, batch_size):
+    ...         for path in inputs:
+    ...             yield [str(path)], Tensor([[path.stat().st_size]])
+    """
 
     @abstractmethod
     def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:

@@ -19,7 +19,16 @@ Rule = Literal["hoa", "tag"]
 
 @dataclass(frozen=True)
 class Selection:
-    """A grouping, the mean score of its tasks, and whether it is proven to be the best."""
+    """A grouping, the mean score of its tasks, and whether it is proven to be the best.
+
+    >>> select(np.ones((2, 2)), ["a", "b"], 1, "hoa").exact
+    True
+
+    Attributes:
+        grouping: The chosen groups.
+        score: The mean score of the tasks.
+        exact: False after a local search.
+    """
 
     grouping: Grouping
     score: float

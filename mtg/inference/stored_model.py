@@ -28,7 +28,7 @@ def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor 
     description = {
         key: value
         for key, value in module.description.items()
-        if key not in ("method", "optimizer", "lr_scheduler")
+        if key not in ("method", "optimizer", "lr_scheduler", "relative_loss")
     }
     weights = {
         name: value.cpu().contiguous().clone()

@@ -11,9 +11,11 @@ from mtg.models.model_set import ModelSet
 from mtg.models.small_resnet import ConvStem, SmallResNet
 from mtg.models.timm_backbone import Timm
 from mtg.models.torchvision_resnet import TorchvisionResNet
+from mtg.models.trunk import Branch, Trunk
 from mtg.models.unet import UNet, UNetDecoder
 
 __all__ = [
+    "Branch",
     "ConvStem",
     "DmtgResNet",
     "EncoderDecoder",
@@ -22,6 +24,7 @@ __all__ = [
     "SmallResNet",
     "Timm",
     "TorchvisionResNet",
+    "Trunk",
     "UNet",
     "UNetDecoder",
 ]

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from mtg.classes import build, import_class
 from mtg.data.batch import Inputs, OwnInputs
 from mtg.models.frozen import aliases, tie
+from mtg.models.linear_path import LinearPath
 from mtg.models.model_set import ModelSet
+from mtg.models.networks import without_pretraining
 from mtg.tasks.task import Task
 
 
@@ -27,6 +29,7 @@ def describe_models(
         "input": _describe_input(example.inputs if own else example),
         "input_varies": varies,
         "own_examples": own,
+        "linear_path": models.linear_path is not None,
         "shared_weights": aliases(models),
     }
 
@@ -43,6 +46,8 @@ def build_models(description: Mapping[str, Any]) -> ModelSet:
             example_of(description),
             stem,
         )
+    if description.get("linear_path"):
+        models.linear_path = LinearPath(description["input"]["shape"][0], sum(models.readout.widths))
     weights = models.state_dict(keep_vars=True)
     names = {id(weight): name for name, weight in models.named_parameters()}
     for name, original in description.get("shared_weights", {}).items():
@@ -75,12 +80,5 @@ def _example(spec: Mapping[str, Any], fill: int = 0) -> Inputs:
 
 
 def _untrained(spec: dict[str, Any]) -> nn.Module:
-    """The stored weights replace any pretrained ones, so those are not downloaded again."""
     import_class(spec["class_path"], nn.Module, "mtg.models")
-    return build(_without_pretraining(spec), nn.Module)
-
-
-def _without_pretraining(spec: Any) -> Any:
-    if not isinstance(spec, dict):
-        return spec
-    return {key: False if key == "pretrained" else _without_pretraining(value) for key, value in spec.items()}
+    return build(without_pretraining(spec), nn.Module)

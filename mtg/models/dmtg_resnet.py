@@ -6,7 +6,12 @@ from mtg.models.layers import ResidualBlock, check_at_least, conv_norm
 
 
 class DmtgResNet(nn.Sequential):
-    """A convolution, a max-pool, one residual block and an average pool: 14,400 features at 64×64."""
+    """A convolution, a max-pool, one residual block and an average pool: 14,400 features at 64×64.
+
+    >>> import torch
+    >>> DmtgResNet(8)(torch.zeros(2, 3, 64, 64)).shape
+    torch.Size([2, 8, 15, 15])
+    """
 
     def __init__(self, width: int = 64) -> None:
         """

@@ -3,7 +3,7 @@
 from itertools import takewhile
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from mtg.errors import InputError, import_extra, unknown
 from mtg.models.layers import Standardise
@@ -48,10 +48,12 @@ class EncoderDecoder(nn.Module):
         self.encoder, self.decoder = encoder, UNetDecoder(width) if decoder is None else decoder
 
     def forward(self, images: Tensor) -> Tensor:
-        maps = self.encoder(images)
-        if isinstance(maps, Tensor):
-            maps = [maps]
-        return self.decoder(list(maps.values() if isinstance(maps, dict) else maps))
+        return self.decoder(_as_list(self.encoder(images)))
+
+
+@fx.wrap  # so that a trunk can end at the encoder
+def _as_list(maps: Any) -> list[Tensor]:
+    return [maps] if isinstance(maps, Tensor) else list(maps.values() if isinstance(maps, dict) else maps)
 
 
 class _TimmEncoder(nn.Module):

@@ -10,6 +10,7 @@ from mtg.data.batch import Inputs, OwnInputs, map_tensors
 from mtg.errors import InputError
 from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
 from mtg.models.frozen import share_frozen
+from mtg.models.linear_path import LinearPath
 from mtg.models.own_readout import OwnReadout
 from mtg.models.pixel_readout import PixelReadout
 from mtg.models.readout import Outputs, Readout
@@ -50,6 +51,7 @@ class ModelSet(nn.Module):
         for _ in range(count - 1):
             self.backbones.append(share_frozen(backbone(), self.backbones[0]))
         self.heads: Any = nn.ModuleList(_head(width, self.tasks) for width in self._feature_counts(example))
+        self.linear_path: LinearPath | None = None
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
                 layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
@@ -61,7 +63,8 @@ class ModelSet(nn.Module):
 
     def forward(self, inputs: Inputs, trains: Tensor | None = None) -> Outputs:
         """`trains`, m×K and on the CPU, marks the pairs of task and model that count. The others may be skipped."""
-        return self.readout.outputs(self, inputs, trains)
+        outputs = self.readout.outputs(self, inputs, trains)
+        return outputs if self.linear_path is None else self.linear_path(inputs, outputs)
 
     def features_of(self, model: int, shared: Inputs) -> Tensor:
         """What one model's head reads, from what the stem gave."""

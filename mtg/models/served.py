@@ -30,7 +30,7 @@ class ServedModels(nn.Module):
     def __init__(self, models: ModelSet, assignment: Sequence[int]) -> None:
         super().__init__()
         self.tasks, self.stem, self.readout = models.tasks, models.stem, models.readout
-        self.backbones = nn.ModuleList()
+        self.linear_path, self.backbones = models.linear_path, nn.ModuleList()
         self.heads: Any = nn.ModuleList()
         self.served: list[list[int]] = []
         for model in sorted(set(assignment)):
@@ -73,7 +73,12 @@ class ServedModels(nn.Module):
                     outputs[index] = self.readout.read(self.tasks[index], features, weight, bias, size)
             else:
                 outputs.update(zip(served, head(features).split(widths, dim=1), strict=True))
-        return [outputs[task] for task in range(len(self.tasks))]
+        parts = [outputs[task] for task in range(len(self.tasks))]
+        if self.linear_path is None:
+            return parts
+        return self.linear_path(inputs, torch.cat(parts, dim=1)[:, None])[:, 0].split(
+            self.readout.widths, dim=1
+        )
 
 
 def served_outputs(

@@ -6,7 +6,12 @@ from mtg.models.layers import ResidualBlock, check_at_least, conv_norm
 
 
 class ConvStem(nn.Sequential):
-    """One convolution with batch norm and ReLU."""
+    """One convolution with batch norm and ReLU.
+
+    >>> import torch
+    >>> ConvStem(8, stride=2)(torch.zeros(2, 3, 16, 16)).shape
+    torch.Size([2, 8, 8, 8])
+    """
 
     def __init__(self, width: int = 16, stride: int = 1) -> None:
         """
@@ -20,7 +25,12 @@ class ConvStem(nn.Sequential):
 
 
 class SmallResNet(nn.Module):
-    """Strided convolutions shrink the image at once, so the residual blocks work on a small map."""
+    """Strided convolutions shrink the image at once, so the residual blocks work on a small map.
+
+    >>> import torch
+    >>> SmallResNet((8, 16))(torch.zeros(2, 3, 32, 32)).shape
+    torch.Size([2, 16, 4, 4])
+    """
 
     def __init__(
         self, widths: tuple[int, ...] = (16, 32), stride: int = 4, blocks: int = 1, dropout: float = 0.0

@@ -7,7 +7,12 @@ from mtg.models.layers import Standardise
 
 
 class Timm(nn.Sequential):
-    """A timm model without its classifier. Needs the `timm` extra."""
+    """A timm model without its classifier. Needs the `timm` extra.
+
+    >>> import torch
+    >>> Timm("resnet10t")(torch.zeros(2, 3, 32, 32)).shape
+    torch.Size([2, 512])
+    """
 
     def __init__(self, name: str = "resnet18.a1_in1k", pretrained: bool = False) -> None:
         """

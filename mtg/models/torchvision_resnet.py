@@ -7,7 +7,12 @@ from mtg.models.layers import Standardise
 
 
 class TorchvisionResNet(nn.Sequential):
-    """A torchvision ResNet without its classifier."""
+    """A torchvision ResNet without its classifier.
+
+    >>> import torch
+    >>> TorchvisionResNet()(torch.zeros(2, 3, 32, 32)).shape
+    torch.Size([2, 512])
+    """
 
     def __init__(self, name: str = "resnet18", pretrained: bool = False) -> None:
         """

@@ -20,6 +20,9 @@ from mtg.scalarization.arguments import PerTask
 class Solution:
     """What `solve` found. Values are the function's own, without preferences or the ideal point.
 
+    >>> Solution(torch.zeros(2, 1), torch.tensor([[1.0, 4.0], [5.0, 2.0]])).worst
+    2.0
+
     Attributes:
         solutions: (K, d).
         values: (m, K), each objective under each solution.

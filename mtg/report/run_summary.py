@@ -62,6 +62,8 @@ def findings(run: StoredRun) -> dict[str, str]:
             f"for {listed(run.close_calls)}."
         )
     found |= cannot_be_judged(run)
+    if tuned := (run.results["tuned"] or {}).get("settings"):
+        found["Tuned"] = f"Validation data chose {listed(f'{key} {value}' for key, value in tuned.items())}."
     if unused := [model for model, group in enumerate(run.grouping.groups) if not group]:
         found["Unused models"] = f"No task is served by model {listed(unused)}. A smaller K may do as well."
     return found
@@ -104,6 +106,7 @@ def facts(run: StoredRun) -> dict[str, str]:
         "FLOPs an example": quantity(results["flops"]),
         "Time": duration(results.get("seconds")),
         "Of which search": duration(results.get("search_seconds") or None),
+        "Of which tuning": duration(results.get("tuning_seconds") or None),
     }
     return {name: value for name, value in shown.items() if value != UNDEFINED}
 

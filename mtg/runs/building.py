@@ -9,11 +9,14 @@ from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.models.description import describe_models
 from mtg.models.flops import count_flops
+from mtg.models.networks import Networks
 from mtg.models.served import served_models
 from mtg.runs.training import Training
+from mtg.runs.tuning import alternatives
 from mtg.tasks.per_pixel import is_per_pixel
+from mtg.training.linear_fit import MOST_INPUTS, suits_linear_path
 from mtg.training.methods import Mtl
-from mtg.training.methods.equal_cost import EqualCost, Networks
+from mtg.training.methods.equal_cost import EqualCost
 from mtg.training.module import GroupingModule
 
 
@@ -26,22 +29,23 @@ def checked_module(training: Training) -> GroupingModule:
             f"{most} models are more than the {len(tasks)} tasks. Set --groups to {len(tasks)} or fewer."
         )
     training.data.global_batch_size(training.processes.size)
+    if config["linear_path"] and not suits_linear_path(training.data):
+        raise InputError(
+            f"linear_path needs a table with up to {MOST_INPUTS:,} inputs, whose tasks share its rows. Turn it off."
+        )
+    for other in alternatives(training)[1:]:
+        replace(other, config=other.config.updated(linear_path=False)).module(Mtl(), 1, 0)
     if isinstance(method, EqualCost):
         networks = method.networks(
-            Networks(config["backbone"], config["stem"]),
+            Networks.of(config.settings),
             config["groups"],
-            lambda networks, models: _flops(_with(training, networks), models),
+            lambda networks, models: _flops(training.with_networks(networks), models),
             any(map(is_per_pixel, tasks)),
         )
-        training = _with(training, networks)
+        training = training.with_networks(networks)
     module = training.module(method, count, config["seed"])
     module.description = _description(module, training.config, training.data)
     return module
-
-
-def _with(training: Training, networks: Networks) -> Training:
-    config = training.config
-    return replace(training, config=replace(config, settings=config.settings | networks._asdict()))
 
 
 def _flops(training: Training, count: int) -> int:
@@ -56,12 +60,14 @@ def _flops(training: Training, count: int) -> int:
 def _description(module: GroupingModule, config: Config, data: TaskDataModule) -> dict[str, Any]:
     """What it takes to build the module again, without the data."""
     varies = getattr(data.examples.inputs, "varies_in_shape", False)
+    networks = Networks.of(config.settings).split()
     return {
-        **describe_models(module.models, config["backbone"], config["stem"], data.sample_inputs(8), varies),
+        **describe_models(module.models, networks.backbone, networks.stem, data.sample_inputs(8), varies),
         "method": {"class_path": path_of(type(module.method)), "init_args": config["method_args"]},
         "loss": config["loss"],
         "optimizer": config["optimizer"],
         "lr_scheduler": config["lr_scheduler"],
         "metrics": config["metrics"] or [],
         "monitor": config["monitor"],
+        "relative_loss": config["relative_loss"],
     }

@@ -7,7 +7,7 @@ from mtg.data import TaskDataModule
 from mtg.errors import InputError
 
 # What the published recipe fixes, besides the data itself.
-_RECIPE = ("backbone", "stem", "loss", "optimizer", "lr_scheduler", "monitor")
+_RECIPE = ("backbone", "stem", "loss", "optimizer", "lr_scheduler", "monitor", "trunk", "tune")
 _TRAINER = (
     "max_epochs",
     "max_steps",

@@ -21,6 +21,7 @@ from mtg.runs.results import describe_data, score
 from mtg.runs.samples import write_samples
 from mtg.runs.search import StoredSearch
 from mtg.runs.training import Training, quiet_lightning
+from mtg.runs.tuning import tune
 from mtg.runs.verification import check_stored_model
 from mtg.training.callbacks.history import History
 from mtg.training.module import GroupingModule
@@ -69,6 +70,10 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
     if processes.device.type == "cpu":
         keep_freed_memory()
     log.info("Training into %s", folder)
+    tuned = tune(training, search_folder)
+    if tuned.chosen:
+        training, module = tuned.training, checked_module(tuned.training)
+        search_folder /= f"tuned-{tuned.chosen}"
     search = StoredSearch(training, search_folder, config["seed"])
     module.method.search(search, module.models)
     history, trains = History(), module.method.trains_after_search  # otherwise the search is the training
@@ -82,7 +87,9 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
         "groups": len(module.models),
         **({"cost_of": config["groups"]} if module.method.matches_cost else {}),
         "seed": config["seed"],
-        "seconds": search.seconds + history.seconds,
+        "seconds": tuned.seconds + search.seconds + history.seconds,
+        "tuning_seconds": tuned.seconds,
+        "tuned": tuned.summary,
         "search_seconds": search.seconds if trains else 0.0,
         "search_seed": search.seed_used if trains else None,
         "monitor": module.monitor.name if module.monitor else "loss",

@@ -22,7 +22,7 @@ class LastStepValidation(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if trainer.global_step >= trainer.estimated_stepping_batches:
-            trainer.val_check_batch = 1
+            trainer.val_check_batch = trainer.check_val_every_n_epoch = 1
 
 
 class CheckpointsAfterValidation(CheckpointCallback):
@@ -33,7 +33,7 @@ class CheckpointsAfterValidation(CheckpointCallback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if trainer.val_check_batch and (batch_idx + 1) % trainer.val_check_batch == 0:
+        if _validates(trainer) and trainer.val_check_batch and (batch_idx + 1) % trainer.val_check_batch == 0:
             self._waiting_batch = batch_idx
         else:
             super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
@@ -42,3 +42,10 @@ class CheckpointsAfterValidation(CheckpointCallback):
         batch_idx, self._waiting_batch = self._waiting_batch, None
         if batch_idx is not None:
             super().on_train_batch_end(trainer, pl_module, None, None, batch_idx)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._act(trainer, pl_module, due=_validates(trainer))
+
+
+def _validates(trainer: Trainer) -> bool:
+    return (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0

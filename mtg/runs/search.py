@@ -6,6 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from mtg.models.networks import Networks
 from mtg.runs.training import Training
 from mtg.training.method import Method, Trained
 
@@ -20,11 +21,15 @@ class StoredSearch:
     seconds: float = 0.0
     seed_used: int | None = None
 
-    def train(self, name: str, method: Method, count: int, seed: int | None = None) -> Trained:
+    def train(
+        self, name: str, method: Method, count: int, seed: int | None = None, networks: Networks | None = None
+    ) -> Trained:
         """`method` keeps its state from the last step, and the models go back to their best epoch."""
         self.seed_used = seed = self.seed if seed is None else seed
         folder = self.folder / f"{name}-seed{seed}"
-        module = self.recipe.module(method, count, seed)
+        module = (self.recipe.with_networks(networks) if networks else self.recipe).module(
+            method, count, seed
+        )
         with ExitStack() as held:
             if self.recipe.processes.is_rank_zero:
                 folder.mkdir(parents=True, exist_ok=True)

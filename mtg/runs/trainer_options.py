@@ -25,7 +25,6 @@ _PASSED_ON = (
     "limit_train_batches",
     "limit_val_batches",
     "log_every_n_steps",
-    "max_epochs",
     "max_steps",
     "min_epochs",
     "min_steps",

@@ -4,13 +4,16 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
+import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.callbacks import EarlyStopping, ProgressBar, WeightAveraging
 from torch import nn
 
 from mtg.classes import build
@@ -20,51 +23,76 @@ from mtg.data.seeding import seed_all
 from mtg.errors import InputError
 from mtg.files import layout
 from mtg.models import ModelSet
+from mtg.models.linear_path import LinearPath
+from mtg.models.networks import Networks
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
+from mtg.runs.length import run_length
 from mtg.runs.mid_epoch import CheckpointsAfterValidation, LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.trainer_options import check_batch_counts, show_profile, trainer_options
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
+from mtg.training.linear_fit import fit_linear_path
 from mtg.training.methods import Method
 from mtg.training.module import GroupingModule
+
+_CHANGE_THE_OUTCOME = (EarlyStopping, WeightAveraging)
+_LINEAR_PATHS: WeakKeyDictionary[TaskDataModule, dict[str, LinearPath]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Training:
-    """What all trainings of a run share."""
+    """What all trainings of a run share. The user's loggers and callbacks do not see one that `is_trial`."""
 
     config: Config
     data: TaskDataModule
     processes: ProcessGroup
+    is_trial: bool = False
 
     def module(self, method: Method, count: int, seed: int) -> GroupingModule:
         config = self.config
         check_batch_counts(config["trainer"], self.data, self.processes.size)
+        backbone, stem, *_ = Networks.of(config.settings).split()
         seed_all(seed)
-        stem = config["stem"] and build(config["stem"], nn.Module)
+        shared = stem and build(stem, nn.Module)
         models = ModelSet(
-            lambda: build(config["backbone"], nn.Module),
-            self.data.tasks,
-            count,
-            self.data.sample_inputs(),
-            stem,
+            lambda: build(backbone, nn.Module), self.data.tasks, count, self.data.sample_inputs(), shared
         )
-        return GroupingModule(
+        module = GroupingModule(
             models,
             method,
             config.loss(),
             config.optimizer(),
             metrics=config.metrics(),
             monitor=config["monitor"],
+            relative_loss=config["relative_loss"],
         )
+        if config["linear_path"]:
+            models.linear_path = self._linear_path()
+            method.expect_ties(
+                torch.from_numpy(self.data.examples.labels.counts(self.data.examples.splits["val"]))
+            )
+        return module
+
+    def with_networks(self, networks: Networks) -> "Training":
+        return replace(self, config=replace(self.config, settings=self.config.settings | networks._asdict()))
+
+    def _linear_path(self) -> LinearPath:
+        """A study builds many modules on one data set, so it is fitted once."""
+        fitted, loss = _LINEAR_PATHS.setdefault(self.data, {}), repr(self.config["loss"])
+        if loss not in fitted:
+            fitted[loss] = fit_linear_path(self.data, self.config.loss())
+        return deepcopy(fitted[loss])
 
     def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
         settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
+        if self.is_trial:
+            kept = [callback for callback in settings.callbacks if isinstance(callback, _CHANGE_THE_OUTCOME)]
+            settings = replace(settings, callbacks=kept, logger=None, profiler=None)
         callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
         callbacks += settings.callbacks
         has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
@@ -76,6 +104,7 @@ class Training:
             trainer = Trainer(
                 **self.processes.trainer_arguments(),
                 **trainer_options(settings, folder / "logs"),
+                **run_length(settings, self.data, self.processes.size),
                 sync_batchnorm=settings.sync_batchnorm,
                 callbacks=[*callbacks, CheckpointsAfterValidation(checkpoints, settings.checkpoint_minutes)],
                 plugins=[CheckpointFiles(), *environment_plugins()],

@@ -22,6 +22,10 @@ def sum_of_min(losses: Tensor, *, labelled: Tensor | None = None) -> Tensor:
 
     >>> sum_of_min(torch.tensor([[1.0, 4.0], [5.0, 2.0]]))
     tensor(1.5000)
+
+    Args:
+        losses: The m×K loss matrix.
+        labelled: Which of the m tasks count.
     """
     losses, labelled = loss_matrix(losses, labelled)
     return losses.amin(-1).sum(-1) / labelled.sum(-1).clamp(min=1)
@@ -36,10 +40,14 @@ def tch_set(
 ) -> Tensor:
     """TCH-Set: max_i λ_i (min_k L[i,k] − z_i).
 
-    `preference` is λ, which is normalised to mean 1, and `ideal` is z.
-
     >>> tch_set(torch.tensor([[1.0, 4.0], [5.0, 2.0]]))
     tensor(2.)
+
+    Args:
+        losses: The m×K loss matrix.
+        preference: λ, which is normalised to mean 1.
+        ideal: z.
+        labelled: Which of the m tasks count.
     """
     losses, labelled = loss_matrix(losses, labelled)
     gaps = _weighted_gaps(losses.amin(-1), losses, preference, ideal)
@@ -57,12 +65,16 @@ def stch_set(
 ) -> Tensor:
     """STCH-Set: μ log Σ_i exp(λ_i (s_i − z_i) / μ), where s_i = −μ_i log Σ_k exp(−L[i,k] / μ_i).
 
-    `mu` is μ, which sets how much the worst task dominates. `inner_mu` is μ_i, which sets how firmly
-    a task is tied to one model; it defaults to μ. `preference` is λ, which is normalised to mean 1,
-    and `ideal` is z.
-
     >>> stch_set(torch.tensor([[1.0, 4.0], [5.0, 2.0]]), mu=0.5, inner_mu=0.01)
     tensor(2.0635)
+
+    Args:
+        losses: The m×K loss matrix.
+        mu: μ, which sets how much the worst task dominates.
+        inner_mu: μ_i, which sets how firmly a task is tied to one model. By default, μ.
+        preference: λ, which is normalised to mean 1.
+        ideal: z.
+        labelled: Which of the m tasks count.
     """
     losses, labelled = loss_matrix(losses, labelled)
     check_positive("mu", mu)
@@ -81,6 +93,10 @@ def soft_assignment(losses: Tensor, inner_mu: PerTask) -> Tensor:
     >>> soft_assignment(torch.tensor([[1.0, 1.0], [5.0, 2.0]]), inner_mu=0.01)
     tensor([[0.5000, 0.5000],
             [0.0000, 1.0000]])
+
+    Args:
+        losses: The m×K loss matrix.
+        inner_mu: μ_i, as one number or one a task.
     """
     losses, _ = loss_matrix(losses, None)
     check_positive("inner_mu", inner_mu)

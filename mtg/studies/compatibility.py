@@ -39,6 +39,7 @@ def completed(results: dict[str, Any]) -> dict[str, Any]:
         "search_seed": f"{search_seconds} s" if search_seconds else None,
         "flops": None,
         "monitor": None,
+        "tuned": None,
     }
     data = {"name": "", "source": None, "benchmark": None, "comparable": False, "differences": None}
     data |= {"fingerprint": {}, "own_examples": False} | results.get("data", {})

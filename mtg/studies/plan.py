@@ -11,7 +11,7 @@ from mtg.config.methods import method_class
 from mtg.errors import InputError, unknown
 from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
-from mtg.training.methods.wide import has_width
+from mtg.models.networks import Networks
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def default_entries(
     config: Config, groups: Sequence[int], method_args: Mapping[str, Any]
 ) -> list[MethodPlan]:
     """The default method and its baselines. Where tasks have their own examples, naive MTL has the same cost."""
-    equal_cost = "wide" if has_width(config["backbone"]) else "ensemble"
+    equal_cost = "wide" if Networks.of(config.settings).has_width else "ensemble"
     return method_entries(config, ["stch-set", "mtl", "random"], groups, method_args) + [
         replace(entry, only_for_shared_examples=True)
         for entry in method_entries(config, [equal_cost], [count for count in groups if count > 1], {})

@@ -20,7 +20,11 @@ _COLUMNS = {
 
 
 class Binary(TaskKind):
-    """Yes or no: one logit, with cross-entropy. Its answer is the probability of the positive class."""
+    """Yes or no: one logit, with cross-entropy. Its answer is the probability of the positive class.
+
+    >>> Binary().decode(Task("ripe"), torch.zeros(1, 1))
+    tensor([0.5000])
+    """
 
     label_type = "flag"
     title = "Classification"
@@ -51,7 +55,11 @@ class Binary(TaskKind):
 
 
 class Multiclass(TaskKind):
-    """One of several classes: a logit a class, with cross-entropy. Its answer is a probability a class."""
+    """One of several classes: a logit a class, with cross-entropy. Its answer is a probability a class.
+
+    >>> Multiclass().decode(Task("fruit", "multiclass", ("fig", "pear")), torch.zeros(1, 2))
+    tensor([[0.5000, 0.5000]])
+    """
 
     label_type = "class"
     title = "Classification"

@@ -55,6 +55,8 @@ class TaskKind(ABC):
         metric_columns: How a report shows each of `metrics`. One that is left out gets its own name.
         summary_metrics: The metrics that count towards Δm%.
         distils: Whether the models learn from each other's predictions, through `distillation_loss`.
+        relative_loss: Whether the loss is a distance, of which only the relative size has a meaning. The setting
+            of this name then weighs the task by 1 / its loss.
     """
 
     label_type: ClassVar[Literal["flag", "class", "number", "map"]] = "number"
@@ -62,6 +64,7 @@ class TaskKind(ABC):
     metric_columns: ClassVar[Mapping[str, MetricColumn]] = {}
     summary_metrics: ClassVar[tuple[str, ...]] = ()
     distils: ClassVar[bool] = False
+    relative_loss: ClassVar[bool] = False
 
     # Labels
 

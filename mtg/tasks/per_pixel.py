@@ -36,6 +36,7 @@ class PerPixelKind(TaskKind):
         interpolates: Whether resizing averages neighbouring labels. Otherwise it takes the nearest.
     """
 
+    relative_loss = True
     label_type = "map"
     ignored: ClassVar[float | None] = None
     interpolates: ClassVar[bool] = False

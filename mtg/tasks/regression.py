@@ -16,6 +16,9 @@ class Regression(TaskKind):
     """Squared error on the standardised label. Its answer is in the user's units.
 
     It has no distillation, which raised the validation loss of regressions.
+
+    >>> Regression().decode(Task("size", "regression", mean=10.0, std=2.0), Tensor([[1.0]])).tolist()
+    [12.0]
     """
 
     metric_columns: ClassVar[Mapping[str, MetricColumn]] = {
@@ -23,6 +26,7 @@ class Regression(TaskKind):
         "r2": MetricColumn("R²"),
     }
     summary_metrics = ("rmse",)
+    relative_loss = True
 
     def fit(self, task: Task, labels: np.ndarray) -> Task:
         return replace(task, mean=float(labels.mean()), std=float(labels.std()))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
+from mtg.models.networks import Networks
 from mtg.tasks.task import Task
 
 
@@ -24,14 +25,27 @@ class Search(Protocol):
 
     seed: int
 
-    def train(self, name: str, method: "Method", count: int, seed: int | None = None) -> Trained:
-        """Train `count` models with the run's recipe. The time counts towards the run."""
+    def train(
+        self,
+        name: str,
+        method: "Method",
+        count: int,
+        seed: int | None = None,
+        networks: Networks | None = None,
+    ) -> Trained:
+        """Train `count` models with the run's recipe, or with other `networks`. The time counts towards the run."""
 
 
 class Method(nn.Module):
     """Turns the loss matrix into the objective. A subclass needs only `objective`.
 
     State belongs in buffers, so that checkpoints carry it.
+
+    >>> class Mean(Method):
+    ...     def objective(self, losses, labelled):
+    ...         return losses[labelled].mean()
+    >>> Mean().objective(torch.ones(3, 2), torch.tensor([True, False, True]))
+    tensor(1.)
 
     Attributes:
         role: What a comparison takes it for: "grouping", "given", or the baselines "one-model", "equal-cost",
@@ -66,9 +80,16 @@ class Method(nn.Module):
         """The number to minimise, from the m×K losses and the mask of the tasks that have a label."""
         raise NotImplementedError
 
-    def forward(self, losses: Tensor, labelled: Tensor) -> Tensor:
+    def forward(self, losses: Tensor, labelled: Tensor, weights: Tensor | None = None) -> Tensor:
         self.latest.copy_(losses.detach().where(labelled[:, None], self.latest))
-        return self.objective(losses, labelled)
+        return self.objective(losses if weights is None else self.weighted(losses, weights), labelled)
+
+    def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
+        """The m×K losses under the m weights of `relative_loss`."""
+        return losses * weights[:, None]
+
+    def expect_ties(self, val_counts: Tensor) -> None:
+        """Says that validation, with so many labels a task, may not tell the models apart."""
 
     def teachers(self) -> Tensor | None:
         """m×K: how much each model's class probabilities count as a label for all, beside the true one."""

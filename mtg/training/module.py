@@ -31,6 +31,7 @@ from mtg.training.method import Method
 from mtg.training.metrics import MeanLosses, TaskScores, totals_of
 from mtg.training.monitor import Monitor
 from mtg.training.optimizer import Optimizer
+from mtg.training.relative_loss import relative_loss_for
 from mtg.training.restoring import DESCRIPTION, arguments_from
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ class GroupingModule(LightningModule):
         metrics: Further torchmetrics. Each scores the tasks that it suits.
         monitor: The validation metric by which a run keeps an epoch. Its mean over the tasks that have it is
             logged as `val_NAME`.
+        relative_loss: Weigh each regression by 1 / its running loss, as `mtg fit` does by default.
     """
 
     assignment: Tensor
@@ -71,6 +73,7 @@ class GroupingModule(LightningModule):
         optimizer: Optimizer | None = None,
         metrics: Sequence[Metric] = (),
         monitor: str = "loss",
+        relative_loss: bool = False,
     ) -> None:
         super().__init__()
         if hint := compatibility_hint():
@@ -79,6 +82,7 @@ class GroupingModule(LightningModule):
         method.setup(tasks, len(models))
         self.models, self.method = models, method
         self.loss_matrix = LossMatrix(tasks, loss or Loss())
+        self.relative_loss = relative_loss_for(tasks) if relative_loss else None
         self.optimizer_settings = optimizer or Optimizer()
         self.extra_metrics = ExtraMetrics(metrics, tasks)
         self.monitor = None if monitor == "loss" else Monitor(monitor, tasks, len(models), self.extra_metrics)
@@ -137,7 +141,10 @@ class GroupingModule(LightningModule):
     def training_step(self, batch: Batch) -> Tensor:
         inputs, targets = batch
         losses, labelled = self.loss_matrix(self(inputs), targets, self.method.teachers())
-        objective = self.method(losses, labelled)
+        if self.relative_loss is None:
+            objective = self.method(losses, labelled)
+        else:
+            objective = self.method(losses, labelled, self.relative_loss(losses, labelled))
         self.guard.watch(losses)
         self.log("train_objective", objective, batch_size=size_of(targets))
         return objective

@@ -32,4 +32,5 @@ def arguments_from(checkpoint: Any) -> dict[str, Any]:
         "optimizer": optimizer_from(description["optimizer"], description["lr_scheduler"]),
         "metrics": [build(metric, Metric) for metric in description["metrics"]],
         "monitor": description["monitor"],
+        "relative_loss": description.get("relative_loss", False),
     }

@@ -31,8 +31,8 @@ def test_an_ensemble_averages_independent_naive_models():
     layer = {
         "groups": 2,
         "data": images,
-        "stem": "ConvStem",
-        "backbone": {"class_path": "SmallResNet", "widths": [4]},
+        "stem": {"class_path": "ConvStem", "width": 1},
+        "backbone": {"class_path": "SmallResNet", "widths": [8], "stride": 1},
     }
     results = train("both", SHORT, layer, method="ensemble")
     members = [train(f"seed{seed}", SHORT, layer, method="mtl", seed=seed) for seed in (0, 1_000_003)]

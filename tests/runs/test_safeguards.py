@@ -108,6 +108,7 @@ def test_tag_takes_a_step_that_float32_can_measure_and_scoring_is_exact(monkeypa
         return look_ahead(module, batch, rate)
 
     monkeypatch.setattr(tag, "look_ahead", noting)
+    monkeypatch.setattr("mtg.runs.fit.count_flops", lambda *_: None)  # its answers are not read
     train("run", ONE_EPOCH, method="tag", method_args={"every": 1}, backbone=NotesTf32)
     assert min(rate for rate, _ in seen) == pytest.approx(0.002)
     assert {tf32 for _, tf32 in seen} == {False}

@@ -78,8 +78,17 @@ def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_devi
             True,
         ),
         ({"monitor": "auroc"}, False),
+        (
+            {
+                "data": {"class_path": "Planted", "kind": "regression", "sizes": [1, 1], "rows": 64},
+                "backbone": {"bins": 4},
+                "trunk": "entry",
+                "linear_path": True,
+            },
+            False,
+        ),
     ],
-    ids=["images", "mixed precision", "monitor"],
+    ids=["images", "mixed precision", "monitor", "regressions with a trunk and a linear path"],
 )
 def test_a_run_stops_resumes_predicts_and_exports(layer, float64, on_device):
     results, expected, predicted = on_device(with_export, layer, float64=float64)

@@ -13,6 +13,11 @@ from mtg.data.images.store import Store, store_at
 class DensePreprocessor(PicturePreprocessor):
     """Also reads .npy images. In a folder that is laid out like the training data, it leaves the maps aside.
 
+    >>> import numpy as np
+    >>> np.save("room.npy", np.zeros((6, 8, 3), np.uint8))
+    >>> next(DensePreprocessor([3, 4]).batches([Path("room.npy")], 1))[1].shape
+    torch.Size([1, 3, 4, 3])
+
     Args:
         images: The name of the images' folder in training.
         maps: How training read each task's maps: its data.maps.

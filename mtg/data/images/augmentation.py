@@ -12,6 +12,9 @@ from mtg.errors import InputError
 class Augmentation:
     """How each training image is varied, afresh at every step. The default changes nothing.
 
+    >>> Augmentation(flip=True).apply(torch.rand(4, 3, 8, 8)).shape
+    torch.Size([4, 3, 8, 8])
+
     Args:
         flip: Mirror half of the images, left to right.
         shift: Move by up to this many pixels along each axis, repeating the edge.

@@ -28,7 +28,11 @@ OFFICIAL_SPLIT = (162_770, 19_867, 19_962)
 
 
 class CelebA(TaskDataModule):
-    """Aligned faces, with a binary task for each chosen attribute, in the split that the data lists."""
+    """Aligned faces, with a binary task for each chosen attribute, in the split that the data lists.
+
+    Example:
+        mtg.fit("celeba9-small", data=CelebA("celeba", "*_Hair", size=40))
+    """
 
     path_arguments: tuple[str, ...] = ("root",)
 

@@ -23,6 +23,11 @@ log = logging.getLogger(__name__)
 class PicturePreprocessor(Preprocessor):
     """Reads image files, and the images in folders and zip files in sorted order, as uint8 (n, height, width, 3).
 
+    >>> from PIL import Image
+    >>> Image.new("RGB", (20, 10)).save("face.png")
+    >>> next(PicturePreprocessor(8).batches([Path("face.png")], 1))[1].shape
+    torch.Size([1, 8, 8, 3])
+
     Args:
         size: The side of the square that images are resized to, or their height and width.
         pixel_range: The values that become black and white, in images of more than 8 bits.

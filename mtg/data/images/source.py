@@ -33,6 +33,9 @@ class Images(LabelledDataModule):
     """Images of any size, and a table with a row an image and a column a task.
 
     Without a table, the images lie in root/<task>/<class>/, and each task has its own.
+
+    Example:
+        mtg.fit("images", data=Images("photos", "labels.csv", size=48))
     """
 
     path_arguments: tuple[str, ...] = ("root", "labels", "val_labels", "test_labels")

@@ -32,6 +32,9 @@ class Digits(TaskDataModule):
     """Three digits as three channels, with three tasks each. The right grouping is by channel.
 
     The digits are by Alpaydin and Kaynak (UCI, 1998), and come with scikit-learn.
+
+    >>> len(Digits(train=64, val=8, test=8).tasks)
+    9
     """
 
     def __init__(self, train: int = 7680, val: int = 2000, test: int = 2000, **kwargs: Any) -> None:

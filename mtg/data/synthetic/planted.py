@@ -19,6 +19,9 @@ class Planted(TaskDataModule):
 
     In images, the cause is the digit in the group's channel. In a table, it is a few random
     directions through all the columns.
+
+    >>> len(Planted(sizes=(2, 1), rows=64).tasks)
+    3
     """
 
     def __init__(

@@ -26,6 +26,11 @@ log = logging.getLogger(__name__)
 class TablePreprocessor(Preprocessor):
     """Reads table files, finding the features by name. An example is named "file:row".
 
+    >>> age = {"name": "age", "kind": "number", "marks_gaps": False, "mean": 40.0, "std": 10.0}
+    >>> pd.DataFrame({"age": [50, 20]}).to_csv("new.csv", index=False)
+    >>> next(TablePreprocessor([age]).batches([Path("new.csv")], 2))[1].tolist()
+    [[1.0], [-2.0]]
+
     Args:
         features: Each feature's name and fitted encoding.
         reading: How training read its file: the encoding, the words for missing, label maps and tags.

@@ -13,6 +13,10 @@ from mtg.errors import InputError, listed
 CHECK_EVERY = 20
 
 
+class Diverged(InputError):
+    """A loss turned NaN or infinite."""
+
+
 class DivergenceGuard(Callback):
     """Remembers, on the device, which tasks' losses turned NaN first: a step later all of them have."""
 
@@ -28,7 +32,7 @@ class DivergenceGuard(Callback):
         first, self._first = self._first, None
         if first is not None and first.any():
             names = listed(task for task, broken in zip(self._tasks, first.tolist(), strict=True) if broken)
-            raise InputError(
+            raise Diverged(
                 f"The loss of {names} turned NaN or infinite, so the run stopped; the last good checkpoint, "
                 "if any, is kept. Lower --optimizer.lr, or look for extreme values in the data."
             )

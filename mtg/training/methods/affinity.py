@@ -15,6 +15,7 @@ from mtg.data.batch import Inputs, OwnInputs, map_tensors, size_of, take, tensor
 from mtg.models.model_set import ModelSet
 from mtg.models.pixel_readout import PixelReadout
 from mtg.models.readout import full_precision
+from mtg.models.trunk import Trunk
 from mtg.tasks.task import alike, output_positions
 
 _MOST_GRADIENT_VALUES = 2**25  # held at once
@@ -82,8 +83,11 @@ def _differentiable_evaluation(models: nn.Module) -> Iterator[None]:
 
 
 def _affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+    stem = models.stem
+    if isinstance(stem, Trunk) and models.linear_path is None:  # the branches are what is grouped
+        stem, inputs = nn.Identity(), torch.no_grad()(stem)(inputs)
     inputs = map_tensors(lambda tensor: tensor.detach().requires_grad_(tensor.is_floating_point()), inputs)
-    features = models.features_of(model, models.stem(inputs))
+    features = models.features_of(model, stem(inputs))
     sources = _sources(features, inputs)
     by_features = _gradients_by_features(models, model, features)
 
@@ -100,10 +104,21 @@ def _affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
         gradients = by_features @ torch.stack([by_sources(unit) for unit in units], dim=1)
     else:
         gradients = torch.stack([by_sources(direction) for direction in by_features.unbind(-2)], dim=1)
+    if models.linear_path is not None and sources:
+        gradients = _with_linear_path(models, gradients)
     total = gradients.new_zeros(len(models.tasks), len(models.tasks), dtype=torch.float32)
     for example in nn.functional.normalize(gradients.float(), dim=2):
         total += (example @ example.T).square()
     return total
+
+
+def _with_linear_path(models: ModelSet, gradients: Tensor) -> Tensor:
+    """Adds its slope, for each task with one output. What a task reads is mostly there, if it is nearly linear."""
+    assert models.linear_path is not None
+    widths = torch.tensor(models.readout.widths)
+    rows, is_single = (part.to(gradients.device) for part in (widths.cumsum(dim=0) - 1, widths[:, None] == 1))
+    whole = models.linear_path.scale[rows, None] * gradients + models.linear_path.weight[rows]
+    return whole.where(is_single, gradients)
 
 
 def _sources(features: Tensor, inputs: Inputs) -> list[Tensor]:

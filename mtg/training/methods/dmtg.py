@@ -16,6 +16,9 @@ class Dmtg(Method):
     """Σ_ik z[i,k] L[i,k], where z is a Gumbel-softmax sample of learned scores, from K copies of naive MTL.
 
     A task is served by the model with its highest score.
+
+    Example:
+        mtg.fit(method="dmtg", method_args={"temperature": 1})
     """
 
     awaits_search = True

@@ -5,30 +5,46 @@ from typing import cast
 import torch
 
 from mtg.models import ModelSet
-from mtg.models.description import _without_pretraining
 from mtg.models.ensemble import SideBySide
+from mtg.models.networks import Networks, without_pretraining
 from mtg.training.method import Search
-from mtg.training.methods.equal_cost import Cost, EqualCost, Networks
+from mtg.training.methods.equal_cost import TOLERANCE, Cost, EqualCost, nearest_width, warn_if_unequal
 from mtg.training.methods.mtl import Mtl
 
 _SEEDS_APART = 1_000_003  # so that the ensembles of a study's seeds share no member
 
 
 class Ensemble(EqualCost):
-    """Trains naive MTL from K seeds, each to its own best epoch, and averages their logits or values."""
+    """Trains naive MTL from K seeds, each to its own best epoch, and averages their logits or values.
+
+    Members share nothing. So where the K models share a trunk or a stem, the members are made narrower to cost
+    the same, or else fewer.
+
+    Example:
+        mtg.fit(method="ensemble")
+    """
 
     awaits_search = True
     trains_after_search = False
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
-        backbone, stem = map(_without_pretraining, given)  # the members' trained weights replace them
+        self._member, is_shared = given, bool(given.trunk or given.stem)
+        if is_shared and groups * cost(given, 1) > (1 + TOLERANCE) * (flops := cost(given, groups)):
+            if given.has_width:
+                self._member = nearest_width(given, flops / groups, cost, 0.0, 1.0)
+            else:
+                groups = max(round(flops / cost(given, 1)), 1)
+                warn_if_unequal(groups * cost(given, 1) / flops)
+        self._is_given = self._member == given
+        backbone, stem = map(without_pretraining, self._member.split()[:2])  # trained weights replace them
         arguments = {"backbones": [backbone] * groups, "stems": stem and [stem] * groups, "maps": maps}
-        return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments}, None)
+        return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments})
 
     def search(self, search: Search, models: ModelSet) -> None:
         joined, heads = cast(SideBySide, models.backbones[0]), []
+        name = "mtl" if self._is_given else f"one-of-{len(joined.backbones)}"
         for number, (stem, backbone) in enumerate(zip(joined.stems, joined.backbones, strict=True)):
-            member = search.train("mtl", Mtl(), 1, search.seed + number * _SEEDS_APART).models
+            member = search.train(name, Mtl(), 1, search.seed + number * _SEEDS_APART, self._member).models
             stem.load_state_dict(member.stem.state_dict())
             backbone.load_state_dict(member.backbones[0].state_dict())
             heads.append(member.heads[0])

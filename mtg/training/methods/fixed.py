@@ -57,7 +57,11 @@ def _forget_pairs(method: FixedInAdvance, _: object) -> None:
 
 
 class Fixed(FixedInAdvance):
-    """The method behind `mtg evaluate`."""
+    """The method behind `mtg evaluate`.
+
+    >>> Fixed([["beard", "moustache"], ["hat"]]).model_count(tasks=3, groups=3)
+    2
+    """
 
     role = "given"
 

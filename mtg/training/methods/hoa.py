@@ -12,7 +12,11 @@ from mtg.training.methods.selected import Selected
 
 
 class Hoa(Selected):
-    """Trains every task alone and every pair, and predicts a larger group from its pairs' validation losses."""
+    """Trains every task alone and every pair, and predicts a larger group from its pairs' validation losses.
+
+    Example:
+        mtg.fit(method="hoa", method_args={"search_seed": 0})
+    """
 
     def __init__(self, search_seed: int | None = None) -> None:
         """

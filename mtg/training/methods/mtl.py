@@ -4,7 +4,11 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Mtl(FixedInAdvance):
-    """One model for all tasks, on their mean loss."""
+    """One model for all tasks, on their mean loss.
+
+    Example:
+        mtg.fit(method="mtl")
+    """
 
     role = "one-model"
 

@@ -7,7 +7,11 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Random(FixedInAdvance):
-    """Draws, by the run's seed, one of the partitions into K groups."""
+    """Draws, by the run's seed, one of the partitions into K groups.
+
+    Example:
+        mtg.fit(method="random")
+    """
 
     role = "chance"
     awaits_search = True

@@ -7,7 +7,11 @@ from mtg.training.method import Method
 
 
 class Som(Method):
-    """mean_i min_k L[i,k]: each task trains the model that is best for it on the batch."""
+    """mean_i min_k L[i,k]: each task trains the model that is best for it on the batch.
+
+    Example:
+        mtg.fit(method="som")
+    """
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         return sum_of_min(losses, labelled=labelled)

@@ -12,12 +12,14 @@ from torch import Tensor
 from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.scalarization import Schedule, soft_assignment, stch_set
+from mtg.tasks.per_pixel import is_per_pixel
 from mtg.tasks.task import Task
 from mtg.training.distributed import with_gradient_of
 from mtg.training.methods.affinity import discount_hubs, suggest_models
 from mtg.training.methods.probe import Probe
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
+_PRIORS_FOR_MAPS = 4  # per-pixel tasks do not distil, and get in each other's way even at a small weight
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
 
 
@@ -27,6 +29,9 @@ class StchSet(StchSetPaper):
     That matrix is a running mean of L, raised by `prior` wherever the probe suggests another model.
     The inner μ and the prior are fractions of the task's own loss, so they need no tuning to its scale.
     Once the probe has run, the models that share a task also learn each other's class probabilities.
+
+    Example:
+        mtg.fit(method="stch-set", method_args={"prior": 1, "distil": 0})
     """
 
     running: Tensor
@@ -44,6 +49,7 @@ class StchSet(StchSetPaper):
         distil: float = 3.0,
         looks: int = 2,
         patience: int | None = 5,
+        floor: float = 0.0,
         **kwargs: Any,
     ) -> None:
         """
@@ -56,9 +62,10 @@ class StchSet(StchSetPaper):
             distil: How much the blended class probabilities count as a label, where the true one counts 1.
             looks: How often the probe may run. It runs again while a task is near its constant baseline.
             patience: The probe runs early when the validation loss has not fallen this many times in a row.
+            floor: The least weight with which a model learns a task, as a fraction of the task's best model's.
         """
         super().__init__(mu, inner_mu, **kwargs)
-        for name, value in (("memory", memory), ("probe_at", probe_at)):
+        for name, value in (("memory", memory), ("probe_at", probe_at), ("floor", floor)):
             if not 0 <= value < 1:
                 raise InputError(f"method_args.{name} must be at least 0 and below 1, found {value}.")
         for name, value in (("prior", prior), ("distil", distil)):
@@ -68,6 +75,7 @@ class StchSet(StchSetPaper):
             if count is not None and count < 1:
                 raise InputError(f"method_args.{name} must be at least 1, found {count}.")
         self.memory, self.prior, self.distil, self.patience = memory, prior, distil, patience
+        self.floor = floor
         self.probe_at = [look * probe_at for look in range(1, looks + 1) if look * probe_at < 1]
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
@@ -75,8 +83,13 @@ class StchSet(StchSetPaper):
         self.register_buffer("running", torch.ones(len(tasks), models))
         self.register_buffer("seen", torch.zeros(len(tasks), 1))
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
-        val_counts = [task.own_examples[1] for task in tasks if task.own_examples]
-        self._val_counts = Constant(torch.tensor(val_counts).float()[:, None]) if val_counts else None
+        self._handicap = self.prior * (_PRIORS_FOR_MAPS if any(map(is_per_pixel, tasks)) else 1)
+        self._val_counts: Constant | None = None
+        if tasks[0].own_examples:
+            self.expect_ties(torch.tensor([task.own_examples[1] for task in tasks]))
+
+    def expect_ties(self, val_counts: Tensor) -> None:
+        self._val_counts = Constant(val_counts.float()[:, None])
 
     def callbacks(self) -> list[Callback]:
         probes = [Probe(self.probe_at, self._steer, self._schedule, self.patience)] if self._probes else []
@@ -110,7 +123,7 @@ class StchSet(StchSetPaper):
         return soft_assignment(*self._steady())
 
     def assign(self, val_losses: Tensor) -> Tensor:
-        """A task with its own examples leaves the model that trained it most only for a clearly better one.
+        """Where ties are expected, a task leaves the model that trained it most only for a clearly better one.
 
         What is clear grows with its validation examples, so a handful of them cannot place it by their luck.
         """
@@ -137,4 +150,10 @@ class StchSet(StchSetPaper):
 
     def _steady(self) -> tuple[Tensor, Tensor]:
         level = self.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
-        return self.running + self.prior * level[:, None] * self.discouraged, self.inner_mu * level
+        steady, inner_mu = (
+            self.running + self._handicap * level[:, None] * self.discouraged,
+            self.inner_mu * level,
+        )
+        if self.floor:
+            steady = steady.minimum((steady.amin(dim=1) - math.log(self.floor) * inner_mu)[:, None])
+        return steady, inner_mu

@@ -14,7 +14,11 @@ from mtg.training.methods.tch_set import TchSet
 
 
 class StchSetPaper(TchSet):
-    """STCH-Set of each batch's own loss matrix, by default with one μ that falls from 1 to 0.05."""
+    """STCH-Set of each batch's own loss matrix, by default with one μ that falls from 1 to 0.05.
+
+    Example:
+        mtg.fit(method="stch-set-paper", method_args={"mu": 0.1})
+    """
 
     mu: Tensor
     inner_mu: Tensor

@@ -8,7 +8,11 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Stl(FixedInAdvance):
-    """A model for each task."""
+    """A model for each task.
+
+    Example:
+        mtg.fit(method="stl")
+    """
 
     role = "single-task"
 

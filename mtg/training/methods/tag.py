@@ -27,6 +27,9 @@ class Tag(Selected):
     """Trains one model on all tasks, and measures how a step on task j alone would change task i's loss.
 
     Z[i, j] = 1 − L_i(θ − η ∇L_j) / L_i(θ), divided by η and averaged over the run; θ excludes the heads.
+
+    Example:
+        mtg.fit(method="tag", method_args={"every": 5})
     """
 
     def __init__(self, every: int = 10) -> None:

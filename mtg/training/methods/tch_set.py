@@ -13,7 +13,11 @@ from mtg.training.method import Method
 
 
 class TchSet(Method):
-    """max_i λ_i (min_k L[i,k] − z_i): each step trains only the worst task, on its best model."""
+    """max_i λ_i (min_k L[i,k] − z_i): each step trains only the worst task, on its best model.
+
+    Example:
+        mtg.fit(method="tch-set", method_args={"preference": {"red_even": 2}})
+    """
 
     preference: Tensor
     ideal: Tensor
@@ -38,6 +42,9 @@ class TchSet(Method):
             self.register_buffer(
                 name, torch.tensor([float(given.get(task, default)) for task in self.task_names])
             )
+
+    def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
+        return super().weighted(losses - self.ideal[:, None], weights) + self.ideal[:, None]
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         return tch_set(losses, self.preference, self.ideal, labelled=labelled)

@@ -1,0 +1,31 @@
+"""A linear model beside the networks, which then learn only what it leaves."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mtg.models.readout import full_precision
+
+
+class LinearPath(nn.Module):
+    """outputs = linear(inputs) + scale × (a network's outputs − the constant predictor's).
+
+    It is fitted once before training, and the K models share it. `scale` is the size of what is left, so a
+    network resolves a residual of 1% as finely as it would the whole label.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    scale: Tensor
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("weight", torch.zeros(outputs, inputs))
+        self.register_buffer("bias", torch.zeros(outputs))  # less scale × the constant predictor's outputs
+        self.register_buffer("scale", torch.ones(outputs))
+
+    def forward(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """`outputs` has the shape (batch, K, outputs), and so does the result."""
+        with full_precision(outputs):
+            linear = functional.linear(inputs.to(self.weight.dtype), self.weight, self.bias)
+            return linear[:, None] + self.scale * outputs

@@ -1,0 +1,61 @@
+"""The networks of a model set, each as a class with its arguments."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from mtg.errors import InputError
+
+Spec = dict[str, Any]
+_WIDTHS = ("width", "widths")
+
+
+class Networks(NamedTuple):
+    """The config's settings of these names."""
+
+    backbone: Spec
+    stem: Spec | None = None
+    trunk: str | None = None
+    freeze_trunk: bool = False
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Networks":
+        return cls(*(settings[name] for name in cls._fields))
+
+    def split(self) -> "Networks":
+        """With the trunk as the stem, and its branch as the backbone."""
+        if self.trunk is None:
+            if self.freeze_trunk:
+                raise InputError("freeze_trunk needs a trunk. Name its last layer with --trunk.")
+            return self
+        shared = {
+            "backbone": self.backbone,
+            "until": self.trunk,
+            "frozen": self.freeze_trunk,
+            "stem": self.stem,
+        }
+        return Networks(
+            {
+                "class_path": "mtg.models.Branch",
+                "init_args": {"backbone": self.backbone, "after": self.trunk},
+            },
+            {"class_path": "mtg.models.Trunk", "init_args": shared},
+        )
+
+    @property
+    def has_width(self) -> bool:
+        return any(self.backbone["init_args"].get(name) for name in _WIDTHS)
+
+    def widened(self, scale: float) -> "Networks":
+        def scaled(width: Any) -> Any:
+            return [scaled(own) for own in width] if isinstance(width, list) else max(round(scale * width), 1)
+
+        arguments = self.backbone["init_args"]
+        widths = {name: scaled(arguments[name]) for name in _WIDTHS if arguments.get(name)}
+        return self._replace(backbone=self.backbone | {"init_args": arguments | widths})
+
+
+def without_pretraining(spec: Any) -> Any:
+    """For networks that get stored weights, so that the pretrained ones are not downloaded again."""
+    if not isinstance(spec, dict):
+        return spec
+    return {key: False if key == "pretrained" else without_pretraining(value) for key, value in spec.items()}
