@@ -77,7 +77,7 @@ class Config:
     def alternatives(self) -> list["Config"]:
         """What `tune` chooses from: this config, and then each of its alternatives."""
         plain = Config(self.settings | {"tune": None}, self.data_object)
-        layers = [reduce(overlay, (nested(*item) for item in own.items()), {}) for own in self["tune"] or ()]
+        layers = [reduce(overlay, [nested(*item) for item in own.items()]) for own in self["tune"] or ()]
         return [plain, *(plain.updated(**layer) for layer in layers)]
 
     def continuing(self, stored: Path) -> "Config":

@@ -117,7 +117,8 @@ def own_predictions(
         0,
     )
     for kept, inputs in batches:
-        tasks, answered = finder.positions(kept.iloc[:, 0]), {}
+        tasks = finder.positions(kept.iloc[:, 0])
+        answered: dict[str, np.ndarray] = {}
         for target, task in zip(columns, tasks.T, strict=True):
             answered |= target.of(_answers(finder, model, inputs, task), task)
         unanswered += int((tasks < 0).all(axis=1).sum())

@@ -19,8 +19,8 @@ class PiecewiseLinear(LazyModuleMixin, nn.Module):
         super().__init__()
         self._bins, self.weight = bins, nn.UninitializedParameter()
 
-    def initialize_parameters(self, inputs: Tensor) -> None:  # type: ignore[override]
-        if self.has_uninitialized_params():  # type: ignore[misc]
+    def initialize_parameters(self, inputs: Tensor) -> None:
+        if self.has_uninitialized_params():
             self.weight.materialize((inputs[0].numel(), 2, self._bins))
             nn.init.zeros_(self.weight)
 

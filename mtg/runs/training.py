@@ -57,7 +57,7 @@ class Training:
         check_batch_counts(config["trainer"], self.data, self.processes.size)
         backbone, stem, *_ = Networks.of(config.settings).split()
         seed_all(seed)
-        shared = stem and build(stem, nn.Module)
+        shared = build(stem, nn.Module) if stem else None
         models = ModelSet(
             lambda: build(backbone, nn.Module), self.data.tasks, count, self.data.sample_inputs(), shared
         )
@@ -91,7 +91,9 @@ class Training:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
         settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
         if self.is_trial:
-            kept = [callback for callback in settings.callbacks if isinstance(callback, _CHANGE_THE_OUTCOME)]
+            kept: list[Callback] = [
+                callback for callback in settings.callbacks if isinstance(callback, _CHANGE_THE_OUTCOME)
+            ]
             settings = replace(settings, callbacks=kept, logger=None, profiler=None)
         callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
         callbacks += settings.callbacks

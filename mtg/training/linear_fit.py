@@ -1,6 +1,7 @@
 """Fits the linear path: for each task a linear model under its own loss, with a cross-validated penalty."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ def fit_linear_path(data: TaskDataModule, loss: Loss) -> LinearPath:
 class _Problem:
     """On the inputs' principal axes, scaled so that L-BFGS needs few steps however collinear they are."""
 
-    def __init__(self, inputs: Tensor, targets: Tensor, tasks: Sequence[Task], loss: Loss) -> None:
+    def __init__(self, inputs: Tensor, targets: Any, tasks: Sequence[Task], loss: Loss) -> None:
         self.mean = inputs.mean(dim=0)
         centred = (inputs - self.mean).double()
         variances, axes = torch.linalg.eigh(centred.T @ centred / len(inputs))

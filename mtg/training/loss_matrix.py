@@ -98,7 +98,7 @@ class LossMatrix:
         ).sum(0)
         return ExampleLosses(sums, labels.isfinite().to(sums.dtype)[:, None], len(self._tasks), targets.task)
 
-    def _of_maps(self, outputs: Maps, targets: Sequence[Tensor], teachers: Tensor | None) -> ExampleLosses:
+    def _of_maps(self, outputs: Maps, targets: Any, teachers: Tensor | None) -> ExampleLosses:
         """A call for each task and model: stacking the maps would cost more than the calls do."""
         sums, counts = [], []
         for index, (task, by_model, labels) in enumerate(zip(self._tasks, outputs, targets, strict=True)):

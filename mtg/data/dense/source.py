@@ -114,7 +114,7 @@ class Dense(LabelledDataModule):
         return Examples(
             [*tasks, *table.tasks],
             inputs,
-            MapLabels([*values, *table.labels.T], checked=True),
+            MapLabels([*values, *np.asarray(table.labels).T], checked=True),
             table.splits,
             DensePreprocessor(
                 list(size), list(pixel_range), table.reading, file_column, self.images, dict(maps)

@@ -271,7 +271,8 @@ class LabelledDataModule(TaskDataModule):
         problems: Problems,
         same_input: np.ndarray | None,
     ) -> Labelled:
-        values, codes = [], np.full(sum(map(len, tables.values())), -1)
+        values: list[str] = []
+        codes = np.full(sum(map(len, tables.values())), -1)
         with problems.of(task_column):
             values, codes = read_values(task_column, Column.of(task_column, tables.values()).texts)
             check_spellings(values)
