@@ -1,4 +1,4 @@
-"""The default method, less one of its parts at a time. It takes the options of `mtg compare`.
+"""The default method, with one of its parts changed at a time. It takes the options of `mtg compare`.
 
 python scripts/ablation.py --config celeba9-small --data.root data/celeba --seeds 100,101,102 --out runs/ablation
 """
@@ -43,6 +43,11 @@ class NoHubDiscount(StchSet):
 class NoRunningMean(StchSet):
     def __init__(self) -> None:
         super().__init__(memory=0)
+
+
+class Floor(StchSet):
+    def __init__(self) -> None:
+        super().__init__(floor=0.3)
 
 
 class AbsoluteMu(StchSet):

@@ -81,7 +81,7 @@ def add_model_settings(parser: Any) -> None:
     add("--trunk", type=str | None, help="The backbone's last layer that the K models share, as layer2.")
     add("--freeze_trunk", type=bool, default=False, help="Keep the trunk's pretrained weights as they are.")
     add("--linear_path", type=bool, default=False, help="Fit a linear model first, and learn what it leaves.")
-    add("--relative_loss", type=bool, default=True, help="Weigh each regression by 1 / its running loss.")
+    add("--relative_loss", type=bool, default=True, help="Weigh regressions and maps by 1 / their loss.")
     add(
         "--tune",
         type=list[dict[str, Any]] | None,

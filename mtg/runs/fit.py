@@ -70,6 +70,8 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
     if processes.device.type == "cpu":
         keep_freed_memory()
     log.info("Training into %s", folder)
+    if config["freeze_trunk"] and config["backbone"]["init_args"].get("pretrained") is False:
+        log.warning("The frozen trunk keeps random weights. Add --backbone.pretrained true.")
     tuned = tune(training, search_folder)
     if tuned.chosen:
         training, module = tuned.training, checked_module(tuned.training)

@@ -55,8 +55,7 @@ class TaskKind(ABC):
         metric_columns: How a report shows each of `metrics`. One that is left out gets its own name.
         summary_metrics: The metrics that count towards Δm%.
         distils: Whether the models learn from each other's predictions, through `distillation_loss`.
-        relative_loss: Whether the loss is a distance, of which only the relative size has a meaning. The setting
-            of this name then weighs the task by 1 / its loss.
+        relative_loss: Whether the setting of this name weighs the task by 1 / its loss, which must be positive.
     """
 
     label_type: ClassVar[Literal["flag", "class", "number", "map"]] = "number"

@@ -11,6 +11,7 @@ from mtg.grouping import Grouping
 from mtg.models import ModelSet
 from mtg.models.networks import Networks
 from mtg.tasks.task import Task
+from mtg.training.relative_loss import RelativeLoss
 
 
 class Trained(NamedTuple):
@@ -68,6 +69,7 @@ class Method(nn.Module):
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         """Create the state, now that m and K are known."""
         self.task_names, self.models = [task.name for task in tasks], models
+        self.relative_loss: RelativeLoss | None = None
         self.register_buffer("latest", torch.zeros(len(tasks), models))
 
     def search(self, search: Search, models: ModelSet) -> None:
@@ -80,9 +82,11 @@ class Method(nn.Module):
         """The number to minimise, from the m×K losses and the mask of the tasks that have a label."""
         raise NotImplementedError
 
-    def forward(self, losses: Tensor, labelled: Tensor, weights: Tensor | None = None) -> Tensor:
+    def forward(self, losses: Tensor, labelled: Tensor) -> Tensor:
         self.latest.copy_(losses.detach().where(labelled[:, None], self.latest))
-        return self.objective(losses if weights is None else self.weighted(losses, weights), labelled)
+        if self.relative_loss is not None:
+            losses = self.weighted(losses, self.relative_loss(losses, labelled))
+        return self.objective(losses, labelled)
 
     def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
         """The m×K losses under the m weights of `relative_loss`."""

@@ -59,7 +59,7 @@ class GroupingModule(LightningModule):
         metrics: Further torchmetrics. Each scores the tasks that it suits.
         monitor: The validation metric by which a run keeps an epoch. Its mean over the tasks that have it is
             logged as `val_NAME`.
-        relative_loss: Weigh each regression by 1 / its running loss, as `mtg fit` does by default.
+        relative_loss: Weigh each regression and per-pixel task by 1 / its running loss, as `mtg fit` does by default.
     """
 
     assignment: Tensor
@@ -80,9 +80,9 @@ class GroupingModule(LightningModule):
             warnings.warn(hint, PossibleUserWarning, stacklevel=2)
         tasks, monitor = models.tasks, monitor.removeprefix("val_")
         method.setup(tasks, len(models))
+        method.relative_loss = relative_loss_for(tasks) if relative_loss else None
         self.models, self.method = models, method
         self.loss_matrix = LossMatrix(tasks, loss or Loss())
-        self.relative_loss = relative_loss_for(tasks) if relative_loss else None
         self.optimizer_settings = optimizer or Optimizer()
         self.extra_metrics = ExtraMetrics(metrics, tasks)
         self.monitor = None if monitor == "loss" else Monitor(monitor, tasks, len(models), self.extra_metrics)
@@ -141,10 +141,7 @@ class GroupingModule(LightningModule):
     def training_step(self, batch: Batch) -> Tensor:
         inputs, targets = batch
         losses, labelled = self.loss_matrix(self(inputs), targets, self.method.teachers())
-        if self.relative_loss is None:
-            objective = self.method(losses, labelled)
-        else:
-            objective = self.method(losses, labelled, self.relative_loss(losses, labelled))
+        objective = self.method(losses, labelled)
         self.guard.watch(losses)
         self.log("train_objective", objective, batch_size=size_of(targets))
         return objective

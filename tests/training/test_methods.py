@@ -143,3 +143,13 @@ def test_the_default_finds_planted_groups_of_unequal_size():
     )
     groups = sorted("".join(task[1] for task in group) for group in Grouping.load(Path("run")).groups)
     assert groups == ["0000", "11", "2"]
+
+
+def test_the_floor_keeps_every_model_learning_every_task():
+    losses, gradients = torch.tensor([[0.1, 5.0], [5.0, 0.1]], requires_grad=True), {}
+    for floor in (0, 0.1):
+        method = StchSet(floor=floor)
+        method.setup([Task("a"), Task("b")], 2)
+        (gradients[floor],) = torch.autograd.grad(method(losses, torch.ones(2).bool()), losses)
+    assert gradients[0][0, 1] < 1e-9
+    assert float(gradients[0.1][0, 1] / gradients[0.1][0, 0]) == pytest.approx(0.1)
