@@ -24,6 +24,7 @@ from mtg.data.images.store import store_at
 from mtg.data.tabular.labelled import Labelled, LabelledDataModule, TableSource, is_given
 from mtg.data.tabular.problems import Problems
 from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent
+from mtg.data.tabular.splitting import rows_by_split
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
 from mtg.tasks.per_pixel import check_output_size
@@ -177,7 +178,11 @@ class Dense(LabelledDataModule):
         tables = {split: table[folders == split] for split in (TRAIN, VAL, TEST) if (folders == split).any()}
         images = np.array(list(present))[folders.argsort(kind="stable")].tolist()
         if not (self.targets or self._free_columns(table, [file_column])):
-            return images, self._without_tasks(self._split(tables, [])), file_column
+            return (
+                images,
+                self._without_tasks(rows_by_split(self._splitting(tables).of_shared_rows([]))),
+                file_column,
+            )
         with Problems() as problems:
             labelled = self._read_labels(
                 tables, self._target_names(table, self.targets, [file_column]), problems

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from mtg.data.examples import SPLITS, ChosenRows, Examples, Rows
-from mtg.data.labels import OwnLabels, rows_by_task
+from mtg.data.examples import ChosenRows, Examples, Rows
+from mtg.data.labels import OwnLabels
 from mtg.data.module import TaskDataModule
 from mtg.data.preprocessor import Preprocessor
 from mtg.data.tabular import own_targets, summary
@@ -22,16 +22,12 @@ from mtg.data.tabular.splits import (
     TEST,
     TRAIN,
     VAL,
-    draw_absent,
-    draw_within_tasks,
     names_splits,
-    read_groups,
-    read_splits,
 )
-from mtg.data.tabular.stratify import stratified
+from mtg.data.tabular.splitting import Splitting, rows_by_split
 from mtg.data.tabular.tags import Tags, task_names
 from mtg.data.tabular.targets import Target, find_tags, read_target
-from mtg.data.tabular.task_column import FEWEST_ROWS, TaskColumn, check_spellings, read_values
+from mtg.data.tabular.task_column import TaskColumn, check_spellings, read_values
 from mtg.data.tabular.totals import check_no_total
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import tidy
@@ -250,7 +246,7 @@ class LabelledDataModule(TaskDataModule):
             return self._read_own_labels(self.task_column, tables, names, problems, groups)
         kinds = by_name(self.kinds, names, "target in data.kinds")
         targets, tags = self._read_targets(tables, names, kinds, problems)
-        splits = self._split(tables, targets)
+        splits = rows_by_split(self._splitting(tables).of_shared_rows(targets))
         if not problems:
             summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
             targets = summary.learnable(targets, splits)
@@ -285,18 +281,10 @@ class LabelledDataModule(TaskDataModule):
                 column = self._column(name, tables)
                 targets += own_targets.read_own_targets(layout, codes, column, kinds, positive, problems)
 
-        splits, groups, drawn = self._given_splits(tables, same_input)
-        labelled = np.zeros(len(codes), bool)
-        for one in targets:
-            labelled[one.rows] |= len(one.rows) >= FEWEST_ROWS
-        by_value = rows_by_task(np.where(labelled, codes, -1), len(values))
-        splits = draw_within_tasks(splits, groups, by_value, self._fractions, self.split_seed)
-        if self.stratify and drawn:
-            classes = own_targets.class_codes(targets, len(codes))
-            splits = stratified(splits, groups, classes, drawn, self.split_seed)
+        splits = self._splitting(tables).of_own_rows(targets, codes, len(values), same_input)
         targets = own_targets.learnable(targets, splits)
         if problems:
-            return Labelled([], np.empty((len(codes), 0)), _by_split(splits), {})
+            return Labelled([], np.empty((len(codes), 0)), rows_by_split(splits), {})
 
         summary.warn_of_minus_one(
             targets, [one for one in targets if kinds.keys().isdisjoint((one.source, one.task.name))]
@@ -310,7 +298,7 @@ class LabelledDataModule(TaskDataModule):
         )
         labels, rows = own_targets.as_examples(targets)
         reading = asdict(replace(self._reading, task_column=asdict(layout)))
-        return Labelled([one.task for one in targets], labels, _by_split(splits[rows]), reading, rows)
+        return Labelled([one.task for one in targets], labels, rows_by_split(splits[rows]), reading, rows)
 
     def _read_targets(
         self,
@@ -338,38 +326,11 @@ class LabelledDataModule(TaskDataModule):
                 stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
         return targets, stored_tags
 
-    def _given_splits(
-        self, tables: Mapping[int, pd.DataFrame], groups: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """Each row's split and group before any draw, and the splits that are still to be drawn."""
-        parts = list(tables.values())
-        splits = np.repeat(list(tables), list(map(len, parts)))
-        if self.split_column:
-            splits = read_splits(Column.of(self.split_column, parts))
-        if self.group_column:
-            groups = read_groups(Column.of(self.group_column, parts), splits)
-        elif groups is None:
-            groups = np.arange(len(splits))
-        else:  # one input may be given in several splits
-            groups = np.unique(len(SPLITS) * groups + splits, return_inverse=True)[1]
-        return splits, groups, [split for split in (VAL, TEST) if not (splits == split).any()]
-
-    @property
-    def _fractions(self) -> dict[int, float]:
-        return {TEST: self.test_fraction, VAL: self.val_fraction}
-
-    def _split(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[Target]) -> dict[str, np.ndarray]:
-        splits, groups, drawn = self._given_splits(tables)
-        splits = draw_absent(splits, groups, self._fractions, self.split_seed)
-        if self.stratify and drawn:
-            # A task of numbers has one class here: the rows that have a label.
-            classes = (one.labels * (one.task.handler.label_type != "number") for one in targets)
-            splits = stratified(splits, groups, classes, drawn, self.split_seed)
-        return _by_split(splits)
-
-
-def _by_split(splits: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: np.flatnonzero(splits == code) for code, name in enumerate(SPLITS)}
+    def _splitting(self, tables: Mapping[int, pd.DataFrame]) -> Splitting:
+        fractions = {TEST: self.test_fraction, VAL: self.val_fraction}
+        return Splitting(
+            tables, self.split_column, self.group_column, fractions, self.split_seed, self.stratify
+        )
 
 
 def is_given(source: TableSource | None) -> TypeGuard[TableSource]:
