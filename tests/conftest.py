@@ -1,4 +1,3 @@
-import logging
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -32,9 +31,7 @@ def cli(capsys):
     """Runs a command in this process, and gives its exit status, standard output and standard error."""
 
     def run(*arguments):
-        level = logging.getLogger("mtg").level
         status = main([str(argument) for argument in arguments])
-        logging.getLogger("mtg").setLevel(level)
         return status, *capsys.readouterr()
 
     return run

@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(version("mtg") if command == "--version" else USAGE)
         return 0
     log, notes = logging.getLogger("mtg"), logging.StreamHandler()
+    level = log.level
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     sys.path.append(str(Path.cwd()))  # so that a config can name the classes in the user's folder
@@ -62,6 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("interrupted.", 130)
     finally:
         log.removeHandler(notes)
+        log.setLevel(level)
     return 0
 
 

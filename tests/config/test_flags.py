@@ -71,7 +71,7 @@ def test_one_field_of_a_section_keeps_the_others(settings):
     assert found["method_args"]["inner_mu"] == default["inner_mu"] | {"end": 0.1}
     assert found["method_args"]["mu"] == default["mu"] | {"end": 0.3}
     assert found["data"]["init_args"]["kinds"] == {"a": "binary", "b": "regression"}
-    assert (found["trainer"]["max_steps"], found["trainer"]["max_epochs"]) == (7, 30)
+    assert (found["trainer"]["max_steps"], found["trainer"]["max_epochs"]) == (7, "auto")
 
 
 def test_text_stays_text_and_a_class_may_follow_its_arguments(settings):

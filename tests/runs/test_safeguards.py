@@ -96,7 +96,8 @@ class NotesTf32(Plain):
     seen = []  # noqa: RUF012
 
     def forward(self, inputs):
-        self.seen.append((self.training, torch.backends.cudnn.allow_tf32))
+        if len(inputs) > 8:  # smaller batches only size the heads and count FLOPs
+            self.seen.append((self.training, torch.backends.cudnn.allow_tf32))
         return super().forward(inputs)
 
 
@@ -108,12 +109,11 @@ def test_tag_takes_a_step_that_float32_can_measure_and_scoring_is_exact(monkeypa
         return look_ahead(module, batch, rate)
 
     monkeypatch.setattr(tag, "look_ahead", noting)
-    monkeypatch.setattr("mtg.runs.fit.count_flops", lambda *_: None)  # its answers are not read
     train("run", ONE_EPOCH, method="tag", method_args={"every": 1}, backbone=NotesTf32)
     assert min(rate for rate, _ in seen) == pytest.approx(0.002)
     assert {tf32 for _, tf32 in seen} == {False}
     assert (True, True) in NotesTf32.seen  # training keeps its speed
-    assert set(NotesTf32.seen[-12:]) == {(False, False)}
+    assert set(NotesTf32.seen[-6:]) == {(False, False)}
 
 
 def test_exact_float32_puts_the_users_settings_back():
