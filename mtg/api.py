@@ -65,7 +65,7 @@ def compare(
     Args:
         config: As for `fit`.
         methods: Names or class paths. Each gets those of `method_args` that it takes. By default, stch-set,
-            mtl, random and one predictor of the same cost: wide, or ensemble for a backbone without a width.
+            mtl, random, ensemble, wide if the backbone has a width, and embedding if tasks have their own examples.
         groups: Each K to try. By default, the config's.
         seeds: Each has its own run.
         out: The study's folder. By default, a new one under runs/.

@@ -67,3 +67,4 @@ def test_its_study_opens_and_grows(folder):
     assert mtg.fit("table", out="study/stch-set-k2-seed0", resume=True, **command).results["seed"] == 0
     grown = mtg.compare("table", methods=["stch-set", "mtl"], seeds=[0, 1, 2], out="study", **command)
     assert list(grown.summary["seeds"]) == [3, 3]
+    assert "this verdict is optimistic" in grown.sentences["Answer"]

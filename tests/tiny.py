@@ -92,6 +92,11 @@ def train(out, *layers, resume=False, **settings):
     return results_of(out)
 
 
+def suited_to(method):
+    """The settings that run a method on four tasks."""
+    return {"method": method} | ({"data": {"class_path": "tests.own.Shops"}} if method == "embedding" else {})
+
+
 def results_of(folder):
     """A run's figures, without its times."""
     results = json.loads((Path(folder) / "results.json").read_text())

@@ -12,7 +12,8 @@ def main(arguments: list[str]) -> None:
     parser = study_parser("compare", "Train methods × K × seeds, and compare them.")
     parser.add_argument(
         "--methods",
-        help=f"Of: {', '.join(method_classes())}. By default, stch-set, mtl, random, and wide or ensemble.",
+        help=f"Of: {', '.join(method_classes())}. By default, stch-set, mtl, random and ensemble, with wide "
+        "and embedding where they apply.",
     )
     options, settings = parse(parser, arguments)
     methods = None if options.methods is None else comma_list(options.methods, str, "--methods")

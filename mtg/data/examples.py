@@ -67,6 +67,8 @@ class Examples:
         benchmark: The published experiment that has these tasks, such as "celeba9".
         comparable: Whether these are that experiment's full data and split.
         source: The name of the file or folder that they come from, for reports.
+        row_groups: A number for each row. Rows that share one, such as a patient's, count as one observation when
+            a study judges a gain. By default, each row is its own.
     """
 
     tasks: Sequence[Task]
@@ -77,11 +79,16 @@ class Examples:
     benchmark: str | None = None
     comparable: bool = False
     source: str | None = None
+    row_groups: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._check_tasks()
         self._check_splits()
         self.labels.check(self.tasks)
+        if self.row_groups is not None and np.shape(self.row_groups) != (len(self.labels),):
+            raise InputError(
+                f"row_groups must have the shape ({len(self.labels)},), found {np.shape(self.row_groups)}."
+            )
 
     @cached_property
     def labels(self) -> Labels:

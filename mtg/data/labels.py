@@ -43,6 +43,10 @@ class Labels(ABC):
     def checksum(self) -> int:
         """Changes when a label does."""
 
+    def strata(self, rows: np.ndarray) -> np.ndarray:
+        """A number for each row. A division of the rows should spread each number evenly."""
+        return np.zeros(len(rows), np.int64)
+
     def check_validated(self, tasks: Sequence[Task], val: np.ndarray) -> None:
         if lacking := np.flatnonzero(self.counts(val) == 0).tolist():
             raise InputError(
@@ -105,6 +109,9 @@ class OwnLabels(Labels):
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
         return np.bincount(self.task[rows][~np.isnan(self.values[rows])], minlength=self._tasks)
+
+    def strata(self, rows: np.ndarray) -> np.ndarray:
+        return self.task[rows]
 
     def standardised(self, tasks: Sequence[Task]) -> "OwnLabels":
         means, stds = np.array([(task.mean, task.std) for task in tasks])[self.task].T

@@ -14,7 +14,7 @@ from mtg.data.examples import SPLITS, Examples, Rows
 from mtg.data.fingerprint import fingerprint_of
 from mtg.data.labels import Labels, checksum
 from mtg.data.loader import Loader
-from mtg.data.sampling import Step, scoring_steps, training_steps
+from mtg.data.sampling import Step, deal_blocks, scoring_steps, training_steps
 from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
@@ -110,6 +110,14 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def val_dataloader(self) -> Loader:
         return self._scoring_loader("val")
+
+    def val_blocks(self) -> list[np.ndarray]:
+        """For each batch of `val_dataloader`, the block of each row."""
+        rows, groups = self.examples.splits["val"], self.examples.row_groups
+        blocks = deal_blocks(
+            rows if groups is None else np.asarray(groups)[rows], self.examples.labels.strata(rows)
+        )
+        return [part for part, _ in scoring_steps(blocks, self.batch_size, *self._place)]
 
     def test_dataloader(self) -> Loader:
         return self._scoring_loader("test")

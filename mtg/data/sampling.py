@@ -6,6 +6,8 @@ import numpy as np
 
 # The rows of a step, and whether their labels count.
 Step: TypeAlias = tuple[np.ndarray, bool]
+# The validation rows are dealt into so many blocks, whose spread gives a gain its interval.
+BLOCKS = 50
 
 
 def training_steps(rows: np.ndarray, size: int, seed: int, epoch: int, rank: int, ranks: int) -> list[Step]:
@@ -27,3 +29,14 @@ def scoring_steps(rows: np.ndarray, size: int, rank: int, ranks: int) -> list[St
     steps: list[Step] = [(rows[start : start + size], True) for start in range(0, len(rows), size)]
     steps += [(rows[:1], False)] * (-len(steps) % ranks)
     return steps[rank::ranks]
+
+
+def deal_blocks(groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Each row's block. Rows of one group share theirs, and each stratum is spread evenly over the blocks.
+
+    >>> deal_blocks(np.array([7, 7, 3, 5]), strata=np.array([2, 2, 0, 1]))
+    array([2, 2, 0, 1])
+    """
+    _, first_rows, group_of_row = np.unique(groups, return_index=True, return_inverse=True)
+    order = np.lexsort((np.random.default_rng(0).permutation(len(first_rows)), strata[first_rows]))
+    return order.argsort()[group_of_row] % BLOCKS

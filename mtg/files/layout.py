@@ -3,6 +3,7 @@
 CONFIG = "config.yaml"
 DATA = "data.json"
 RESULTS = "results.json"
+HELD_OUT = "held_out.safetensors"
 GROUPING = "grouping.json"
 MODEL = "model"
 CHECKPOINTS = "checkpoints"

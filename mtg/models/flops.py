@@ -1,27 +1,82 @@
 """What it costs to answer one example."""
 
 import logging
+import math
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
-from torch.utils.flop_counter import FlopCounterMode
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode, flop_registry
 
 from mtg.data.batch import Inputs, size_of
 from mtg.models.served import ServedModels
 
 log = logging.getLogger(__name__)
+aten = torch.ops.aten
+
+# Products that torch's counter lacks, from their arguments' shapes.
+_FORMULAS: dict[Any, Any] = {
+    aten.dot: lambda vector, *_, **__: 2 * math.prod(vector),
+    aten.mv: lambda matrix, *_, **__: 2 * math.prod(matrix),
+    aten.addmv: lambda _bias, matrix, *_, **__: 2 * math.prod(matrix),
+}
+# The kernels of torch whose work is not a few operations for each value.
+_HEAVY = re.compile(
+    r"mm(_|$)|conv(?!ert)|rnn|lstm|gru|attention|transformer|linear(?!\dd)|fft|dist|solve|svd|eig"
+)
 
 
 @torch.no_grad()
 def count_flops(model: ServedModels, inputs: Inputs) -> int | None:
-    """By torch's counter, which sees convolutions, matrix products and attention. A multiply-add is two."""
+    """Of convolutions, matrix products and attention, with a multiply-add as two. None if it is unknown."""
     try:
-        with FlopCounterMode(display=False) as counter:
+        with (
+            _unfused(),
+            _Uncounted() as uncounted,
+            FlopCounterMode(display=False, custom_mapping=_FORMULAS) as counter,
+        ):
             model.outputs(inputs)
-    except (
-        RuntimeError,
-        AssertionError,
-        NotImplementedError,
-    ) as error:  # a count is not worth a finished run
-        log.warning("torch cannot count this model's FLOPs: %s", error)
+    except (RuntimeError, AssertionError, NotImplementedError) as error:  # not worth a finished run
+        log.warning("This model's FLOPs are unknown, since torch cannot count them: %s", error)
         return None
-    return counter.get_total_flops() // size_of(inputs)
+    if uncounted.names:
+        log.warning("This model's FLOPs are unknown, since torch cannot count %s.", min(uncounted.names))
+        return None
+    return counter.get_total_flops() // size_of(inputs) or None
+
+
+@contextmanager
+def _unfused() -> Iterator[None]:
+    """The counter cannot see into the fused kernels of recurrent layers and attention."""
+    backends: Any = torch.backends
+    with ExitStack() as undo:
+        for library in (backends.mkldnn, backends.cudnn):
+            undo.callback(setattr, library, "enabled", library.enabled)
+            library.enabled = False
+        undo.callback(backends.mha.set_fastpath_enabled, backends.mha.get_fastpath_enabled())
+        backends.mha.set_fastpath_enabled(False)
+        undo.enter_context(sdpa_kernel(SDPBackend.MATH))
+        yield
+
+
+class _Uncounted(TorchDispatchMode):
+    """Notes the kernels that may hide real work from the counter: heavy ones, and those of other libraries."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: set[str] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kernel = func.overloadpacket
+        is_foreign = func.namespace not in ("aten", "prim", "prims", "profiler")
+        if (
+            kernel not in flop_registry
+            and kernel not in _FORMULAS
+            and (is_foreign or _HEAVY.search(str(kernel)))
+        ):
+            self.names.add(str(kernel))
+        return func(*args, **(kwargs or {}))

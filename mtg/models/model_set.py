@@ -14,6 +14,7 @@ from mtg.models.linear_path import LinearPath
 from mtg.models.own_readout import OwnReadout
 from mtg.models.pixel_readout import PixelReadout
 from mtg.models.readout import Outputs, Readout
+from mtg.models.task_aware import TaskAware, told
 from mtg.tasks.per_pixel import is_per_pixel
 from mtg.tasks.task import Task
 
@@ -77,12 +78,17 @@ class ModelSet(nn.Module):
         return features.to(weight.dtype)
 
     def _feature_counts(self, example: Inputs) -> list[int]:
-        example = example.inputs if isinstance(example, OwnInputs) else example
+        example, task = example if isinstance(example, OwnInputs) else (example, None)
         self.eval()
         try:
             with torch.no_grad():
-                shared = self.stem(example)
-                return [self.readout.features(backbone(shared)).shape[-1] for backbone in self.backbones]
+                shared, counts = self.stem(example), []
+                for backbone in self.backbones:
+                    inputs = shared if task is None else told(backbone, shared, task)
+                    if isinstance(backbone, TaskAware):
+                        backbone.prepare(self.tasks, inputs)
+                    counts.append(self.readout.features(backbone(inputs)).shape[-1])
+                return counts
         except InputError:
             raise
         except (RuntimeError, ValueError, AssertionError, AttributeError, LookupError, TypeError) as error:

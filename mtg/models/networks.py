@@ -1,7 +1,10 @@
 """The networks of a model set, each as a class with its arguments."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from mtg.errors import InputError
 
@@ -45,9 +48,19 @@ class Networks(NamedTuple):
     def has_width(self) -> bool:
         return any(self.backbone["init_args"].get(name) for name in _WIDTHS)
 
-    def widened(self, scale: float) -> "Networks":
+    def width_steps(self) -> list[int]:
+        """The numbers that divide all its widths, from 1."""
+        widths = [self.backbone["init_args"].get(name) or 0 for name in _WIDTHS]
+        common = math.gcd(*(round(one) for width in widths for one in np.ravel(width)))
+        return [step for step in range(1, common + 1) if common % step == 0] or [1]
+
+    def widened(self, scale: float, step: int = 1) -> "Networks":
+        """Each width becomes a multiple of `step`."""
+
         def scaled(width: Any) -> Any:
-            return [scaled(own) for own in width] if isinstance(width, list) else max(round(scale * width), 1)
+            if isinstance(width, list):
+                return [scaled(stage) for stage in width]
+            return step * max(round(scale * width / step), 1)
 
         arguments = self.backbone["init_args"]
         widths = {name: scaled(arguments[name]) for name in _WIDTHS if arguments.get(name)}
@@ -56,6 +69,8 @@ class Networks(NamedTuple):
 
 def without_pretraining(spec: Any) -> Any:
     """For networks that get stored weights, so that the pretrained ones are not downloaded again."""
+    if isinstance(spec, list):
+        return [without_pretraining(item) for item in spec]
     if not isinstance(spec, dict):
         return spec
     return {key: False if key == "pretrained" else without_pretraining(value) for key, value in spec.items()}

@@ -12,6 +12,7 @@ from mtg.data.batch import Inputs, OwnInputs, OwnTargets, take
 from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.models.readout import Outputs, Readout, full_precision
+from mtg.models.task_aware import told
 from mtg.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -67,7 +68,12 @@ class OwnReadout(Readout):
 
     def _own(self, models: "ModelSet", model: int, shared: Inputs, task: Tensor) -> Tensor:
         head = models.heads[model]
-        return self.read(models.features_of(model, shared), head.weight, head.bias, task)
+        return self.read(
+            models.features_of(model, told(models.backbones[model], shared, task)),
+            head.weight,
+            head.bias,
+            task,
+        )
 
     def _routed(
         self, models: "ModelSet", model: int, shared: Inputs, task: Tensor, wanted: Tensor, fewest: int

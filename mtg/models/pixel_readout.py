@@ -1,7 +1,7 @@
 """Heads on every pixel of a feature map."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 from torch.nn import functional
@@ -9,8 +9,8 @@ from torch.nn import functional
 from mtg.data.batch import Inputs, Targets, tensors_of
 from mtg.errors import InputError
 from mtg.models.readout import Maps, Outputs, Readout, full_precision
+from mtg.models.task_aware import Mixture, features_of_task
 from mtg.tasks.per_pixel import check_output_size, is_per_pixel
-from mtg.tasks.task import Task
 
 if TYPE_CHECKING:
     from mtg.models.model_set import ModelSet
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 class PixelReadout(Readout):
     """The head runs on each pixel of a feature map. A task with one label an image reads the map's mean."""
 
-    def features(self, raw: Tensor) -> Tensor:
+    def features(self, raw: Any) -> Any:
+        if isinstance(raw, Mixture):
+            return raw
         if raw.ndim != 4:
             raise InputError(
                 "Per-pixel tasks need a backbone that gives a feature map of shape (batch, features, height, "
@@ -45,16 +47,17 @@ class PixelReadout(Readout):
             weights, biases = (head.get_parameter(name).split(self.widths) for name in ("weight", "bias"))
             # A model without tasks must still be in the graph, since DDP expects its gradient.
             skips = trains is not None and bool(trains[:, model].any())
-            for index, task in enumerate(self.tasks):
+            for index in range(len(self.tasks)):
                 skipped = skips and trains is not None and not trains[index, model]
                 maps[index].append(
-                    None if skipped else self.read(task, features, weights[index], biases[index], size)
+                    None if skipped else self.read(index, features, weights[index], biases[index], size)
                 )
         return maps
 
-    def read(self, task: Task, features: Tensor, weight: Tensor, bias: Tensor, size: Sequence[int]) -> Tensor:
-        with full_precision(features):
-            if not is_per_pixel(task):
+    def read(self, task: int, features: Any, weight: Tensor, bias: Tensor, size: Sequence[int]) -> Tensor:
+        with full_precision(weight):
+            features = features_of_task(features, task)
+            if not is_per_pixel(self.tasks[task]):
                 return functional.linear(features.mean(dim=(1, 2)), weight, bias)
             outputs = functional.linear(features, weight, bias)
             if outputs.shape[1:3] == size:

@@ -13,6 +13,7 @@ from mtg.errors import InputError
 from mtg.models.model_set import ModelSet
 from mtg.models.own_readout import OwnReadout, own_inputs
 from mtg.models.served import ServedModels
+from mtg.models.task_aware import told
 from mtg.tasks import Binary, Multiclass, Regression
 from mtg.tasks.task import Task
 
@@ -68,7 +69,8 @@ class RoutedModels(ServedModels):
         outputs = self.heads[0].bias.new_zeros(task.shape[0], self._width)
         for model, rows in self._rows(server, exporting):
             head, readout = self.heads[model], self._readouts[model]
-            part = shared if rows is None else take(shared, rows)
+            part = told(self.backbones[model], shared, task)
+            part = part if rows is None else take(part, rows)
             heads = own.where(server == model, 0)
             answers = readout.read(
                 readout.features(self.backbones[model](part)),

@@ -70,9 +70,11 @@ class ServedModels(nn.Module):
                 for index, weight, bias in zip(
                     served, head.weight.split(widths), head.bias.split(widths), strict=True
                 ):
-                    outputs[index] = self.readout.read(self.tasks[index], features, weight, bias, size)
+                    outputs[index] = self.readout.read(index, features, weight, bias, size)
             else:
-                outputs.update(zip(served, head(features).split(widths, dim=1), strict=True))
+                outputs.update(
+                    zip(served, self.readout.answer(head, features).split(widths, dim=1), strict=True)
+                )
         parts = [outputs[task] for task in range(len(self.tasks))]
         if self.linear_path is None:
             return parts

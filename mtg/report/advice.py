@@ -1,20 +1,25 @@
-"""The advice in words: what to deploy, what it gains over the best simpler choice, and how sure that is."""
+"""The advice in three sentences: the answer, the gain with its interval, and what to deploy."""
 
-import math
 from dataclasses import dataclass
 
 import pandas as pd
 
+from mtg.errors import listed
 from mtg.grouping import Grouping
-from mtg.report.phrases import METRIC_NAMES, METRIC_STYLES, counted, p_equals, shown_as, spread
-from mtg.studies.advice import Advice, Contest, gain
+from mtg.report.phrases import METRIC_NAMES, METRIC_STYLES, counted, number, quantity, spread
+from mtg.studies.advice import Advice, Contest
 from mtg.studies.entries import MethodRuns
-from mtg.studies.statistics import FEWEST_SEEDS, SMALLEST_GAIN
-from mtg.studies.stored import Role
+from mtg.studies.gains import Gain, gain_on_test, gain_over
+from mtg.studies.statistics import FEWEST_SEEDS
+from mtg.studies.stored import Role, StoredRun
 from mtg.studies.study import Study
 from mtg.studies.verdict import repeats, typical_grouping
 
-_MEASURES = {"total_error": "error", "relative_loss": "relative loss", "mean_loss": "mean loss"}
+_ANSWERS = {
+    "clear": "Grouping helps here",
+    "no gain": "One model is as good here",
+    "unproven": "The data cannot tell whether grouping helps",
+}
 
 
 @dataclass(frozen=True)
@@ -27,43 +32,66 @@ class NamedGrouping:
 
 
 def headline(study: Study) -> str:
-    """What to deploy."""
     if not study.entries:
         return "No run has finished yet."
-    advice = study.verdict.advice
-    choice, contest = advice.choice, advice.contest
-    if contest is None:
-        return f"Of what was tried, use {_name(choice)}."
-    if contest.is_won:
-        return f"Grouping {'helps' if contest.outcome == 'clear' else 'probably helps'} here: use {choice}."
-    if contest.outcome == "no gain":
-        return "Grouping does not help here: use one model."
-    return "Grouping is not shown to help here: use one model."
+    contest = study.verdict.advice.contest
+    answer = _ANSWERS[contest.outcome] if contest else "Whether grouping helps is untested"
+    return (
+        f"{answer}, but this verdict is optimistic."
+        if contest and study.verdict.is_optimistic
+        else f"{answer}."
+    )
 
 
 def reasons(study: Study) -> str:
-    """The run to deploy, its result, its gain, and how sure that is."""
     if not study.entries:
         return ""
     advice = study.verdict.advice
-    choice, contest, metric = advice.choice, advice.contest, shown_as(advice.choice.first.main_metric)
-    test = result(metric, choice.total("test", metric))
-    parts = [
-        f"Over {counted(len(choice.runs), 'seed')}, {_name(choice)} has a {test} on test data.",
-        f"Deploy {advice.run.folder.name}, its best run on validation data.",
-    ]
-    if contest:
-        parts += [_comparison(contest), _certainty(contest), _doubt(contest), _unmatched(study)]
-    else:
-        parts.append(_lack(advice))
-    if advice.costlier:
-        lead = _difference(gain(advice.costlier, choice, "val"))
-        parts.append(
-            f"At a higher cost, the validation {_MEASURES[choice.criterion]} of {advice.costlier} is {lead}."
+    return f"{_evidence(advice.contest) if advice.contest else _lack(advice)} {_deployment(advice)}"
+
+
+def cautions(study: Study) -> str:
+    """What a reader should know before following the advice. Mostly, there is nothing."""
+    if not study.entries:
+        return ""
+    advice, notes = study.verdict.advice, []
+    if study.verdict.is_optimistic:
+        notes.append(
+            "The verdict is optimistic: some runs have no held-out losses, so it rests on the validation rows that "
+            "also chose their epochs and models. For an honest one, repeat the study in a new --out."
         )
     if study.unfinished:
-        parts.append(f"This may change: {counted(len(study.unfinished), 'run')} did not finish.")
-    return " ".join(filter(None, parts))
+        notes.append(f"The advice may change: {counted(len(study.unfinished), 'run')} did not finish.")
+    if (contest := advice.contest) and contest.is_won:
+        if not any(
+            entry.role is Role.EQUAL_COST and entry.groups == advice.choice.groups for entry in study.entries
+        ):
+            notes.append(
+                "One model of the same size was not tried, and may do as well: add wide and ensemble."
+            )
+        if (on_test := gain_on_test(contest.grouping, contest.rival)) <= 0:
+            notes.append(f"Test data does not confirm the gain: there it is {_signed(on_test)}%.")
+    if advice.costlier:
+        gain = with_interval(gain_over(advice.costlier, advice.choice))
+        notes.append(f"If you can afford more, {advice.costlier} gains {gain} over this choice.")
+    return " ".join(notes)
+
+
+def with_interval(gain: Gain) -> str:
+    """
+    >>> with_interval(Gain(pd.Series([-0.3]), -1.4, 0.8)), with_interval(Gain(pd.Series([2.0])))
+    ('−0.3% (95% interval −1.4 to 0.8)', '2.0%')
+    """
+    interval = "" if pd.isna(gain.low) else f" (95% interval {_signed(gain.low)} to {_signed(gain.high)})"
+    return f"{_signed(gain.estimate)}%{interval}"
+
+
+def what_would_settle(gain: Gain) -> str:
+    if gain.by_seed.empty:
+        return "run both with the same --seeds"
+    if len(gain.by_seed) < FEWEST_SEEDS:
+        return f"an interval needs {FEWEST_SEEDS} seeds or more (--seeds 0,1,2,3,4)"
+    return "more seeds should settle it" if gain.needs_seeds else "it takes more validation rows to settle it"
 
 
 def result(metric: str, by_seed: pd.Series) -> str:
@@ -91,68 +119,49 @@ def seeds_remark(entry: MethodRuns, grouping: Grouping) -> str:
     return f"on {repeats(entry, grouping)} of {counted(len(entry.runs), 'seed')}"
 
 
-def _name(entry: MethodRuns) -> str:
-    return "naive MTL" if entry.role is Role.ONE_MODEL else str(entry)
+def _evidence(contest: Contest) -> str:
+    gain = contest.gain
+    ours = f"{_in_words(contest.grouping.groups)} grouped models ({contest.grouping.label})"
+    theirs = f"the best single model ({contest.rival.label})"
+    if gain.by_seed.empty:
+        return f"{ours} and {theirs} share no seed: {what_would_settle(gain)}."
+    measured = f"{ours} gain {with_interval(gain)} in loss over {theirs}"
+    if contest.outcome != "unproven":
+        return f"{measured}."
+    if not contest.can_be_judged:
+        return f"{measured}, but every task needs more validation rows before it can be judged."
+    if gain.is_clear:
+        return f"{measured}, but the best of several groupings may lead by luck: try it alone, on new seeds."
+    return f"{measured}; {what_would_settle(gain)}."
 
 
-def _comparison(contest: Contest) -> str:
-    grouping, rival = contest.grouping, contest.rival
-    val, test = (gain(grouping, rival, split) for split in ("val", "test"))
-    text = f"Against {_name(rival)}, the best simpler choice that costs no more, the "
-    text += f"{_MEASURES[grouping.criterion]} of {grouping} is {_difference(val)} on validation data"
-    return f"{text}." if math.isnan(test) else f"{text} and {_difference(test)} on test data."
-
-
-def _difference(percent: float) -> str:
-    if math.isnan(percent):
-        return "not measured"
+def _deployment(advice: Advice) -> str:
+    is_open = advice.contest is None or advice.contest.outcome == "unproven"
+    text = f"{'For now, deploy' if is_open else 'Deploy'} {_with_costs(advice.run)}"
     return (
-        "the same" if abs(percent) < 0.05 else f"{abs(percent):.1f}% {'lower' if percent > 0 else 'higher'}"
+        f"{text}, or {_with_costs(advice.cheaper.best_run)}, which is as good."
+        if advice.cheaper
+        else f"{text}."
     )
 
 
-def _certainty(contest: Contest) -> str:
-    seeds, outcome = len(contest.gains), contest.outcome
-    leads = f"the grouping leads on {(contest.gains > 0).sum()} of {counted(seeds, 'seed')}"
-    tested = f"{leads} ({p_equals(contest.p_holm)})"
-    if not seeds:
-        return "This is untested: the two share no seed. Run both with the same --seeds."
-    if not contest.grouping.first.margins["judged"].any():
-        return "This is unsure: no task has enough validation labels to be judged."
-    if outcome != "no gain" and contest.is_within_luck:
-        return (
-            f"That lead may be luck: picking each task's model on validation data can gain {contest.luck:.1f}% "
-            "by itself. More validation data would tell."
-        )
-    if not contest.is_tested:
-        return f"This is tentative: {leads}, and a test needs {FEWEST_SEEDS} (--seeds 0,1,2,3,4)."
-    if outcome == "no gain":
-        worthwhile = (contest.gains >= SMALLEST_GAIN).sum()
-        text = f"It gains {SMALLEST_GAIN}% or more on {worthwhile or 'none'} of {seeds} seeds"
-        return f"{text}, so more seeds may reveal a small gain." if worthwhile else f"{text}: they all agree."
-    return {
-        "clear": f"The gain is clear: {tested}.",
-        "likely": f"The gain is likely, but not proven: {tested}. More seeds would tell.",
-        "unproven": f"That lead may be noise: {tested}. More seeds would tell.",
-    }[outcome]
+def _with_costs(run: StoredRun) -> str:
+    flops, parameters = (run.results.get(name) for name in ("flops", "parameters"))
+    costs = [f"{quantity(flops)} FLOPs per example" if flops else "FLOPs unknown"]
+    costs += [f"{quantity(parameters)} parameters"] if parameters else []
+    return f"{run.folder.name} ({listed(costs)})"
 
 
-def _doubt(contest: Contest) -> str:
-    is_doubted = contest.is_won and gain(contest.grouping, contest.rival, "test") <= 0
-    return "Test data does not confirm it." if is_doubted else ""
+def _in_words(count: int) -> str:
+    words = ["Two", "Three", "Four", "Five", "Six", "Seven", "Eight", "Nine", "Ten"]
+    return words[count - 2] if 2 <= count <= 10 else f"{count:,}"
 
 
-def _unmatched(study: Study) -> str:
-    """Beating one model proves little if that model is K times cheaper."""
-    advice = study.verdict.advice
-    choice = advice.choice
-    matched = any(entry.role is Role.EQUAL_COST and entry.groups == choice.groups for entry in study.entries)
-    if choice.is_baseline or matched or (choice.first.data["own_examples"] and choice.naive):
-        return ""
-    return f"One model as costly as these {choice.groups} was not tried, and may do as well: add wide or ensemble."
+def _signed(percent: float) -> str:
+    return number(percent, ".1f").replace("-", "−")
 
 
 def _lack(advice: Advice) -> str:
     if advice.choice.is_baseline:
-        return "Whether grouping helps is unknown: add a grouping with K of 2 or more, and mtl beside it."
-    return "Whether it beats one model is unknown: add mtl, and wide or ensemble."
+        return "To test it, add a grouping with K of 2 or more, and mtl beside it."
+    return "To test it, add mtl, wide and ensemble."

@@ -34,6 +34,7 @@ _LATEX = str.maketrans(
         "×": r"$\times$",
         "²": "$^2$",
         "–": "--",
+        "−": "$-$",
     }
 )
 
@@ -43,7 +44,8 @@ def write_exports(study: Study, folder: Path) -> None:
     write_text(folder / "tasks.csv", to_csv(study.tasks))
     write_text(folder / "summary.csv", to_csv(_summary_with_published(study)))
     tables = _tables(study) if study.entries else []
-    answer = f"**{_markdown_text(advice.headline(study))}** {_markdown_text(advice.reasons(study))}\n"
+    reasons = f"{advice.reasons(study)} {advice.cautions(study)}".strip()
+    answer = f"**{_markdown_text(advice.headline(study))}** {_markdown_text(reasons)}\n"
     verdict = [f"**{topic}.** {_markdown_text(text)}\n" for topic, text in findings(study).items()]
     write_text(folder / "summary.md", "\n".join([answer, *map(markdown, tables), *verdict]))
     write_text(folder / "summary.tex", "\n".join([r"% Needs \usepackage{booktabs}", *map(latex, tables)]))

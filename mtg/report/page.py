@@ -63,6 +63,7 @@ def _run(run: StoredRun) -> dict[str, Any]:
         "setting": run_summary.setting(run),
         "headline": run_summary.headline(run),
         "reasons": run_summary.outcome(run),
+        "cautions": "",
         "facts": run_summary.facts(run),
         "grouping": run.grouping,
         "findings": run_summary.findings(run),
@@ -77,7 +78,11 @@ def _run(run: StoredRun) -> dict[str, Any]:
 
 
 def _answer(study: Study) -> dict[str, str]:
-    return {"headline": advice.headline(study), "reasons": advice.reasons(study)}
+    return {
+        "headline": advice.headline(study),
+        "reasons": advice.reasons(study),
+        "cautions": advice.cautions(study),
+    }
 
 
 def _study(study: Study) -> dict[str, Any]:

@@ -82,10 +82,9 @@ def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
     method, groups = run.results["method"], run.results["groups"]
     why = "One run cannot tell the gain over one model of the same cost, or over random groups. This command can"
-    baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "")
-    if not run.data["own_examples"]:
-        baselines += ",ensemble"
-        why += " (add wide, if the backbone has a width)"
+    why += " (add wide, if the backbone has a width)"
+    baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + ",ensemble"
+    baselines += ",embedding" if run.data["own_examples"] else ""
     if run.role is Role.GIVEN:
         command = f"evaluate --config {folder}/config.yaml --grouping {folder} --baselines {baselines}"
     else:
@@ -103,7 +102,7 @@ def facts(run: StoredRun) -> dict[str, str]:
         "Mean test loss": number(test["mean_loss"]),
         "Worst test loss": number(test["worst_loss"]),
         "Parameters": quantity(results.get("parameters")),
-        "FLOPs an example": quantity(results["flops"]),
+        "FLOPs per example": quantity(results["flops"]) if results["flops"] else "unknown",
         "Time": duration(results.get("seconds")),
         "Of which search": duration(results.get("search_seconds") or None),
         "Of which tuning": duration(results.get("tuning_seconds") or None),

@@ -59,7 +59,7 @@ def summary_tables(study: Study, *, narrow: bool = False) -> list[TextTable]:
     tables = [TextTable.of("Measured here", *_results(study, summary, names, narrow), advised)]
     columns, notes = _gains(study, summary, narrow)
     if columns:
-        tables.append(TextTable.of("Gains on test data", names | columns, " ".join(notes), advised))
+        tables.append(TextTable.of("Gains", names | columns, " ".join(notes), advised))
     return tables
 
 
@@ -67,21 +67,23 @@ def _results(
     study: Study, summary: pd.DataFrame, names: dict[str, list], narrow: bool
 ) -> tuple[dict[str, list], str]:
     first, columns = study.entries[0], dict(names)
-    leading, judging = shown_as(first.first.main_metric), shown_as(first.criterion)
+    leading = shown_as(first.first.main_metric)
+    judging = "relative_loss" if first.is_judged_relatively else "mean_loss"
     for metric in [leading] if narrow else dict.fromkeys([leading, "mean_error", "total_error", "mean_loss"]):
         if summary[metric].notna().any():
             columns[METRIC_NAMES[metric].capitalize()] = _with_spread(summary, metric, METRIC_STYLES[metric])
-    val = [study.entries[position].total("val", judging).mean() for position in summary.index]
+    val = [study.entries[position].held_out[0].mean() for position in summary.index]
     columns["Val"] = [number(mean, METRIC_STYLES[judging]) for mean in val]
     columns["n"] = list(summary["seeds"])
     if summary["flops"].notna().any():
-        columns["FLOPs"] = [quantity(count) for count in summary["flops"]]
+        columns["FLOPs"] = [quantity(count) if count > 0 else "unknown" for count in summary["flops"]]
     columns["Params"] = [quantity(count) for count in summary["parameters"]]
     columns["Time"] = [duration(seconds) for seconds in summary["seconds"]]
+    held_out = "" if study.verdict.is_optimistic else "held-out "
     notes = {
         "Test results, as mean ± s.d. over n seeds.": True,
         TOTAL_ERROR: "Total error" in columns,
-        f"Val is the validation {METRIC_NAMES[judging]}, which chooses.": True,
+        f"Val is the {held_out}validation {METRIC_NAMES[judging]}, which chooses.": True,
         RELATIVE_LOSS: judging == "relative_loss",
         "An equal-cost baseline stands at the K whose cost it matches.": find(study.entries, Role.EQUAL_COST),
         "FLOPs are for one example.": "FLOPs" in columns,
@@ -92,6 +94,12 @@ def _results(
 
 def _gains(study: Study, summary: pd.DataFrame, narrow: bool) -> tuple[dict[str, list], list[str]]:
     columns, notes = {}, []
+    if summary["held_out_gain_low"].notna().any():
+        rows = summary[["held_out_gain", "held_out_gain_low", "held_out_gain_high"]].to_numpy()
+        columns["Val gain %"] = [_with_interval(*row) for row in rows]
+        notes.append(
+            "Val gain is the fall in Val against naive MTL, with its 95% interval. The rest is of test data."
+        )
     has_errors = any(kind.accuracy for kind, _ in study.entries[0].first.kinds)
     for name, (heading, style, note) in _GAINS.items():
         if summary[name].notna().any() and (has_errors or name != "gain"):  # else it is the loss gain
@@ -113,6 +121,10 @@ def _gains(study: Study, summary: pd.DataFrame, narrow: bool) -> tuple[dict[str,
 
 def _with_spread(summary: pd.DataFrame, name: str, style: str) -> list[str]:
     return [spread(*pair, style) for pair in zip(summary[name], summary[f"{name}_std"], strict=True)]
+
+
+def _with_interval(gain: float, low: float, high: float) -> str:
+    return number(gain, "+.1f") + (f" ({number(low, '.1f')}, {number(high, '.1f')})" if low < high else "")
 
 
 def task_tables(study: Study, entries: list[MethodRuns], title: str = "") -> list[TextTable]:
@@ -177,14 +189,14 @@ def chance_table(study: Study) -> TextTable | None:
         "Method": list(chance["method"]),
         "K": list(chance["groups"]),
         "Rank": [f"{row['rank']} of {row['random_runs'] + 1}" for _, row in chance.iterrows()],
-        "Val − random": [number(difference, style) for difference in chance["val_difference"]],
+        "Val gain %": [_with_interval(*row) for row in chance[["gain", "low", "high"]].to_numpy()],
         "Test − random": [number(difference, style) for difference in chance["test_difference"]],
         "p alone": [p_value(p) for p in chance["p"]],
         "p corrected": [p_value(p) for p in chance["p_holm"]],
     }
     note = (
-        f"Differences are of the {METRIC_NAMES[criterion]}, and below 0 is better. The rank places the mean "
-        "among the random runs of the same K. Rank and p, a one-sided paired t-test, use validation data."
+        "The rank places the mean Val among the random runs of the same K. The gain over them has its 95% interval, "
+        f"and p is one-sided. The test difference is of the {METRIC_NAMES[criterion]}, and below 0 is better."
     )
     definition = {"total_error": TOTAL_ERROR, "relative_loss": RELATIVE_LOSS}.get(criterion, "")
     return TextTable.of("Against random groupings", columns, f"{note} {definition}".strip())

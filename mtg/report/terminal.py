@@ -52,6 +52,7 @@ def print_study(study: Study) -> None:
     blocks = [
         answer,
         _text(advice.reasons(study)),
+        _text(cautions) if (cautions := advice.cautions(study)) else None,
         *(groups if is_advised else []),
         *study_summary.summary_tables(study, narrow=True),
         *tasks,

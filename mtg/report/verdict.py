@@ -1,14 +1,14 @@
 """The verdict in plain sentences. Where the study cannot give a part, they say what it lacks."""
 
-import numpy as np
 import pandas as pd
 
 from mtg.errors import listed
 from mtg.report import advice
-from mtg.report.phrases import counted, number, p_equals, p_value, shown_as
+from mtg.report.phrases import counted, number, shown_as
 from mtg.report.run_summary import cannot_be_judged
 from mtg.studies.entries import MethodRuns, Unfinished, find
-from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_SEEDS, LEVEL
+from mtg.studies.gains import gain_over
+from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_SEEDS, WORTHWHILE_GAIN
 from mtg.studies.stored import Role
 from mtg.studies.study import Study
 from mtg.studies.verdict import Verdict, steady_pairs, typical_grouping
@@ -19,11 +19,12 @@ _MOST_FAILURES_QUOTED = 3
 
 def sentences(study: Study) -> dict[str, str]:
     """By topic, the answer first."""
-    return {"Answer": f"{advice.headline(study)} {advice.reasons(study)}".strip()} | findings(study)
+    answer = {"Answer": f"{advice.headline(study)} {advice.reasons(study)}".strip()}
+    return answer | ({"Caution": text} if (text := advice.cautions(study)) else {}) | findings(study)
 
 
 def findings(study: Study) -> dict[str, str]:
-    """By topic, all but the answer."""
+    """By topic, all but the answer and its cautions."""
     progress = _progress(study.entries, study.unfinished)
     if not study.entries:
         return progress
@@ -80,7 +81,7 @@ def _trust(verdict: Verdict) -> str:
     is_best = (leader["method"], leader["groups"]) == (best.label, best.groups)
     if is_best and leader["clear"]:
         return f"It clearly beats random groupings{_doubt(leader)}."
-    lead = "It leads every random grouping tried, but so few seeds cannot rule out luck. "
+    lead = "It leads every random grouping tried, but that may be luck. "
     lead = lead if is_best and leader["rank"] == 1 else ""
     if winners.empty:
         return f"{lead}The data shows no grouping clearly better than chance."
@@ -97,24 +98,27 @@ def _chance(verdict: Verdict) -> str:
     chance, best = verdict.chance, verdict.best
     if best.is_baseline:
         return "The study holds baselines only. Add a method or a grouping with K of 2 or more."
-    if chance is None or not find(verdict.entries, Role.CHANCE, best.groups):
+    random = find(verdict.entries, Role.CHANCE, best.groups)
+    if chance is None or random is None:
         return f"Unknown at K = {best.groups}: {_add('random')}."
-    row = chance.iloc[0]
-    beaten = row["random_runs"] + 1 - row["rank"]
-    text = f"On validation data, {best} beats {beaten} of {counted(row['random_runs'], 'random grouping')}"
-    if np.isnan(row["p"]):
-        return f"{text}. A test {_MORE_SEEDS}."
-    tests = chance["p"].count()
-    text += f" ({p_equals(row['p'])}"
-    text += f"; {p_value(row['p_holm'])} allowing for {tests} comparisons)." if tests > 1 else ")."
+    gain = gain_over(best, random)
+    if gain.by_seed.empty:
+        return f"Unknown: a test {_MORE_SEEDS}."
+    text = f"{best} gains {advice.with_interval(gain)} over random groupings."
+    if pd.isna(gain.p):
+        return (
+            f"{text} A test {_MORE_SEEDS}."
+            if gain.needs_seeds
+            else f"{text} A test needs more validation rows."
+        )
     if chance["clear"].any():
         winners = [f"{row.method} at K = {row.groups}" for row in chance[chance["clear"]].itertuples()]
         return f"{text} Clearly better than chance: {listed(winners)}."
-    if row["p"] < LEVEL:
-        return f"{text} The best of so many could lead by luck. More seeds would tell."
-    if row["rank"] == 1:
-        return f"{text} The lead is within the seeds' noise. More seeds would tell."
-    return f"{text} On this evidence, a random grouping of the same K may do as well."
+    if gain.low > 0:
+        return f"{text} The best of {chance['p'].count()} groupings could lead by luck."
+    if gain.is_small:
+        return f"{text} A random grouping is as good."
+    return f"{text} A random grouping may do as well; {advice.what_would_settle(gain)}."
 
 
 def _stability(verdict: Verdict) -> str:
@@ -178,16 +182,19 @@ def _smallest_k(verdict: Verdict) -> str:
     if smallest is None:
         return f"Unknown: a test between sizes {_MORE_SEEDS}."
     tried = listed(f"{entry.groups} ({entry.label})" for entry in sizes)
-    if smallest == sizes[-1].groups:
-        return f"K = {smallest} clearly beats each smaller K on validation data. Tried: {tried}."
-    advised = verdict.advice.choice
-    if not advised.is_baseline and advised.groups > smallest:
-        text = f"K = {advised.groups} is advised, but among these sizes its lead over K = {smallest} is not proven."
-    elif smallest > 1:
-        text = f"Beyond K = {smallest}, more models did not clearly help on validation data."
+    enough = next(entry for entry in sizes if entry.groups == smallest)
+    if enough is sizes[-1]:
+        gain = advice.with_interval(gain_over(enough, sizes[-2]))
+        return (
+            f"K = {smallest} is the best size: it gains {gain} over K = {sizes[-2].groups}. Tried: {tried}."
+        )
+    gains = {entry.groups: gain_over(entry, enough) for entry in sizes if entry.groups > smallest}
+    size, widest = max(gains.items(), key=lambda item: item[1].high)
+    if widest.is_small:
+        text = f"K = {smallest} is enough: no larger K gains {WORTHWHILE_GAIN}%."
     else:
-        text = "Use one model: more did not clearly help on validation data."
-    return f"{text} Tried: {tried}. More seeds may reveal smaller differences."
+        text = f"No larger K is shown to beat K = {smallest}."
+    return f"{text} K = {size} gains {advice.with_interval(widest)}. Tried: {tried}."
 
 
 def _add(baseline: str) -> str:

@@ -1,27 +1,32 @@
 """From a config and its data to a run's untrained module."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from mtg.classes import path_of
 from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
+from mtg.files import layout
+from mtg.models import ModelSet
 from mtg.models.description import describe_models
 from mtg.models.flops import count_flops
 from mtg.models.networks import Networks
 from mtg.models.served import served_models
+from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.training import Training
 from mtg.runs.tuning import alternatives
 from mtg.tasks.per_pixel import is_per_pixel
 from mtg.training.linear_fit import MOST_INPUTS, suits_linear_path
 from mtg.training.methods import Mtl
-from mtg.training.methods.equal_cost import EqualCost
 from mtg.training.module import GroupingModule
+from mtg.training.restoring import DESCRIPTION
 
 
-def checked_module(training: Training) -> GroupingModule:
-    """Building it finds what is wrong with the config or the data."""
+def checked_module(training: Training, networks: Networks | None = None) -> GroupingModule:
+    """Building it finds what is wrong with the config or the data. By default, the method chooses the networks."""
     config, method, tasks = training.config, training.config.method(), training.data.tasks
     count = method.model_count(len(tasks), config["groups"])
     if (most := config["groups"] if method.matches_cost else count) > len(tasks):
@@ -35,26 +40,55 @@ def checked_module(training: Training) -> GroupingModule:
         )
     for other in alternatives(training)[1:]:
         replace(other, config=other.config.updated(linear_path=False)).module(Mtl(), 1, 0)
-    if isinstance(method, EqualCost):
-        networks = method.networks(
-            Networks.of(config.settings),
-            config["groups"],
-            lambda networks, models: _flops(training.with_networks(networks), models),
-            any(map(is_per_pixel, tasks)),
-        )
-        training = training.with_networks(networks)
+    if networks is None:
+        given, has_maps = Networks.of(config.settings), any(map(is_per_pixel, tasks))
+        networks = method.networks(given, config["groups"], _Cost(training), has_maps)
+    training = training.with_networks(networks)
     module = training.module(method, count, config["seed"])
     module.description = _description(module, training.config, training.data)
     return module
 
 
-def _flops(training: Training, count: int) -> int:
-    """Of `count` models that each serve some of the tasks."""
-    models = training.module(Mtl(), count, 0).models
-    served = served_models(models, [task % count for task in range(len(models.tasks))])
-    if not (flops := count_flops(served, training.data.sample_inputs())):
-        raise InputError("The backbone's FLOPs cannot be counted, so no width can match them. Use ensemble.")
-    return flops
+def networks_begun_with(folder: Path, module: GroupingModule) -> Networks | None:
+    """Those of the run's checkpoint, where an earlier release chose others for the method than `module` has."""
+    checkpoint = latest_valid_checkpoint(folder / layout.CHECKPOINTS)
+    stored = checkpoint and CheckpointFiles().load_checkpoint(checkpoint)
+    if not stored or not (description := stored.get(DESCRIPTION)):
+        return None
+    shapes = [
+        {name: value.shape for name, value in state.items() if name.startswith("models.")}
+        for state in (stored["state_dict"], module.state_dict())
+    ]
+    return None if shapes[0] == shapes[1] else Networks(description["backbone"], description["stem"])
+
+
+@dataclass
+class _Cost:
+    """The FLOPs of so many models that each serve some of the tasks.
+
+    It is their trainable parameters where FLOPs are unknown, or where a prediction runs only its own task's model.
+    """
+
+    training: Training
+
+    def __call__(self, networks: Networks, count: int) -> int:
+        models = self._models(networks, count)
+        if self._has_flops and (flops := self._flops(models)):
+            return flops
+        return sum(weight.numel() for weight in models.parameters() if weight.requires_grad)
+
+    @cached_property
+    def _has_flops(self) -> bool:
+        if self.training.data.tasks[0].own_examples:
+            return False
+        return self._flops(self._models(Networks.of(self.training.config.settings), 1)) is not None
+
+    def _models(self, networks: Networks, count: int) -> ModelSet:
+        return self.training.with_networks(networks).module(Mtl(), count, 0).models
+
+    def _flops(self, models: ModelSet) -> int | None:
+        served = served_models(models, [task % len(models) for task in range(len(models.tasks))])
+        return count_flops(served, self.training.data.sample_inputs())
 
 
 def _description(module: GroupingModule, config: Config, data: TaskDataModule) -> dict[str, Any]:

@@ -13,17 +13,18 @@ from mtg.files.storage import write_json
 from mtg.inference.stored_model import StoredModel, save_model
 from mtg.models.flops import count_flops
 from mtg.runs import folder as run_folder
-from mtg.runs.building import checked_module
+from mtg.runs.building import checked_module, networks_begun_with
 from mtg.runs.data_record import check_finished_run, record_data
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
-from mtg.runs.results import describe_data, score
+from mtg.runs.results import describe_data, held_out_of_ensemble, save_held_out, score
 from mtg.runs.samples import write_samples
 from mtg.runs.search import StoredSearch
 from mtg.runs.training import Training, quiet_lightning
 from mtg.runs.tuning import tune
 from mtg.runs.verification import check_stored_model
 from mtg.training.callbacks.history import History
+from mtg.training.held_out import HeldOut
 from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
@@ -76,12 +77,16 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
     if tuned.chosen:
         training, module = tuned.training, checked_module(tuned.training)
         search_folder /= f"tuned-{tuned.chosen}"
+    if networks := processes.on_rank_zero(lambda: networks_begun_with(folder, module)):
+        module = checked_module(training, networks)
     search = StoredSearch(training, search_folder, config["seed"])
     module.method.search(search, module.models)
     history, trains = History(), module.method.trains_after_search  # otherwise the search is the training
     if trains:
         history = training.train(module, folder, config["seed"], config["method"])
         module.load_state_dict(history.best_weights)
+    else:
+        history.held_out = held_out_of_ensemble(module, training.data, processes.device, search.held_out)
     was_exact = trains and processes.precision == "32-true" and processes.device.type == "cpu"
     results = {
         "method": config["method"],
@@ -100,16 +105,23 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
         **score(module, training.data, processes.device, revalidate=not was_exact),
         "history": history.as_json(),
     }
-    processes.on_rank_zero(lambda: _store(folder, module, training.data, results))
+    processes.on_rank_zero(lambda: _store(folder, module, training.data, results, history.held_out))
 
 
-def _store(folder: Path, module: GroupingModule, data: TaskDataModule, results: dict[str, Any]) -> None:
+def _store(
+    folder: Path,
+    module: GroupingModule,
+    data: TaskDataModule,
+    results: dict[str, Any],
+    held_out: HeldOut | None,
+) -> None:
     save_model(folder / layout.MODEL, module, data.examples.preprocessor)
     stored = StoredModel.open(folder / layout.MODEL).served()
     flops = count_flops(stored, data.sample_inputs(_EXAMPLES_COUNTED))
     write_samples(folder, stored, data)
     check_stored_model(stored, module, data)
     module.grouping.save(folder / layout.GROUPING)
-    write_json(
-        folder / layout.RESULTS, {**results, "flops": flops}
-    )  # last, since it marks the run as finished
+    if held_out:
+        save_held_out(folder / layout.HELD_OUT, held_out)
+    # Last, since it marks the run as finished.
+    write_json(folder / layout.RESULTS, {**results, "flops": flops})

@@ -1,9 +1,12 @@
 """Scores the chosen models, and lays out results.json."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 
 from mtg.config import Config
@@ -11,9 +14,11 @@ from mtg.data import TaskDataModule
 from mtg.data.batch import Batch, to_device, to_model_input
 from mtg.data.labels import OwnLabels
 from mtg.devices import exact_float32
+from mtg.files.storage import FORMAT, replacing
 from mtg.runs.comparability import differences_from_published
 from mtg.tasks import MetricColumn
 from mtg.tasks.per_pixel import is_per_pixel
+from mtg.training.held_out import BlockTotals, HeldOut
 from mtg.training.metrics import Scores, totals_of
 from mtg.training.module import GroupingModule
 
@@ -56,6 +61,28 @@ def score(
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
     }
+
+
+@torch.no_grad()
+@exact_float32()
+def held_out_of_ensemble(
+    module: GroupingModule, data: TaskDataModule, device: torch.device, members: Sequence[HeldOut | None]
+) -> HeldOut | None:
+    """It never trained as a whole, so it is scored here, on the batches that its members validated on."""
+    known = [member for member in members if member]
+    if not known or len(known) < len(members):
+        return None
+    module.to(device).eval()
+    blocks = BlockTotals(len(module.assignment), 1, device, data.val_blocks())
+    for inputs, targets in _on_device(islice(data.val_dataloader(), known[0].batches), device):
+        blocks.update(module.loss_matrix.per_example(module(inputs), targets))
+    return None if (totals := blocks.compute()) is None else HeldOut.of_ensemble(totals, known)
+
+
+def save_held_out(path: Path, held_out: HeldOut) -> None:
+    tensors = {"losses": held_out.losses.contiguous(), "labels": held_out.labels.contiguous()}
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, {"mtg_format": str(FORMAT)}))
 
 
 def describe_data(config: Config, data: TaskDataModule, processes: int) -> dict[str, Any]:

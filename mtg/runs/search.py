@@ -1,13 +1,14 @@
 """The trainings that HOA, TAG and DMTG need before their final one."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from filelock import FileLock
 
 from mtg.models.networks import Networks
 from mtg.runs.training import Training
+from mtg.training.held_out import HeldOut
 from mtg.training.method import Method, Trained
 
 
@@ -20,6 +21,7 @@ class StoredSearch:
     seed: int
     seconds: float = 0.0
     seed_used: int | None = None
+    held_out: list[HeldOut | None] = field(default_factory=list)
 
     def train(
         self, name: str, method: Method, count: int, seed: int | None = None, networks: Networks | None = None
@@ -36,6 +38,7 @@ class StoredSearch:
                 held.enter_context(FileLock(folder / ".lock"))  # another shard of the study may be at it
             history = self.recipe.train(module, folder, seed, f"search {name}")
         self.seconds += history.seconds
+        self.held_out.append(history.held_out)
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}
         module.load_state_dict(best, strict=False)
         return Trained(module.models, module.val_losses)

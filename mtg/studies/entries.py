@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mtg.errors import InputError, listed
@@ -20,15 +21,17 @@ class MethodRuns:
     Attributes:
         groups: K. For an equal-cost baseline, the K whose cost it matches.
         naive: The study's naive MTL, which relative losses refer to.
+        blocks: The blocks of validation rows that the study's held-out losses cover. None if a run lacks those.
     """
 
     label: str
     groups: int
     runs: dict[int, StoredRun] = field(repr=False)
     naive: "MethodRuns | None" = field(default=None, repr=False)
+    blocks: list[int] | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
-        if self.role in (Role.ONE_MODEL, Role.SINGLE_TASK):
+        if self.role in (Role.ONE_MODEL, Role.VARIANT, Role.SINGLE_TASK):
             return self.label
         return f"{self.label} at {'the cost of ' if self.role is Role.EQUAL_COST else ''}K = {self.groups}"
 
@@ -45,6 +48,10 @@ class MethodRuns:
         return self.groups == 1 or self.role not in (Role.GROUPING, Role.GIVEN)
 
     @property
+    def is_one_predictor(self) -> bool:
+        return self.groups == 1 or self.role is Role.EQUAL_COST
+
+    @property
     def is_learned(self) -> bool:
         return not self.is_baseline and self.role is Role.GROUPING
 
@@ -58,9 +65,40 @@ class MethodRuns:
         """The mean over seeds, or NaN if it was not counted."""
         return pd.Series([run.results["flops"] for run in self.runs.values()], dtype=float).mean()
 
+    @property
+    def parameters(self) -> float:
+        return pd.Series([run.results.get("parameters") for run in self.runs.values()], dtype=float).mean()
+
+    @property
+    def best_run(self) -> StoredRun:
+        """On validation data."""
+        return self.runs[self.total("val").sort_values(kind="stable").index[0]]
+
+    @property
+    def is_judged_relatively(self) -> bool:
+        """Whether each task's loss counts as a fraction of naive MTL's, as in training. Otherwise, as it is."""
+        return self.criterion == "relative_loss" and not self.first.data["own_examples"]
+
+    @cached_property
+    def held_out(self) -> pd.DataFrame:
+        """What judges it: the tasks' mean held-out loss, with a row a seed.
+
+        Column 0 is of all validation rows, and each further one leaves a block out. A study without held-out
+        losses has only column 0, of the losses that the runs chose by.
+        """
+        losses = np.stack([self._task_losses(run) for run in self.runs.values()])
+        if self.naive and self.is_judged_relatively:
+            losses = losses / self.naive._units
+        return pd.DataFrame(np.ma.masked_invalid(losses).mean(axis=2).filled(np.nan), index=list(self.runs))
+
+    @property
+    def test_loss(self) -> pd.Series:
+        """By seed, the same mean on test data."""
+        return self.total("test", "relative_loss" if self.is_judged_relatively else "mean_loss")
+
     @cached_property
     def criterion(self) -> str:
-        """What judges a run. The mean of absolute losses would neglect the tasks whose losses are small."""
+        """What the tables report and test. A mean of absolute losses would neglect the small ones."""
         metric = self.first.main_metric
         relative = metric == "mean_loss" and self._relative_losses["val"].notna().any()
         return "relative_loss" if relative else metric
@@ -82,6 +120,23 @@ class MethodRuns:
         own = self.by_task(metric, split)
         mean = reference.by_task(metric, split).mean()[own.columns]
         return (own - mean) / mean.abs().where(mean != 0)
+
+    def _task_losses(self, run: StoredRun) -> np.ndarray:
+        """With a row for each column of `held_out`, and the tasks sorted by name."""
+        if self.blocks is None or run.held_out is None:
+            return run.metrics["val"]["loss"].sort_index().to_numpy()[None]
+        losses, labels = (part.sort_index(axis=1).to_numpy()[self.blocks] for part in run.held_out)
+        with np.errstate(all="ignore"):
+            whole = losses.sum(axis=0) / labels.sum(axis=0)
+            others = labels.sum(axis=0) - labels
+            return np.vstack([whole, np.where(others > 0, (losses.sum(axis=0) - losses) / others, whole)])
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        """Its mean `_task_losses` over seeds, and NaN for the tasks that a relative loss leaves out."""
+        units = np.abs(np.mean([self._task_losses(run) for run in self.runs.values()], axis=0))
+        judged = self.first.margins["judged"].sort_index().to_numpy()
+        return np.where((units > 0) & (judged | ~judged.any()), units, np.nan)
 
     @cached_property
     def _relative_losses(self) -> dict[str, pd.Series]:
@@ -106,9 +161,9 @@ def find(entries: list[MethodRuns], role: Role, groups: int | None = None) -> Me
 
 
 def ranked(entries: list[MethodRuns]) -> list[MethodRuns]:
-    """Best first, on validation data. Of equals, the one with fewer models leads."""
+    """Best first, by the held-out loss. Of equals, the one with fewer models leads."""
     means = pd.DataFrame(
-        [(entry.total("val").mean(), entry.groups) for entry in entries], columns=["val", "K"], dtype=float
+        [(entry.held_out[0].mean(), entry.groups) for entry in entries], columns=["val", "K"], dtype=float
     )
     return [entries[position] for position in means.round(12).sort_values(["val", "K"]).index]
 
@@ -134,12 +189,21 @@ def read_study(folder: Path) -> tuple[list[MethodRuns], list[Unfinished]]:
             finished[label, groups][seed] = StoredRun.load(folder / name)
         except InputError as error:
             unfinished.append(Unfinished(name, str(error).replace(str(folder / name), name)))
-    _check_same_data(folder, [run for runs in finished.values() for run in runs.values()])
+    all_runs = [run for runs in finished.values() for run in runs.values()]
+    _check_same_data(folder, all_runs)
     entries = [MethodRuns(*key, dict(sorted(runs.items()))) for key, runs in finished.items()]
-    naive = find(entries, Role.ONE_MODEL)
+    naive, blocks = find(entries, Role.ONE_MODEL), _blocks(all_runs)
     for entry in entries:
-        entry.naive = naive
+        entry.naive, entry.blocks = naive, blocks
     return entries, unfinished
+
+
+def _blocks(runs: list[StoredRun]) -> list[int] | None:
+    """Held-out losses are higher than those that a run chose by, so a study never mixes the two."""
+    labels = [run.held_out[1].to_numpy() for run in runs if run.held_out]
+    if not runs or len(labels) < len(runs):
+        return None
+    return np.flatnonzero(sum(counts.sum(axis=1) for counts in labels)).tolist()
 
 
 def _check_same_data(folder: Path, runs: list[StoredRun]) -> None:

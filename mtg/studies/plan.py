@@ -20,17 +20,21 @@ class MethodPlan:
 
     label: str
     config: Config
-    only_for_shared_examples: bool = False
+    needs_own_examples: bool = False
 
 
 def default_entries(
     config: Config, groups: Sequence[int], method_args: Mapping[str, Any]
 ) -> list[MethodPlan]:
-    """The default method and its baselines. Where tasks have their own examples, naive MTL has the same cost."""
-    equal_cost = "wide" if Networks.of(config.settings).has_width else "ensemble"
-    return method_entries(config, ["stch-set", "mtl", "random"], groups, method_args) + [
-        replace(entry, only_for_shared_examples=True)
-        for entry in method_entries(config, [equal_cost], [count for count in groups if count > 1], {})
+    """The default method and the rivals that a user has. `embedding` is left out where tasks share their examples."""
+    equal_cost = ["wide", "ensemble"] if Networks.of(config.settings).has_width else ["ensemble"]
+    entries = method_entries(
+        config, ["stch-set", "mtl", "random", *equal_cost, "embedding"], groups, method_args
+    )
+    return [
+        replace(entry, needs_own_examples=entry.label == "embedding")
+        for entry in entries
+        if entry.label not in equal_cost or entry.config["groups"] > 1
     ]
 
 

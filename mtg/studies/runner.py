@@ -65,8 +65,8 @@ def run_study(
         entries = [replace(entry, config=entry.config.continuing(out / layout.RECIPE)) for entry in entries]
     with quiet_lightning():
         processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
-        if isinstance(data.examples.labels, OwnLabels):
-            entries = [entry for entry in entries if not entry.only_for_shared_examples]
+        if not isinstance(data.examples.labels, OwnLabels):
+            entries = [entry for entry in entries if not entry.needs_own_examples]
         counts = [_filed_under(Training(entry.config, data, processes)) for entry in entries]
         planned = [
             _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))

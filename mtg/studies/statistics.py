@@ -10,8 +10,8 @@ FEWEST_SEEDS = 3  # two differences can agree by luck, and their spread then mea
 CLEAR_MARGIN = 2  # standard errors
 FEWEST_EXAMPLES = 10  # validation labels of a task: with fewer, a standard error is itself a guess
 FEWEST_OF_A_CLASS = 3  # the same, of its minority class
-SMALLEST_GAIN = 1  # in %: a smaller one is not worth more models
-LARGE_GAIN = 5  # in %: on every seed, it counts even where the seeds are too few for a test to pass
+SMALLEST_GAIN = 1  # in %: for a smaller one, naive MTL is advised over another single model
+WORTHWHILE_GAIN = 2  # in %: an interval that lies below it says that the simpler choice is as good
 
 
 def paired_p(differences: pd.Series, alternative: Literal["two-sided", "less"] = "two-sided") -> float:

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import safetensors
 
 from mtg.errors import InputError
 from mtg.files import layout
-from mtg.files.storage import read_json
+from mtg.files.storage import check_format, read_json
 from mtg.grouping import Grouping
 from mtg.studies.compatibility import completed
 from mtg.studies.metrics import KindMetrics
@@ -27,6 +29,7 @@ class Role(Enum):
     GROUPING = "grouping"
     GIVEN = "given"
     ONE_MODEL = "one-model"
+    VARIANT = "variant"
     EQUAL_COST = "equal-cost"
     CHANCE = "chance"
     SINGLE_TASK = "single-task"
@@ -99,6 +102,25 @@ class StoredRun:
     @property
     def data(self) -> dict[str, Any]:
         return self.results["data"]
+
+    @cached_property
+    def held_out(self) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """The held-out loss sums and label counts, by block of validation rows and task. None if it has none."""
+        path = self.folder / layout.HELD_OUT
+        if not path.exists():
+            return None
+        try:
+            with safetensors.safe_open(path, "numpy") as file:
+                check_format(int(file.metadata()["mtg_format"]), path)
+                losses, labels = (
+                    pd.DataFrame(file.get_tensor(name), columns=self.tasks, dtype=float)
+                    for name in ("losses", "labels")
+                )
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
+        return losses, labels
 
     @property
     def has_margins(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mtg.studies.entries import MethodRuns, Unfinished, find, ranked
+from mtg.studies.gains import gain_over
 from mtg.studies.statistics import holm, paired_p
 from mtg.studies.stored import STANDARD_METRICS, Role
 from mtg.studies.verdict import Verdict
@@ -49,6 +50,8 @@ class Study:
 
         `p_total_error`, `p_mean_loss` and `p_loss_gain` are two-sided tests of the test results, paired by seed,
         against the row `against` and `against_groups`. The `_holm` columns allow for all tests against that row.
+        `held_out_gain` is the % gain over naive MTL that the verdict goes by, with its 95% interval from
+        `held_out_gain_low` to `held_out_gain_high`.
         """
         grouped = self.runs.astype({"parameters": float}).groupby(["method", "groups"], sort=False)
         summary = grouped.size().to_frame("seeds")
@@ -65,6 +68,9 @@ class Study:
                 for entry, other in zip(self.entries, references, strict=True)
             ]
             summary[f"p_{name}_holm"] = summary.groupby("against_groups")[f"p_{name}"].transform(holm)
+        gains = [entry.naive and gain_over(entry, entry.naive) for entry in self.entries]
+        for suffix, name in {"": "estimate", "_low": "low", "_high": "high"}.items():
+            summary[f"held_out_gain{suffix}"] = [getattr(gain, name, np.nan) for gain in gains]
         return summary
 
     @cached_property

@@ -12,6 +12,7 @@ from mtg.errors import InputError
 from mtg.grouping import Grouping
 from mtg.studies.advice import Advice, advise
 from mtg.studies.entries import MethodRuns, find, ranked
+from mtg.studies.gains import gain_over
 from mtg.studies.statistics import LEVEL, holm, paired_p
 from mtg.studies.stored import Role
 
@@ -26,9 +27,14 @@ class Verdict:
         if not self.entries:
             raise InputError("No run of this study has finished. Run its command again to finish them.")
 
+    @property
+    def is_optimistic(self) -> bool:
+        """Whether a run lacks held-out losses, so that the rows which made the runs' choices also judge them."""
+        return self.entries[0].blocks is None
+
     @cached_property
     def ranking(self) -> list[MethodRuns]:
-        """Every entry, best first on validation data."""
+        """Every entry, best first by its held-out loss."""
         return ranked(self.entries)
 
     @cached_property
@@ -55,25 +61,30 @@ class Verdict:
     def chance(self) -> pd.DataFrame | None:
         """Each grouping against the random ones of its K, best first.
 
-        `rank` places its mean validation result among the `random_runs`, from 1; a tie counts against it.
-        `p` is the one-sided paired test on validation data, and `clear` says that `p_holm` passes.
+        `gain` is its % gain over them, with the 95% interval from `low` to `high`, and `p` is one-sided.
+        It is `clear` if the interval lies above 0, also after allowing for every grouping (`p_holm`).
+        `rank` places its mean held-out loss among the `random_runs`, from 1; a tie counts against it.
+        `val_difference` and `test_difference` are of the `criterion`.
         """
         rows = []
         for entry in self.ranking:
             if not entry.is_baseline and (random := find(self.entries, Role.CHANCE, entry.groups)):
-                own, drawn = entry.total("val"), random.total("val")
+                gain, drawn = gain_over(entry, random), random.held_out[0]
                 rows.append(
                     {
                         "method": entry.label,
                         "groups": entry.groups,
-                        "rank": 1 + int((~(drawn > own.mean() + 1e-12)).sum()),
+                        "rank": 1 + int((~(drawn > entry.held_out[0].mean() + 1e-12)).sum()),
                         "random_runs": len(drawn),
-                        "val_difference": own.mean() - drawn.mean(),
+                        "val_difference": entry.total("val").mean() - random.total("val").mean(),
                         "test_difference": entry.total("test").mean() - random.total("test").mean(),
-                        "p": paired_p(own - drawn, "less"),
+                        "p": gain.p,
+                        "gain": gain.estimate,
+                        "low": gain.low,
+                        "high": gain.high,
                     }
                 )
-        return _judged(pd.DataFrame(rows)) if rows else None
+        return _judged(pd.DataFrame(rows), LEVEL / 2) if rows else None
 
     @cached_property
     def together(self) -> pd.DataFrame | None:
@@ -128,15 +139,13 @@ class Verdict:
 
     @cached_property
     def smallest_k(self) -> int | None:
-        """The smallest K among `sizes` that no larger one clearly beats on validation data."""
+        """The smallest K among `sizes` that no larger one clearly beats. None where a gain has no interval."""
         if len(self.sizes) < 2:
             return None
         for position, entry in enumerate(self.sizes[:-1]):
-            larger = self.sizes[position + 1 :]
-            p_values = holm(
-                pd.Series([paired_p(o.total("val") - entry.total("val"), "less") for o in larger])
-            )
-            if not (p_values < LEVEL).any():
+            gains = [gain_over(larger, entry) for larger in self.sizes[position + 1 :]]
+            p_values = holm(pd.Series([gain.p for gain in gains]))
+            if not any(gain.is_clear and p < LEVEL / 2 for gain, p in zip(gains, p_values, strict=True)):
                 return None if p_values.isna().any() else entry.groups
         return self.sizes[-1].groups
 
@@ -177,6 +186,6 @@ def typical_grouping(entry: MethodRuns) -> tuple[Grouping, int]:
     return max(commonest, key=lambda one: sum(map(one.agreement, groupings))), max(counts)
 
 
-def _judged(tests: pd.DataFrame) -> pd.DataFrame:
+def _judged(tests: pd.DataFrame, level: float = LEVEL) -> pd.DataFrame:
     adjusted = holm(tests["p"])
-    return tests.assign(p_holm=adjusted, clear=adjusted < LEVEL)
+    return tests.assign(p_holm=adjusted, clear=adjusted < level)

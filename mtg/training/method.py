@@ -1,7 +1,7 @@
 """What a method is."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
 
 import torch
 from pytorch_lightning import Callback
@@ -12,6 +12,9 @@ from mtg.models import ModelSet
 from mtg.models.networks import Networks
 from mtg.tasks.task import Task
 from mtg.training.relative_loss import RelativeLoss
+
+# What so many models of these networks cost: the FLOPs to answer one example, or else their trainable parameters.
+Cost: TypeAlias = Callable[[Networks, int], float]
 
 
 class Trained(NamedTuple):
@@ -49,8 +52,8 @@ class Method(nn.Module):
     tensor(1.)
 
     Attributes:
-        role: What a comparison takes it for: "grouping", "given", or the baselines "one-model", "equal-cost",
-            "chance" and "single-task".
+        role: What a comparison takes it for: "grouping", "given", or the baselines "one-model" (naive MTL),
+            "variant" (one model, trained in another way), "equal-cost", "chance" and "single-task".
         awaits_search: True while its groups are unknown because `search` has not run.
         trains_after_search: False where `search` leaves the models finished.
         matches_cost: Whether K is only the number of models whose cost it matches.
@@ -65,6 +68,10 @@ class Method(nn.Module):
     def model_count(self, tasks: int, groups: int) -> int:
         """How many models it trains when the user asks for `groups`."""
         return groups
+
+    def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
+        """What a run builds in place of the config's networks. `maps` says that there are per-pixel tasks."""
+        return given
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         """Create the state, now that m and K are known."""

@@ -26,7 +26,7 @@ from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
 from mtg.training.extra_metrics import ExtraMetrics
 from mtg.training.loss import Loss
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss_matrix import ExampleLosses, LossMatrix
 from mtg.training.method import Method
 from mtg.training.metrics import MeanLosses, TaskScores, totals_of
 from mtg.training.monitor import Monitor
@@ -152,13 +152,14 @@ class GroupingModule(LightningModule):
         if self.monitor:
             self.monitor.reset()
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Batch) -> ExampleLosses:
         inputs, targets = batch
         outputs = self(inputs)
         losses = self.loss_matrix.per_example(outputs, targets)
         self._val_mean.update(losses)
         if self.monitor:
             self.monitor.update(outputs, losses, targets)
+        return losses
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:

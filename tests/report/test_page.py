@@ -159,7 +159,7 @@ def test_the_page_stresses_the_advised_row_and_never_chance(tmp_path):
     html = write_report(tmp_path).read_text(encoding="utf-8")
     assert set(re.findall(r'class="best"><th scope="row">(\w+)', html)) == {"mtl"}
     assert "<h1>Groupings compared on yeast.arff</h1>" in html
-    assert '<div id="answer"><p><b>Grouping does not help here: use one model.</b>' in html
+    assert '<div id="answer"><p><b>One model is as good here.</b>' in html
 
 
 def test_several_validations_an_epoch_are_drawn_apart(tmp_path):

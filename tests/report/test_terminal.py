@@ -97,7 +97,7 @@ def test_long_names_wrap_and_cost_no_number(tmp_path, printed):
         tmp_path, ["x" * 200, "b"], {("y" * 90, 2): [5, 6, 8], ("mtl", 1): [7, 9, 8], ("stl", 2): [9, 9, 9]}
     )
     text = printed(tmp_path)
-    assert "2 6.33 ± 1.53 6.33 3 4M 82k" in words(text)
+    assert "2 6.33 ± 1.53 0.1583 3 4M 82k" in words(text)
     assert "2 +20.83 +20.83 0.70 -2.93" in words(text)
     assert "93.67 92.00 91.00" in words(text)
     assert max(map(len, text.splitlines())) <= 80

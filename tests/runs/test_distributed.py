@@ -46,6 +46,8 @@ def test_processes_give_the_gradient_and_metrics_of_one(processes, alone, tmp_pa
                 assert seen["test"][task] == pytest.approx(
                     {k: v for k, v in figures.items() if k != "margin"}, rel=1e-12
                 )
+        moving = rank["famo in motion"]["gradients"]
+        torch.testing.assert_close(moving, alone["famo in motion"]["gradients"], atol=1e-4, rtol=0)
         assert (rank["no all-reduce"]["gradients"] - alone["paper"]["gradients"]).abs().max() > 1e-2
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ import mtg
 from mtg import InputError
 from mtg.config import Config
 from mtg.studies.plan import default_entries
+from mtg.training.methods import Method, Stl
 from tests.tiny import TINY, train
 
 SHORT = {"groups": 3, "trainer": {"max_epochs": 1}}
@@ -44,7 +47,36 @@ def test_an_ensemble_averages_independent_naive_models():
     assert mtg.write_report("both").exists()
 
 
-@pytest.mark.parametrize(("backbone", "baseline"), [("ResidualMLP", "wide"), ("torch.nn.Tanh", "ensemble")])
-def test_a_comparison_has_a_baseline_of_equal_cost_by_default(backbone, baseline):
+@pytest.mark.parametrize(("backbone", "wide"), [("ResidualMLP", ["wide"]), ("torch.nn.Tanh", [])])
+def test_a_comparison_has_every_baseline_of_equal_cost_by_default(backbone, wide):
     entries = default_entries(Config.resolve([TINY], {"backbone": backbone}), [2], {})
-    assert [entry.label for entry in entries] == ["stch-set", "mtl", "random", baseline]
+    assert [entry.label for entry in entries] == ["stch-set", "mtl", "random", *wide, "ensemble", "embedding"]
+
+
+def test_mmoe_costs_what_k_models_do():
+    grouped, mixed = (train(name, SHORT, method=name, backbone={"width": 32}) for name in ("random", "mmoe"))
+    assert (mixed["groups"], mixed["cost_of"], mixed["role"]) == (1, 3, "equal-cost")
+    assert mixed["flops"] == pytest.approx(grouped["flops"], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "shared", [{"trunk": "entry"}, {"stem": {"class_path": "tests.tiny.Plain"}}], ids=["trunk", "stem"]
+)
+def test_under_stl_no_weight_learns_two_tasks(shared):
+    alone, together = (train(name, SHORT, shared, method=name) for name in ("stl", "mtl"))
+    assert alone["parameters"] == 4 * together["parameters"]
+
+
+def test_under_stl_a_frozen_trunk_is_shared():
+    alone, together = (
+        train(name, SHORT, method=name, trunk="entry", freeze_trunk=True) for name in ("stl", "mtl")
+    )
+    assert alone["parameters"] == 4 * together["parameters"] - 3 * (6 + 1) * 8
+
+
+def test_a_checkpoint_goes_on_with_the_networks_that_it_began_with(monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Stl, "networks", Method.networks)
+        shared = train("run", SHORT, method="stl", trunk="entry")
+    Path("run/results.json").unlink()
+    assert train("run", SHORT, method="stl", trunk="entry", resume=True) == shared

@@ -105,7 +105,7 @@ def whole_life(device, method):
         return results, expected, (run.predict(rows), run.test(rows)["test"])
 
 
-@pytest.mark.parametrize("method", ["stch-set", "random"])
+@pytest.mark.parametrize("method", ["stch-set", "random", "embedding", "mmoe"])
 def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device):
     results, expected, found = on_device(whole_life, method, float64=False)
     assert results["test"] == pytest.approx(train("cpu", SHOPS, method=method)["test"], rel=1e-4)

@@ -6,7 +6,7 @@ import torch
 from filelock import FileLock
 
 from mtg.errors import InputError, Stopped
-from tests.tiny import train
+from tests.tiny import suited_to, train
 
 INTERRUPTIBLE = {"trainer": {"callbacks": [{"class_path": "tests.tiny.Interrupt"}]}}
 PLATEAU = {"optimizer": {"schedule": "plateau", "patience": 0, "lr": 0.5}, "trainer": {"max_epochs": 6}}
@@ -28,12 +28,15 @@ def stop_at(step, monkeypatch, *layers, name="SIGTERM"):
         ({"trainer": {"limit_train_batches": 4}}, [3, 4, 6]),
         ({"method": "tag"}, [13, 25]),
         ({"method": "dmtg"}, [30, 7]),  # at the end of the search, then within the final training
+        *((suited_to(method), [7, 13]) for method in ("uncertainty", "famo", "mmoe", "embedding")),
+        ({"method": "pcgrad", "method_args": {"every": 2}}, [7, 13]),
     ],
 )
 def test_a_stopped_run_ends_with_the_same_figures(layer, steps, monkeypatch):
     for number, step in enumerate(steps):
         stop_at(step, monkeypatch, layer, name=("SIGTERM", "SIGINT")[number % 2])
     assert train("run", INTERRUPTIBLE, layer, resume=True) == train("whole", layer)
+    assert len({Path(run, "held_out.safetensors").read_bytes() for run in ("run", "whole")}) == 1
 
 
 def test_the_plateau_rule_halves_the_rate():

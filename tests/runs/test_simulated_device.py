@@ -56,7 +56,7 @@ def with_export(device, *layers):
     return outcome
 
 
-@pytest.mark.parametrize("name", method_classes())
+@pytest.mark.parametrize("name", [name for name in method_classes() if name != "embedding"])
 def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_device):
     method = {"method": name, "method_args": GIVEN.get(name, {})}
     results, expected, predicted = on_device(whole_life, PLAIN, method, float64=False)
@@ -145,7 +145,9 @@ def step_costs(device, name, copies):
     return dict(device.READS), operations.call_count
 
 
-@pytest.mark.parametrize("name", ["stch-set", "stch-set-paper", "tch-set", "som", "mtl", "dmtg"])
+@pytest.mark.parametrize(
+    "name", ["stch-set", "stch-set-paper", "tch-set", "som", "mtl", "dmtg", "uncertainty", "famo"]
+)
 def test_a_step_reads_no_value_and_has_no_loop_over_tasks(name, on_device):
     reads, operations = on_device(step_costs, name, 2)
     assert (reads, operations > 50) == ({}, True)

@@ -1,6 +1,7 @@
 """Stored results with known answers, made without training."""
 
 import numpy as np
+import safetensors.numpy
 
 from mtg.files.storage import write_json
 from mtg.grouping import Grouping
@@ -19,6 +20,7 @@ HOSTILE = [
 ]
 ROLES = {"fixed": "given", "mtl": "one-model", "random": "chance", "stl": "single-task"}
 ROLES |= dict.fromkeys(["wide", "ensemble"], "equal-cost")
+ROLES |= {"embedding": "variant"}
 ROLES |= dict.fromkeys(["stch-set", "som", "hoa", "tag", "dmtg"], "grouping")
 
 
@@ -67,6 +69,8 @@ def write_run(
     seed=0,
     error=7.0,
     val_error=None,
+    held_out_error=None,
+    by_block=0.0,
     serving=None,
     regression=(),
     data=None,
@@ -79,6 +83,7 @@ def write_run(
 ):
     """A run whose tasks err by `error` % on test data: one number, or one a task. Returns its results.
 
+    `by_block` is the fraction by which each of the 50 blocks' held-out loss differs from the mean.
     A `released` run lacks the keys that the first release did not write. `change` edits the results in place.
     """
     cost, groups = groups, 1 if ROLES[method] == "equal-cost" else groups
@@ -183,6 +188,11 @@ def write_run(
     if change:
         change(results)
     write_json(folder / "results.json", results)
+    if not released:
+        labels = np.full((50, len(tasks)), 60.0)
+        means = (errors["val"] if held_out_error is None else held_out_error) / 40
+        tensors = {"losses": labels * means * (1 + np.reshape(by_block, (-1, 1))), "labels": labels}
+        safetensors.numpy.save_file(tensors, folder / "held_out.safetensors", {"mtg_format": "1"})
     Grouping.from_assignment(tasks, serving, groups).save(folder / "grouping.json")
     return results
 

@@ -97,14 +97,16 @@ def test_a_released_study_has_the_same_numbers(tmp_path):
         )
         for released in (True, False)
     )
-    assert old.summary.drop(columns="flops").equals(new.summary.drop(columns="flops"))
-    assert old.sentences == new.sentences
+    newer = ["flops", "held_out_gain", "held_out_gain_low", "held_out_gain_high"]
+    assert old.summary.drop(columns=newer).equals(new.summary.drop(columns=newer))
+    assert old.verdict.advice.run.folder.name == new.verdict.advice.run.folder.name
+    assert (old.verdict.is_optimistic, new.verdict.is_optimistic) == (True, False)
 
 
 def test_its_displays_are_short_and_keep_names_as_text(tmp_path):
     comparison = Comparison.load(write_study(tmp_path, TASKS, {("<i>", 2): OURS, ("mtl", 1): [*NAIVE, None]}))
     assert repr(comparison) == (
-        f"<Comparison of 6 runs, 1 unfinished in {str(tmp_path)!r}. Grouping helps here: use <i> at K = 2.>"
+        f"<Comparison of 6 runs, 1 unfinished in {str(tmp_path)!r}. Grouping helps here.>"
     )
     assert len(repr([comparison.entries, comparison.verdict, comparison.verdict.advice])) < 1500
     html = comparison._repr_html_()

@@ -32,14 +32,14 @@ def test_when_nothing_beats_chance_it_says_so(study):
     assert comparison.verdict.chance["rank"].tolist() == [4]
     assert NO_BETTER in comparison.sentences["Best grouping"]
     assert "The baseline random at K = 2 does as well or better" in comparison.sentences["Best grouping"]
-    assert "beats 2 of 5 random groupings" in comparison.sentences["Against chance"]
+    assert "gains −0.6% (95% interval −" in comparison.sentences["Against chance"]
 
 
 def test_a_lead_that_few_seeds_cannot_prove_is_not_called_a_tie(study):
     sentences = study({("som", 2): [5, 5, 5], ("random", 2): [6, 14, 7]}).sentences
     assert "leads every random grouping tried" in sentences["Best grouping"]
     assert NO_BETTER in sentences["Best grouping"]
-    assert sentences["Against chance"].endswith("More seeds would tell.")
+    assert sentences["Against chance"].endswith("more seeds should settle it.")
 
 
 def test_the_best_of_many_needs_more_evidence(study):

@@ -13,15 +13,15 @@ from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
 from mtg.training.methods.affinity import discount_hubs, gradient_affinity, suggest_models
 from mtg.training.methods.tag import look_ahead
-from tests.tiny import TASKS, Plain, train
+from tests.tiny import TASKS, Plain, suited_to, train
 
 NAMES = [name for name in method_classes() if name not in ("fixed", "ensemble")]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_method_learns_and_serves_each_task_once(name):
-    results = train("run", method=name, trainer={"max_epochs": 4})
-    assert results["groups"] == {"mtl": 1, "wide": 1, "stl": 4}.get(name, 2)
+    results = train("run", suited_to(name), trainer={"max_epochs": 4})
+    assert results["groups"] == (1 if issubclass(method_classes()[name], Mtl) else {"stl": 4}.get(name, 2))
     losses = [epoch["val_loss"] for epoch in results["history"]]
     assert results["val"]["mean_loss"] == pytest.approx(min(losses))
     assert results["test"]["mean_loss"] < 0.8  # the constant predictor has 0.85

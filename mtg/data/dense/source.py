@@ -121,6 +121,7 @@ class Dense(LabelledDataModule):
                 list(size), list(pixel_range), table.reading, file_column, self.images, dict(maps)
             ),
             source=store.path.name,
+            row_groups=table.row_groups,
         )
 
     def augment_batch(self, batch: Batch) -> Batch:
@@ -178,16 +179,15 @@ class Dense(LabelledDataModule):
         tables = {split: table[folders == split] for split in (TRAIN, VAL, TEST) if (folders == split).any()}
         images = np.array(list(present))[folders.argsort(kind="stable")].tolist()
         if not (self.targets or self._free_columns(table, [file_column])):
-            return (
-                images,
-                self._without_tasks(rows_by_split(self._splitting(tables).of_shared_rows([]))),
-                file_column,
-            )
+            splits, groups = self._splitting(tables).of_shared_rows([])
+            return images, self._without_tasks(rows_by_split(splits), groups), file_column
         with Problems() as problems:
             labelled = self._read_labels(
                 tables, self._target_names(table, self.targets, [file_column]), problems
             )
         return images, labelled, file_column
 
-    def _without_tasks(self, splits: dict[str, np.ndarray]) -> Labelled:
-        return Labelled([], np.empty((sum(map(len, splits.values())), 0)), splits, asdict(self._reading))
+    def _without_tasks(self, splits: dict[str, np.ndarray], groups: np.ndarray | None = None) -> Labelled:
+        return Labelled(
+            [], np.empty((sum(map(len, splits.values())), 0)), splits, asdict(self._reading), groups
+        )

@@ -53,6 +53,7 @@ class Labelled:
     labels: np.ndarray | OwnLabels
     splits: dict[str, np.ndarray]
     reading: dict[str, Any]
+    row_groups: np.ndarray | None = None
     rows: np.ndarray | None = None
 
     @property
@@ -62,7 +63,15 @@ class Labelled:
     def examples(self, inputs: Rows, preprocessor: Preprocessor | None, source: str | None) -> Examples:
         """`inputs` has the table's rows."""
         inputs = inputs if self.rows is None else ChosenRows(inputs, self.rows)
-        return Examples(self.tasks, inputs, self.labels, self.splits, preprocessor, source=source)
+        return Examples(
+            self.tasks,
+            inputs,
+            self.labels,
+            self.splits,
+            preprocessor,
+            source=source,
+            row_groups=self.row_groups,
+        )
 
 
 class LabelledDataModule(TaskDataModule):
@@ -246,7 +255,8 @@ class LabelledDataModule(TaskDataModule):
             return self._read_own_labels(self.task_column, tables, names, problems, groups)
         kinds = by_name(self.kinds, names, "target in data.kinds")
         targets, tags = self._read_targets(tables, names, kinds, problems)
-        splits = rows_by_split(self._splitting(tables).of_shared_rows(targets))
+        split_of_row, groups = self._splitting(tables).of_shared_rows(targets)
+        splits = rows_by_split(split_of_row)
         if not problems:
             summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
             targets = summary.learnable(targets, splits)
@@ -256,7 +266,7 @@ class LabelledDataModule(TaskDataModule):
         for position, target in enumerate(targets):
             labels[:, position] = target.labels
         return Labelled(
-            [one.task for one in targets], labels, splits, asdict(replace(self._reading, tags=tags))
+            [one.task for one in targets], labels, splits, asdict(replace(self._reading, tags=tags)), groups
         )
 
     def _read_own_labels(
@@ -281,7 +291,7 @@ class LabelledDataModule(TaskDataModule):
                 column = self._column(name, tables)
                 targets += own_targets.read_own_targets(layout, codes, column, kinds, positive, problems)
 
-        splits = self._splitting(tables).of_own_rows(targets, codes, len(values), same_input)
+        splits, groups = self._splitting(tables).of_own_rows(targets, codes, len(values), same_input)
         targets = own_targets.learnable(targets, splits)
         if problems:
             return Labelled([], np.empty((len(codes), 0)), rows_by_split(splits), {})
@@ -298,7 +308,9 @@ class LabelledDataModule(TaskDataModule):
         )
         labels, rows = own_targets.as_examples(targets)
         reading = asdict(replace(self._reading, task_column=asdict(layout)))
-        return Labelled([one.task for one in targets], labels, rows_by_split(splits[rows]), reading, rows)
+        return Labelled(
+            [one.task for one in targets], labels, rows_by_split(splits[rows]), reading, groups[rows], rows
+        )
 
     def _read_targets(
         self,

@@ -18,7 +18,7 @@ from mtg.data.tabular.task_column import FEWEST_ROWS
 
 @dataclass(frozen=True)
 class Splitting:
-    """Its methods give each row's split, as its position in `SPLITS`."""
+    """Its methods give each row's split, as its position in `SPLITS`, and its group."""
 
     tables: Mapping[int, pd.DataFrame]
     split_column: str | None
@@ -27,18 +27,18 @@ class Splitting:
     seed: int
     stratify: bool
 
-    def of_shared_rows(self, targets: Sequence[Target]) -> np.ndarray:
+    def of_shared_rows(self, targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:
         splits, groups, drawn = self._given(None)
         splits = draw_absent(splits, groups, self.fractions, self.seed)
         if not (self.stratify and drawn):
-            return splits
+            return splits, groups
         # A task of numbers has one class here: the rows that have a label.
         classes = (one.labels * (one.task.handler.label_type != "number") for one in targets)
-        return stratified(splits, groups, classes, drawn, self.seed)
+        return stratified(splits, groups, classes, drawn, self.seed), groups
 
     def of_own_rows(
         self, targets: Sequence[OwnTarget], codes: np.ndarray, values: int, same_input: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`codes` says which of the task column's `values` each row has."""
         splits, groups, drawn = self._given(same_input)
         labelled = np.zeros(len(codes), bool)
@@ -47,8 +47,8 @@ class Splitting:
         by_value = rows_by_task(np.where(labelled, codes, -1), values)
         splits = draw_within_tasks(splits, groups, by_value, self.fractions, self.seed)
         if not (self.stratify and drawn):
-            return splits
-        return stratified(splits, groups, class_codes(targets, len(codes)), drawn, self.seed)
+            return splits, groups
+        return stratified(splits, groups, class_codes(targets, len(codes)), drawn, self.seed), groups
 
     def _given(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, list[int]]:
         """Each row's split and group before any draw, and the splits that are still to be drawn."""

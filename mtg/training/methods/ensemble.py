@@ -7,8 +7,8 @@ import torch
 from mtg.models import ModelSet
 from mtg.models.ensemble import SideBySide
 from mtg.models.networks import Networks, without_pretraining
-from mtg.training.method import Search
-from mtg.training.methods.equal_cost import TOLERANCE, Cost, EqualCost, nearest_width, warn_if_unequal
+from mtg.training.method import Cost, Search
+from mtg.training.methods.equal_cost import TOLERANCE, EqualCost, nearest_width, warn_if_unequal
 from mtg.training.methods.mtl import Mtl
 
 _SEEDS_APART = 1_000_003  # so that the ensembles of a study's seeds share no member
@@ -29,12 +29,14 @@ class Ensemble(EqualCost):
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         self._member, is_shared = given, bool(given.trunk or given.stem)
-        if is_shared and groups * cost(given, 1) > (1 + TOLERANCE) * (flops := cost(given, groups)):
+        if is_shared and groups * cost(given, 1) > (1 + TOLERANCE) * (target := cost(given, groups)):
             if given.has_width:
-                self._member = nearest_width(given, flops / groups, cost, 0.0, 1.0)
+                self._member = nearest_width(
+                    given, target / groups, lambda narrower: cost(narrower, 1), 0.0, 1.0
+                )
             else:
-                groups = max(round(flops / cost(given, 1)), 1)
-                warn_if_unequal(groups * cost(given, 1) / flops)
+                groups = max(round(target / cost(given, 1)), 1)
+                warn_if_unequal(groups * cost(given, 1) / target)
         self._is_given = self._member == given
         backbone, stem = map(without_pretraining, self._member.split()[:2])  # trained weights replace them
         arguments = {"backbones": [backbone] * groups, "stems": stem and [stem] * groups, "maps": maps}
@@ -42,7 +44,8 @@ class Ensemble(EqualCost):
 
     def search(self, search: Search, models: ModelSet) -> None:
         joined, heads = cast(SideBySide, models.backbones[0]), []
-        name = "mtl" if self._is_given else f"one-of-{len(joined.backbones)}"
+        size = sum(weight.numel() for weight in joined.backbones[0].parameters())
+        name = "mtl" if self._is_given else f"member-of-{size}-weights"
         for number, (stem, backbone) in enumerate(zip(joined.stems, joined.backbones, strict=True)):
             member = search.train(name, Mtl(), 1, search.seed + number * _SEEDS_APART, self._member).models
             stem.load_state_dict(member.stem.state_dict())

@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 
+from torch import nn
+
+from mtg.classes import build
 from mtg.grouping import Grouping
+from mtg.models.networks import Networks, without_pretraining
 from mtg.tasks.task import Task
+from mtg.training.method import Cost
 from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Stl(FixedInAdvance):
-    """A model for each task.
+    """A model for each task. Each gets its own copy of a trunk or a stem, unless that is frozen.
 
     Example:
         mtg.fit(method="stl")
@@ -18,6 +23,14 @@ class Stl(FixedInAdvance):
 
     def model_count(self, tasks: int, groups: int) -> int:
         return tasks
+
+    def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
+        backbone, stem, *_ = given.split()
+        shared = build(without_pretraining(stem), nn.Module).parameters() if stem else ()
+        if not any(weight.requires_grad for weight in shared):
+            return given
+        arguments = {"backbones": [backbone], "stems": [stem], "maps": maps}
+        return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments})
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)

@@ -2,11 +2,14 @@
 
 from mtg.errors import InputError
 from mtg.models.networks import Networks
-from mtg.training.methods.equal_cost import Cost, EqualCost, nearest_width
+from mtg.training.method import Cost
+from mtg.training.methods.equal_cost import EqualCost, nearest_width
 
 
 class Wide(EqualCost):
     """Naive MTL, with the backbone's `width` or `widths` scaled until its FLOPs are nearest those of K models.
+
+    Where tasks have their own examples, a prediction runs only one of the K. There it matches their parameters.
 
     Example:
         mtg.fit(method="wide")
@@ -18,4 +21,4 @@ class Wide(EqualCost):
                 f"wide needs a backbone with a `width` or `widths`, and {given.backbone['class_path']} has neither. "
                 "Use ensemble, which suits any backbone."
             )
-        return nearest_width(given, cost(given, groups), cost, 1.0, groups + 1.0)
+        return nearest_width(given, cost(given, groups), lambda wider: cost(wider, 1), 1.0, groups + 1.0)

@@ -1,0 +1,176 @@
+"""How often `compare` is right, on generated tables whose true gain is known from fresh rows.
+
+    python scripts/calibration.py --out runs/calibration              # train what is missing, then report
+    python scripts/calibration.py --out runs/calibration --shard 0/2  # every second table, to run two at once
+
+A table's test split stands for the fresh rows: it is far larger than its validation split, and no choice sees it.
+"""
+
+import argparse
+from dataclasses import asdict, dataclass, replace
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mtg import Comparison
+from mtg.config import Config
+from mtg.data import Planted, Table
+from mtg.studies.entries import MethodRuns
+from mtg.studies.gains import gain_on_test
+from mtg.studies.plan import method_entries
+from mtg.studies.runner import run_study
+from mtg.studies.verdict import Verdict
+
+METHODS = ["stch-set", "mtl", "wide"]
+GROUPS, FRESH_ROWS, SEEDS = 3, 8000, (3, 10)
+PLANTED_TABLES, PLANTED_GAINS = 20, (5, 10)
+RECIPE = {
+    "tune": None,
+    "backbone": {"width": 48, "dropout": 0.0, "input_dropout": 0.0},
+    "optimizer": {"lr": 0.02, "weight_decay": 0.1},
+    "trainer": {"max_epochs": 12, "enable_progress_bar": False},
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """`signal` is "coins", "shared" or "planted". A long table has one task a row."""
+
+    signal: str
+    rows: int
+    is_long: bool
+    is_binary: bool
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.signal}-{self.seed}"
+
+    def table(self) -> Table:
+        random = np.random.default_rng(self.seed)
+        val = self.rows // 5
+        split = np.repeat(
+            ["train", "val", "test"], [self.rows - val, val, FRESH_ROWS * (3 if self.is_long else 1)]
+        )
+        inputs, labels = (self._planted if self.signal == "planted" else self._alike)(len(split), random)
+        frame = pd.DataFrame(inputs).add_prefix("x").assign(split=split)
+        settings = {"split_column": "split", "batch_size": max(64, self.rows // 20)}
+        if not self.is_long:
+            return Table(frame.join(pd.DataFrame(labels).add_prefix("y")), "y*", **settings)
+        task = random.integers(labels.shape[1], size=len(frame))
+        frame = frame.assign(task=[f"y{one}" for one in task], y=labels[np.arange(len(frame)), task])
+        return Table(frame, "y", task_column="task", **settings)
+
+    def _planted(self, rows: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Three groups of three tasks, each group with hidden features of its own."""
+        kind: Literal["binary", "regression"] = "binary" if self.is_binary else "regression"
+        examples = Planted(kind=kind, rows=rows, seed=self.seed).examples
+        inputs, labels = examples.inputs[np.arange(rows)], np.asarray(examples.targets)[:rows]
+        return inputs, labels if self.is_binary else labels + 0.5 * random.standard_normal(labels.shape)
+
+    def _alike(self, rows: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Six tasks that differ only by their noise."""
+        inputs = random.standard_normal((rows, 12))
+        a, b, c, d = inputs[:, :4, None].transpose(1, 0, 2)
+        signal = (self.signal == "shared") * (a + b + 2 * c * d)
+        if self.is_binary:
+            return inputs, (signal + random.logistic(size=(rows, 6)) > 0).astype(int)
+        return inputs, signal + 2 * random.standard_normal((rows, 6))
+
+
+def without_groups() -> list[Case]:
+    sizes = np.geomspace(500, 5000, 20).round().astype(int).tolist()
+    return [
+        Case(
+            signal, rows, is_long=number % 4 == 3, is_binary=signal == "coins" or number % 3 > 0, seed=number
+        )
+        for signal in ("coins", "shared")
+        for number, rows in enumerate(sizes)
+    ]
+
+
+def with_groups(slot: int, out: Path) -> Case:
+    """The slot's first table whose gain on fresh rows is in `PLANTED_GAINS`, on the first seeds and on all."""
+    is_long = slot % 5 == 4
+    for seed in count(1000 * (slot + 1)):
+        rows = 5000 if is_long else int(np.random.default_rng(seed).integers(1000, 3000))
+        case = Case("planted", rows, is_long, (slot + seed) % 2 == 0, seed)
+        if all(
+            PLANTED_GAINS[0] <= fresh_gain(study(case, seeds, out), seeds) <= PLANTED_GAINS[1]
+            for seeds in SEEDS
+        ):
+            break
+    return case
+
+
+def study(case: Case, seeds: int, out: Path) -> Comparison:
+    """`mtg.compare`, less the pages, which would take longer than the training."""
+    entries = method_entries(
+        Config.resolve(["table"], RECIPE | {"data": case.table()}), METHODS, [GROUPS], {}
+    )
+    folder, failed = run_study(entries, range(seeds), out / case.name, (0, 1), finish=lambda folder: None)
+    assert not failed, failed
+    return Comparison.load(folder)
+
+
+def first_seeds(comparison: Comparison, seeds: int) -> list[MethodRuns]:
+    entries = [replace(entry, runs=dict(list(entry.runs.items())[:seeds])) for entry in comparison.entries]
+    for entry in entries:
+        entry.naive = entries[METHODS.index("mtl")]
+    return entries
+
+
+def fresh_gain(comparison: Comparison, seeds: int) -> float:
+    """Over the rival that is the better one on fresh rows."""
+    grouping, *rivals = first_seeds(comparison, seeds)
+    return min(gain_on_test(grouping, rival) for rival in rivals)
+
+
+def judged(case: Case, comparison: Comparison, seeds: int) -> dict[str, object]:
+    advice = Verdict(first_seeds(comparison, seeds)).advice
+    contest = advice.contest
+    assert contest is not None
+    fresh = gain_on_test(contest.grouping, contest.rival)
+    return asdict(case) | {
+        "seeds": seeds,
+        "rival": contest.rival.label,
+        "fresh_gain": fresh,
+        "gain": contest.gain.estimate,
+        "low": contest.gain.low,
+        "high": contest.gain.high,
+        "outcome": contest.outcome,
+        "advised": not advice.choice.is_baseline,
+        "covers": contest.gain.low <= fresh <= contest.gain.high,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--shard", default="0/1")
+    options = parser.parse_args()
+    index, shards = map(int, options.shard.split("/"))
+    cases = without_groups()[index::shards]
+    cases += [with_groups(slot, options.out) for slot in range(index, PLANTED_TABLES, shards)]
+    rows = []
+    for case in cases:
+        comparison = study(case, max(SEEDS), options.out)
+        rows += [judged(case, comparison, seeds) for seeds in SEEDS]
+    results = pd.DataFrame(rows)
+    if shards == 1:
+        results.round(3).to_csv(options.out / "calibration.csv", index=False)
+    results = results.assign(
+        bias=results["gain"] - results["fresh_gain"], as_good=results["outcome"] == "no gain"
+    )
+    counts = dict.fromkeys(["advised", "as_good", "covers"], "sum")
+    means = {"seed": "size", "fresh_gain": "mean", "bias": "mean"}
+    print(
+        results.groupby(["signal", "seeds"]).agg(means | counts).rename(columns={"seed": "tables"}).round(2)
+    )
+
+
+if __name__ == "__main__":
+    main()
