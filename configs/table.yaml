@@ -1,6 +1,7 @@
 # A table of features and targets. Needs --data.path and --data.targets.
 format: 1
 defaults: 2
+former_defaults: {1: {trainer.max_epochs: 30}}
 groups: 3
 data:
   class_path: mtg.data.Table

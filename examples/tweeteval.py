@@ -35,8 +35,8 @@ class TweetEval(Datasets):
         for name, rows in table.groupby("task"):
             labels, classes = pd.factorize(rows["label"], sort=True)
             tasks.append(Task(name, "multiclass", tuple(map(str, classes))))
-            for split, own in rows.assign(label=labels).groupby("split"):
-                splits[split][name] = list(zip(own["text"], own["label"], strict=True))
+            for split, split_rows in rows.assign(label=labels).groupby("split"):
+                splits[split][name] = list(zip(split_rows["text"], split_rows["label"], strict=True))
         super().__init__(
             splits["train"], splits["val"], splits["test"], tasks, Tokenize(encoder, tokens), **kwargs
         )

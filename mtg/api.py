@@ -7,10 +7,12 @@ from typing import Any
 import pandas as pd
 
 from mtg.config import Config, Source
+from mtg.config.checking import check_stored_networks
+from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
-from mtg.files.layout import CONFIG
+from mtg.files.paths import CONFIG
 from mtg.grouping import Grouping
-from mtg.inference.run import Inputs, Run
+from mtg.inference.run import Run
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
 from mtg.runs import fit as training
@@ -116,7 +118,7 @@ def evaluate(
 
 
 @global_state_kept()
-def predict(run: str | Path, inputs: Inputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
+def predict(run: str | Path, inputs: NewInputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
     """Answer new inputs with a run's models.
 
     Example:
@@ -149,6 +151,7 @@ def export(run: str | Path, path: str | Path, format: str) -> Path:
 def sources_of(config: Configs, resumed: str | Path | None = None) -> Sequence[Source]:
     """The layers of `config`. A run that is resumed without one keeps its own."""
     if not config and (folder := _path(resumed)) and (folder / CONFIG).exists():
+        check_stored_networks(folder / CONFIG)
         return [folder / CONFIG]
     return [config] if isinstance(config, str | Path | Mapping) else config or []
 

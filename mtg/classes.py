@@ -3,12 +3,13 @@
 import importlib
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import cache
 from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 from mtg.errors import InputError, unknown
 
@@ -44,25 +45,43 @@ def parameters_of(cls: type) -> dict[str, inspect.Parameter]:
     found: dict[str, inspect.Parameter] = {}
     for parent in cls.__mro__:
         if "__init__" in vars(parent):
-            _, *own = inspect.signature(vars(parent)["__init__"]).parameters.values()
-            for item in own:
+            _, *taken = inspect.signature(vars(parent)["__init__"]).parameters.values()
+            for item in taken:
                 if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL):
                     found.setdefault(item.name, item)
-            if not any(item.kind is item.VAR_KEYWORD for item in own):
+            if not any(item.kind is item.VAR_KEYWORD for item in taken):
                 break
     return found
 
 
 def build(description: Mapping[str, Any], kind: Any) -> Any:
     """A new object of the type `kind`."""
+    with _as_input_error(description, kind):
+        parser, arguments = _parse(description, kind)
+        return parser.instantiate(arguments).part
+
+
+def parsed(description: Mapping[str, Any], kind: Any) -> Any:
+    """The description as `build` reads it: its classes and functions are imported, and nothing is built."""
+    with _as_input_error(description, kind):
+        part = _parse(description, kind)[1].get("part") or {}
+    return part if "class_path" in part else {"class_path": description["class_path"], "init_args": part}
+
+
+def _parse(description: Mapping[str, Any], kind: Any) -> tuple[ArgumentParser, Namespace]:
     path, arguments = description.get("class_path", ""), description.get("init_args")
+    if inspect.isclass(kind) and "." in path and arguments and len(description) == 2:
+        parser, given = _parser_of(import_class(path, kind, "")), arguments
+    else:
+        parser, given = ArgumentParser(exit_on_error=False), description
+        parser.add_argument("--part", type=kind)
+    return parser, parser.parse_object({"part": deepcopy(given)})
+
+
+@contextmanager
+def _as_input_error(description: Mapping[str, Any], kind: Any) -> Iterator[None]:
     try:
-        if inspect.isclass(kind) and "." in path and arguments and len(description) == 2:
-            parser, given = _parser_of(import_class(path, kind, "")), arguments
-        else:
-            parser, given = ArgumentParser(exit_on_error=False), description
-            parser.add_argument("--part", type=kind)
-        return parser.instantiate(parser.parse_object({"part": deepcopy(given)})).part
+        yield
     except InputError:
         raise
     except (ArgumentError, ValueError) as error:

@@ -1,7 +1,7 @@
 """Arithmetic and tensors that behave the same on every device."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -49,3 +49,13 @@ class Constant:
             with torch.inference_mode(False):  # training may use what validation copied
                 self._copies[other.device] = self.values.to(other.device)
         return self._copies[other.device]
+
+
+def full_precision(values: Tensor) -> AbstractContextManager[Any]:
+    """Heads and losses run without autocast: bfloat16 is too coarse for a regression."""
+    return torch.autocast(values.device.type, enabled=False)
+
+
+def with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
+    """Exactly `value`, but back-propagating into `source`."""
+    return value + (source - source.detach())

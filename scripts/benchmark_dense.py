@@ -143,8 +143,8 @@ def step(
         trainer.fit(GroupingModule(models, StchSet()), data)
     ours, plain = map(statistics.median, zip(*turns.seconds, strict=True))
     # The machine's speed drifts, so each step is compared with its neighbour.
-    low, ratio, high = statistics.quantiles([own / other for own, other in turns.seconds])
-    total = sum(own for own, _ in turns.seconds) / sum(other for _, other in turns.seconds)
+    low, ratio, high = statistics.quantiles([first / second for first, second in turns.seconds])
+    total = sum(first for first, _ in turns.seconds) / sum(other for _, other in turns.seconds)
     print(f"The median step: mtg {1000 * ours:.0f} ms, plain PyTorch {1000 * plain:.0f} ms")
     print(
         f"{len(turns.seconds)} pairs: {ratio:.3f}×, the middle half {low:.3f}× to {high:.3f}×, in total {total:.3f}×"

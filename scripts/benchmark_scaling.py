@@ -40,7 +40,7 @@ def race(work: dict[str, Work], rounds: int) -> None:
             times[name].append(time.perf_counter() - start)
     first = next(iter(times.values()))[1:]
     for name, (_, *warm) in times.items():
-        ratio = statistics.median(own / other for own, other in zip(warm, first, strict=True))
+        ratio = statistics.median(ours / other for ours, other in zip(warm, first, strict=True))
         print(f"  {name:28}{1000 * statistics.median(warm):9.1f} ms {ratio:6.2f}×")
 
 
@@ -83,7 +83,9 @@ def alternatives(rounds: int = 7) -> None:
 
 def _ways_to_run(networks: list[torch.nn.Module], inputs: torch.Tensor) -> dict[str, Work]:
     state, template = stack_module_state(networks), copy.deepcopy(networks[0])
-    batched = torch.vmap(lambda *own: functional_call(template, own, (inputs,)), randomness="different")
+    batched = torch.vmap(
+        lambda *weights: functional_call(template, weights, (inputs,)), randomness="different"
+    )
     compiled = [torch.compile(network) for network in networks]
     return {
         "in turn": lambda: sum(network(inputs).square().mean() for network in networks).backward(),

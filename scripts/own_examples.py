@@ -9,7 +9,7 @@ import resource
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -127,7 +127,7 @@ class Measurements:
         if self.epochs:
             config = config.updated(trainer={**config["trainer"], "max_epochs": self.epochs})
         start, self._folder = time.process_time(), Path(tempfile.mkdtemp(dir=self.scratch))
-        fit(config, self._folder, False, lambda _: None, data)
+        fit(replace(config, data_object=data), self._folder, False, lambda _: None)
         results = json.loads((self._folder / "results.json").read_text())
         tests = pd.DataFrame([task["test"] for task in results["tasks"].values()])
         row = {

@@ -43,7 +43,10 @@ def baselines(task: Task, splits: dict[str, Split]) -> dict[str, float]:
         boosting = HistGradientBoostingClassifier(random_state=0)
     else:
         linear, boosting = list(map(Ridge, PENALTIES)), HistGradientBoostingRegressor(random_state=0)
-    return {"linear": min(losses(own, splits) for own in linear)[1], "boosting": losses(boosting, splits)[1]}
+    return {
+        "linear": min(losses(model, splits) for model in linear)[1],
+        "boosting": losses(boosting, splits)[1],
+    }
 
 
 def main(folders: list[str]) -> None:

@@ -31,7 +31,7 @@ def grid(**values: list[Any]) -> list[dict[str, Any]]:
 
 
 TRIALS = {
-    "embedding": (["mhc1.csv.gz", "landmine.csv.gz"], grid(size=[4, 16, 64], layers=[1, None])),
+    "embedding": (["mhc1.csv.gz", "landmine.csv.gz"], grid(size=[4, 16, 64, 256], layers=[1, None])),
     "uncertainty": (["yeast.arff", "wq.arff"], grid(rate=[0.1, 0.3, 1, 3, 10, 30])),
     "famo": (["yeast.arff", "wq.arff"], grid(rate=[0.001, 0.005, 0.025], memory=[0, 0.9])),
     "mmoe": (["yeast.arff", "wq.arff"], grid(experts=[1, 2, 4], gate_dropout=[0, 0.2])),

@@ -1,4 +1,4 @@
-"""Every public name and argument of the first release still works. released_api.txt only ever grows.
+"""Every public name and argument of every release still works. released_api.txt only ever grows.
 
 A line there has a name and its arguments in order: "=" marks a default, and "/" an argument by keyword only.
 """

@@ -3,19 +3,27 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import mtg
 from mtg.config import Config
+from mtg.training import GroupingModule
 
 STORED = Path(__file__).parent / "stored"
 
 
-@pytest.fixture(params=sorted(path.name for path in STORED.iterdir()))
-def folder(request, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(STORED / request.param, "copy"))
+@pytest.fixture
+def folder(monkeypatch):
+    """Of the first release."""
+    monkeypatch.chdir(shutil.copytree(STORED / "format-1", "copy"))
     return Path("run")
+
+
+@pytest.fixture
+def second_release(monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "format-1-defaults-2", "copy"))
 
 
 def test_it_predicts_what_it_did(folder):
@@ -68,3 +76,55 @@ def test_its_study_opens_and_grows(folder):
     grown = mtg.compare("table", methods=["stch-set", "mtl"], seeds=[0, 1, 2], out="study", **command)
     assert list(grown.summary["seeds"]) == [3, 3]
     assert "this verdict is optimistic" in grown.sentences["Answer"]
+
+
+def assert_resumes(folder):
+    stored = mtg.Run(folder).results["test"]
+    Path(folder, "results.json").unlink()
+    assert mtg.fit(out=folder, resume=True).results["test"] == pytest.approx(stored, rel=1e-3)
+
+
+def test_a_run_on_a_long_table(second_release):
+    run = mtg.Run("long-run")
+    run.predict("long.csv", probabilities=True, out="now.csv")
+    now, expected = (pd.read_csv(name, keep_default_na=False) for name in ("now.csv", "long-predictions.csv"))
+    is_class = expected["shop"] == "fruit"
+    assert now[is_class]["y"].equals(expected[is_class]["y"])
+    assert list(now[~is_class]["y"].astype(float)) == pytest.approx(
+        list(expected[~is_class]["y"].astype(float)), abs=1e-3
+    )
+    assert now.columns.equals(expected.columns)
+    assert run.test("long.csv")["tasks"]["007"]["test"]["count"] == 90
+    assert ",ensemble,embedding" in mtg.write_report("long-run").read_text()
+    assert len(GroupingModule.load_from_checkpoint("long-run/checkpoints/last.ckpt").models) == 2
+    assert_resumes("long-run")
+
+
+def test_a_run_with_maps(second_release):
+    run = mtg.Run("maps-run")
+    with np.load("maps-predictions.npz") as expected:
+        for task, maps in run.predict("scenes.zip").items():
+            assert np.isclose(np.stack(maps), expected[task], atol=1e-4).mean() > 0.999
+    assert [task["test"]["count"] for task in run.test("scenes.zip", "scenes.csv")["tasks"].values()] == [
+        20,
+        16,
+        20,
+    ]
+    assert_resumes("maps-run")
+
+
+def test_a_tuned_study_with_an_ensemble_and_dates(second_release):
+    predicted = mtg.predict("study/ensemble-k2-seed0", "table.csv")
+    pd.testing.assert_frame_equal(
+        predicted, pd.read_csv("predictions.csv", index_col="input"), check_dtype=False, atol=1e-4
+    )
+    stored = pd.read_csv("study/summary.csv")
+    assert list(mtg.Comparison.load("study").summary["mean_loss"]) == pytest.approx(list(stored["mean_loss"]))
+    assert_resumes("study/stch-set-k2-seed0")
+    command = {
+        "data": {"path": "table.csv", "targets": "ripe,weight", "batch_size": 32},
+        "backbone": {"width": 4, "blocks": 0},
+        "trainer": {"max_epochs": 2},
+    }
+    grown = mtg.compare("table", groups=2, methods=["stch-set", "mtl"], seeds=[0, 1], out="study", **command)
+    assert list(grown.summary["seeds"]) == [2, 2, 1]

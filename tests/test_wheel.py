@@ -25,7 +25,7 @@ def test_the_wheel_alone_trains_reports_and_predicts():
     np.save("new.npy", np.zeros((2, 8, 8, 3), dtype=np.uint8))
     code = """
 import mtg, mtg.grouping.published
-assert "site" in mtg.files.bundled.PRESETS.parts and mtg.grouping.published.published_results("celeba9", 3)
+assert "site" in mtg.files.paths.PRESETS.parts and mtg.grouping.published.published_results("celeba9", 3)
 run = mtg.fit(data={"train": 128, "val": 16, "test": 16}, trainer={"max_epochs": 1})
 assert (run.folder / "report.html").exists() and run.predict("new.npy").shape == (2, 9)
 """

@@ -3,7 +3,7 @@
 from mtg import api
 from mtg.cli.parsing import comma_list
 from mtg.cli.settings import parse, study_arguments, study_parser
-from mtg.config.methods import method_classes
+from mtg.config.schema import method_classes
 from mtg.report import print_report
 from mtg.training.distributed import is_rank_zero
 

@@ -9,7 +9,6 @@ from typing import Any
 from mtg.cli.parsing import Parser
 from mtg.config.checking import classes_of
 from mtg.config.layers import stacked
-from mtg.config.methods import method_classes
 from mtg.config.schema import (
     CLASS_SETTINGS,
     SECTIONS,
@@ -17,6 +16,7 @@ from mtg.config.schema import (
     add_model_settings,
     add_run_settings,
     add_section,
+    method_classes,
 )
 
 _PURPOSES = {
@@ -34,16 +34,16 @@ _EPILOG = "A default above is its class's own, which a preset may override. --pr
 
 
 def answer_help(
-    parser: Parser, own: Sequence[str], layer: Mapping[str, Any], flags: Sequence[tuple[str, str]]
+    parser: Parser, command_options: Sequence[str], layer: Mapping[str, Any], flags: Sequence[tuple[str, str]]
 ) -> None:
     """Print the help and exit, if it is asked for. `--SECTION.help [CLASS]` gives that of one section."""
     key, text = next(((key, text) for key, text in flags if key.endswith(".help")), ("", ""))
-    if not key and not {"-h", "--help"} & set(own):
+    if not key and not {"-h", "--help"} & set(command_options):
         return
     section = key.removesuffix(".help").replace("method_args", "method")
     if text and section in ("method", *CLASS_SETTINGS):
         layer = {**layer, section: text}
-    words = [part for word in own for part in word.split("=", 1)]
+    words = [part for word in command_options for part in word.split("=", 1)]
     sources = [value for option, value in pairwise(words) if option == "--config"]
     classes = classes_of(stacked(sources, layer))
     section = "method_args" if section == "method" else section

@@ -1,15 +1,15 @@
 """mtg predict"""
 
-import sys
 from pathlib import Path
 
 import torch
 
 from mtg.cli.parsing import Parser
-from mtg.errors import InputError
-from mtg.inference.predictions import write_csv, write_file
-from mtg.inference.run import Run
-from mtg.tasks.per_pixel import is_per_pixel
+from mtg.data.request import Request
+from mtg.files import paths
+from mtg.inference.predictions import Predictions
+from mtg.inference.stored_model import StoredModel
+from mtg.layouts.served import ServedModels
 
 
 def main(arguments: list[str]) -> None:
@@ -45,27 +45,12 @@ def main(arguments: list[str]) -> None:
         help="Where each task has its own images: a table of images and their tasks.",
     )
     options = parser.parse_args(arguments)
-    run = opened(options.run)
-    if any(map(is_per_pixel, run.model.tasks)):
-        if not options.out:
-            raise InputError("This model predicts maps. Give a new folder for them with --out DIR.")
-        settings = {name: options[name] for name in ("keep", "probabilities", "out", "escape_formulas")}
-        written = run.predict(options.inputs, options.batch_size, **settings)
-        print(f"Wrote the maps of {len(written):,} images to {options.out}")
-        return
-    frames = run.stream(
-        options.inputs,
-        options.batch_size,
-        keep=options.keep,
-        probabilities=options.probabilities,
-        encoding=options.encoding,
-        task=options.task,
-        labels=options.labels,
+    stored, model = opened(options.run)
+    given = {name: options[name] for name in ("task", "keep", "labels", "encoding")}
+    predictions = Predictions(
+        stored, model, Request.of(options.inputs, options.batch_size, **given), options.probabilities
     )
-    if options.out:
-        write_file(frames, Path(options.out).expanduser(), options.escape_formulas)
-    else:
-        write_csv(frames, sys.stdout, options.escape_formulas)
+    predictions.write(Path(options.out).expanduser() if options.out else None, options.escape_formulas)
 
 
 def add_run_arguments(parser: Parser) -> None:
@@ -82,9 +67,7 @@ def add_run_arguments(parser: Parser) -> None:
     )
 
 
-def opened(folder: str) -> Run:
-    """The run, on a GPU if there is one."""
-    run = Run(folder)
-    if torch.cuda.is_available():
-        run.model.cuda()
-    return run
+def opened(folder: str) -> tuple[StoredModel, ServedModels]:
+    """The run's model, on a GPU if there is one."""
+    stored = StoredModel.open(Path(folder) / paths.MODEL)
+    return stored, stored.served().cuda() if torch.cuda.is_available() else stored.served()

@@ -6,7 +6,7 @@ from pathlib import Path
 from mtg.cli.parsing import Parser
 from mtg.files.storage import to_json
 from mtg.grouping import select
-from mtg.grouping.exact_search import MOST_TASKS
+from mtg.grouping.search import MOST_TASKS
 from mtg.grouping.tables import read_affinity
 
 log = logging.getLogger(__name__)

@@ -67,7 +67,7 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     which other options there are. jsonargparse then applies those in order.
     """
     is_study = "--seeds" in parser.options()
-    own, pairs = _split(arguments, parser.options())
+    command_options, pairs = _split(arguments, parser.options())
     layer: dict[str, Any] = {}
     flags: list[tuple[str, str]] = []
     for key, text in pairs:
@@ -78,8 +78,8 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
             flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
         else:
             flags.insert(_place(key, text, flags), (key, text))
-    answer_help(parser, own, layer, flags)
-    options = parser.parse_args(own)
+    answer_help(parser, command_options, layer, flags)
+    options = parser.parse_args(command_options)
     sources = sources_of(options.config, options.out if options.resume else None)
     for key, _ in pairs:
         if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
@@ -99,11 +99,11 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
 
 def _split(arguments: list[str], own_options: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
     """The words for the command's parser, and the settings as (key, value)."""
-    own, pairs, words = [], [], list(arguments)
+    command_options, pairs, words = [], [], list(arguments)
     while words:
         option, equals, text = (word := words.pop(0)).partition("=")
         if option in own_options or not option.startswith("--"):
-            own.append(word)
+            command_options.append(word)
             continue
         if not equals and words and not words[0].startswith("--"):
             text = words.pop(0)
@@ -111,7 +111,7 @@ def _split(arguments: list[str], own_options: list[str]) -> tuple[list[str], lis
             raise InputError(f"{option} needs a value, such as `true` for a switch.")
         key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option[2:])
         pairs.append((key, re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)))
-    return own, pairs
+    return command_options, pairs
 
 
 def _place(key: str, text: str, flags: list[tuple[str, str]]) -> int:

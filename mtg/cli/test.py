@@ -4,8 +4,10 @@ import sys
 
 from mtg.cli.parsing import Parser
 from mtg.cli.predict import add_run_arguments, opened
+from mtg.data.request import Request
 from mtg.files.storage import to_json
 from mtg.inference.display import task_table
+from mtg.inference.scoring import score
 from mtg.report.table import printable
 
 _TOTALS = {"total_error": "Total error", "mean_loss": "Mean loss", "worst_loss": "Worst loss"}
@@ -20,16 +22,15 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--labels", metavar="FILE", help="The table of labels, unless INPUT holds them.")
     parser.add_argument("--json", action="store_true", help='Print "tasks" and "test", as in results.json.')
     options = parser.parse_args(arguments)
-    run = opened(options.run)
-    results = run.test(
-        options.input, options.labels, options.batch_size, encoding=options.encoding, task=options.task
-    )
+    stored, model = opened(options.run)
+    given = {name: options[name] for name in ("task", "labels", "encoding")}
+    results = score(stored, model, Request.of(options.input, options.batch_size, **given))
     if options.json:
         sys.stdout.write(to_json(results))
         return
     groups = [task["group"] for task in results["tasks"].values()]
     print(
-        task_table(run.model.tasks, groups, results["tasks"]).map(printable).to_string(index=False),
+        task_table(model.tasks, groups, results["tasks"]).map(printable).to_string(index=False),
         end="\n\n",
     )
     for key, title in _TOTALS.items():

@@ -12,12 +12,13 @@ from jsonargparse import ArgumentError
 from jsonargparse.typing import register_type
 
 from mtg.classes import import_class, parameters_of
+from mtg.config.layers import read_layer
 from mtg.config.messages import check_names, reworded
-from mtg.config.methods import method_class
-from mtg.config.schema import CLASS_SETTINGS, KEYS, settings_parser
+from mtg.config.schema import CLASS_SETTINGS, KEYS, method_class, settings_parser
 from mtg.config.trainer import check_honoured, normalised
 from mtg.config.tuning import check_tunable, without_given
 from mtg.errors import InputError
+from mtg.models.parts import check_parts
 
 register_type(torch.device, fail_already_registered=False)  # the default of some callbacks' arguments
 
@@ -64,6 +65,16 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
     if not isinstance(full["groups"], int) or full["groups"] < 1:
         raise InputError(f"groups, the number of models, must be at least 1, found {full['groups']}.")
     return {key: full.get(key) for key in KEYS}
+
+
+def check_stored_networks(config: Path) -> None:
+    """Resuming a run with its own config opens its networks and its loss, which may be someone else's."""
+    layer = read_layer(config)
+    for name in ("backbone", "stem", "loss"):
+        if "class_path" in (section := dict(layer.get(name) or {})):
+            check_parts(
+                {"class_path": section.pop("class_path"), "init_args": section}, CLASS_SETTINGS[name][0]
+            )
 
 
 def _parsed(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping[str, type]) -> dict[str, Any]:

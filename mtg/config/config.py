@@ -14,11 +14,10 @@ from torchmetrics import Metric
 
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
-from mtg.config.layers import Source, generation_of, overlay, read_layer, stacked
+from mtg.config.layers import Source, generation_of, overlay, preset_files, read_layer, stacked
 from mtg.config.messages import nested, reworded
-from mtg.config.methods import method_class
 from mtg.config.migrations import DEFAULTS, with_defaults_of
-from mtg.config.schema import CLASS_SETTINGS
+from mtg.config.schema import CLASS_SETTINGS, method_class
 from mtg.config.trainer import TrainerSettings
 from mtg.config.tuning import dotted
 from mtg.data import TaskDataModule
@@ -77,14 +76,16 @@ class Config:
     def alternatives(self) -> list["Config"]:
         """What `tune` chooses from: this config, and then each of its alternatives."""
         plain = Config(self.settings | {"tune": None}, self.data_object)
-        layers = [reduce(overlay, [nested(*item) for item in own.items()]) for own in self["tune"] or ()]
+        layers = [
+            reduce(overlay, [nested(*item) for item in changes.items()]) for changes in self["tune"] or ()
+        ]
         return [plain, *(plain.updated(**layer) for layer in layers)]
 
     def continuing(self, stored: Path) -> "Config":
         """With the defaults that the config at `stored` began with, so that the same command goes on with it."""
         if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
             return self
-        return Config(with_defaults_of(self.settings, generation), self.data_object)
+        return Config(with_defaults_of(self.settings, generation, preset_files()), self.data_object)
 
     def __getitem__(self, key: str) -> Any:
         return self.settings[key]

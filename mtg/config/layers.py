@@ -19,8 +19,8 @@ from mtg.config.migrations import DEFAULTS, migrated
 from mtg.config.schema import CLASS_SETTINGS
 from mtg.config.tuning import dotted, without_given
 from mtg.errors import InputError, unknown
-from mtg.files import layout
-from mtg.files.bundled import PRESETS
+from mtg.files import paths
+from mtg.files.paths import PRESETS
 from mtg.files.storage import check_format
 from mtg.files.text import read_text
 from mtg.training import Loss, Optimizer
@@ -38,6 +38,10 @@ def presets() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
+def preset_files() -> list[dict[str, Any]]:
+    return [read_file(_find(name)) for name in presets()]
+
+
 def stacked(sources: Sequence[Source], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Lay the sources over each other, then the overrides. If no source names the data, `digits` is lowest."""
     layers = [read_layer(source) for source in sources]
@@ -52,6 +56,7 @@ def stacked(sources: Sequence[Source], overrides: Mapping[str, Any]) -> dict[str
 def read_layer(source: Source) -> dict[str, Any]:
     """The settings of a preset, a file or a mapping, as nested plain values."""
     layer = _plain(_spread_optimizer(source) if isinstance(source, Mapping) else read_file(_find(source)))
+    layer.pop("former_defaults", None)
     generation = layer.pop("defaults", DEFAULTS)
     if generation not in range(1, DEFAULTS + 1):
         raise InputError(
@@ -110,13 +115,13 @@ def _spread_optimizer(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     """An `Optimizer` object holds what a config keeps under `optimizer` and `lr_scheduler`."""
     if not isinstance(settings.get("optimizer"), Optimizer):
         return settings
-    own = _plain(settings["optimizer"])
-    algorithm, scheduler, interval = (own.pop(key) for key in ("algorithm", "scheduler", "interval"))
+    section = _plain(settings["optimizer"])
+    algorithm, scheduler, interval = (section.pop(key) for key in ("algorithm", "scheduler", "interval"))
     if algorithm:
-        own = {key: value for key, value in own.items() if (key, value) != ("weight_decay", 0)}
-        own |= {"class_path": algorithm["class_path"], **algorithm.get("init_args", {})}
+        section = {key: value for key, value in section.items() if (key, value) != ("weight_decay", 0)}
+        section |= {"class_path": algorithm["class_path"], **algorithm.get("init_args", {})}
     stepped = {"lr_scheduler": scheduler | {"interval": interval}} if scheduler else {}
-    return {**settings, "optimizer": own, **stepped}
+    return {**settings, "optimizer": section, **stepped}
 
 
 def _find(source: str | Path) -> Path:
@@ -125,7 +130,7 @@ def _find(source: str | Path) -> Path:
     path = Path(source).expanduser()
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("preset", str(source), presets())
-    return path / layout.CONFIG if path.is_dir() else path
+    return path / paths.CONFIG if path.is_dir() else path
 
 
 class _NoRepeatedKeys(yaml.SafeLoader):

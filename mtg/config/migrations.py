@@ -1,18 +1,20 @@
 """Keeps a stored config meaning what it meant when a default changes.
 
 A stored config states which generation of `defaults` it was written under. A class whose default has changed
-since says so in `former_defaults`: `{1: {"stratify": False}}` is how it behaved up to generation 1.
+since says so in `former_defaults`: `{1: {"stratify": False}}` is how it behaved up to generation 1. A preset
+does the same under that key.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mtg.classes import import_class, parameters_of
-from mtg.config.methods import method_class
-from mtg.config.schema import CLASS_SETTINGS
+from mtg.config.schema import CLASS_SETTINGS, method_class
 
 DEFAULTS = 2
 
+# The settings that belong to no class.
+_FORMER_SETTINGS: dict[int, dict[str, Any]] = {1: {"relative_loss": False, "tune": None}}
 _FIRST_STCH_SET = {"mu", "inner_mu", "memory", "prior", "probe_at", "preference", "ideal"}
 
 
@@ -31,7 +33,9 @@ def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
     return layer
 
 
-def with_defaults_of(settings: Mapping[str, Any], generation: int) -> dict[str, Any]:
+def with_defaults_of(
+    settings: Mapping[str, Any], generation: int, presets: Iterable[Mapping[str, Any]]
+) -> dict[str, Any]:
     """Complete settings in which each argument that is at today's default has that of an earlier generation."""
     settings = dict(settings)
 
@@ -42,10 +46,12 @@ def with_defaults_of(settings: Mapping[str, Any], generation: int) -> dict[str, 
             **{name: old for name, old in former.items() if arguments[name] == today[name].default},
         }
 
-    if generation == 1:  # its table preset trained for 30 epochs, and tried nothing else
-        settings |= {"relative_loss": False, "tune": None}
-        if settings["trainer"]["max_epochs"] == "auto":
-            settings["trainer"] = settings["trainer"] | {"max_epochs": 30}
+    settings |= _up_to(generation, _FORMER_SETTINGS.items())
+    for preset in presets:
+        for key, former in _up_to(generation, preset.get("former_defaults", {}).items()).items():
+            section, name = key.split(".")
+            if settings[section].get(name) == preset[section][name]:
+                settings[section] = settings[section] | {name: former}
     settings["method_args"] = aged(method_class(settings["method"]), settings["method_args"])
     for name, (base, package) in CLASS_SETTINGS.items():
         if "init_args" in (settings[name] or {}):
@@ -61,11 +67,14 @@ def _former_defaults(cls: type, generation: int) -> dict[str, Any]:
         for change in vars(parent).get("former_defaults", {}).items()
     ]
     takes = parameters_of(cls)
+    return {name: value for name, value in _up_to(generation, changes).items() if name in takes}
+
+
+def _up_to(generation: int, changes: Iterable[tuple[int, Mapping[str, Any]]]) -> dict[str, Any]:
+    """The values that held in this generation."""
+    latest_first = sorted(changes, key=lambda change: -change[0])
     return {
-        name: value
-        for until, former in sorted(changes, key=lambda change: -change[0])
-        for name, value in former.items()
-        if until >= generation and name in takes
+        name: value for until, former in latest_first if until >= generation for name, value in former.items()
     }
 
 

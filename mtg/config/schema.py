@@ -1,6 +1,7 @@
 """Every setting, with its type and default. jsonargparse reads them from the classes' signatures."""
 
 import inspect
+import re
 from argparse import SUPPRESS
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,9 +14,11 @@ from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from mtg.classes import parameters_of
+from mtg.classes import import_class, parameters_of
 from mtg.config.trainer import NOT_HONOURED, TrainerSettings
 from mtg.data import TaskDataModule
+from mtg.errors import unknown
+from mtg.training import methods
 from mtg.training.loss import Loss
 from mtg.training.optimizer import Optimizer
 
@@ -127,3 +130,16 @@ def _parts(name: str, cls: type | None) -> dict[type, set[str]]:
     if name == "lr_scheduler":
         return {Stepping: set(), cls: first | {"monitor"}}
     return {cls: set()}
+
+
+def method_classes() -> dict[str, type]:
+    names = [name for name in methods.__all__ if name != "Method"]
+    return {re.sub("(?<!^)(?=[A-Z])", "-", name).lower(): getattr(methods, name) for name in names}
+
+
+def method_class(name: str) -> type:
+    if "." in name:
+        return import_class(name, methods.Method, methods.__name__)
+    if name not in method_classes():
+        raise unknown("method", name, method_classes())
+    return method_classes()[name]

@@ -27,18 +27,18 @@ def without_given(tune: Any, given: Collection[str]) -> Any:
     >>> without_given([{"backbone.dropout": 0, "optimizer.lr": 1}, {"backbone.bins": 8}], ["backbone.class_path"])
     [{'optimizer.lr': 1}]
     """
-    if not isinstance(tune, list) or not all(isinstance(own, dict) for own in tune):
+    if not isinstance(tune, list) or not all(isinstance(changes, dict) for changes in tune):
         return tune  # the parser says what is wrong with it
     fixed = {key.removesuffix(".class_path") for key in given}
     left = [
-        {key: value for key, value in dotted(own) if fixed.isdisjoint((key, key.partition(".")[0]))}
-        for own in tune
+        {key: value for key, value in dotted(changes) if fixed.isdisjoint((key, key.partition(".")[0]))}
+        for changes in tune
     ]
-    return [own for place, own in enumerate(left) if own and own not in left[:place]] or None
+    return [changes for place, changes in enumerate(left) if changes and changes not in left[:place]] or None
 
 
 def check_tunable(tune: list[dict[str, Any]] | None) -> None:
-    for key in (key for own in tune or () for key in own):
+    for key in (key for changes in tune or () for key in changes):
         if key.partition(".")[0] not in _TUNABLE and key not in _TUNABLE_OF_TRAINER:
             raise InputError(
                 f"tune cannot try {key}, since its trainings must be scored on the same data and loss. It takes "

@@ -8,16 +8,17 @@ from mtg.data.dense.nyuv2 import NYUv2
 from mtg.data.dense.preprocessor import DensePreprocessor
 from mtg.data.dense.source import Dense
 from mtg.data.examples import Examples
+from mtg.data.folders.preprocessor import FilePreprocessor
+from mtg.data.folders.source import Files
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.celeba import CelebA
 from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.data.images.source import Images
 from mtg.data.module import TaskDataModule
 from mtg.data.preprocessor import Preprocessor
-from mtg.data.synthetic.digits import Digits
-from mtg.data.synthetic.planted import Planted
+from mtg.data.synthetic import Digits, Planted
 from mtg.data.tabular.preprocessor import TablePreprocessor
-from mtg.data.tabular.table import Table
+from mtg.data.tabular.source import Table
 from mtg.tasks.task import Task
 
 __all__ = [
@@ -29,6 +30,8 @@ __all__ = [
     "DensePreprocessor",
     "Digits",
     "Examples",
+    "FilePreprocessor",
+    "Files",
     "Images",
     "MapAugmentation",
     "MapLabels",

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from mtg.data.preprocessor import Preprocessor
+from mtg.data.batch import Inputs
+from mtg.data.preprocessor import Batches, Preprocessor, Reader
+from mtg.data.request import Request
 from mtg.errors import InputError
 
 
@@ -34,6 +37,9 @@ class ArrayPreprocessor(Preprocessor):
                 batch = np.array(array[start : start + batch_size], dtype=self.dtype)
                 yield [f"{path}:{start + row}" for row in range(len(batch))], torch.from_numpy(batch)
 
+    def reader_for(self, request: Request) -> Reader:
+        return ArrayReader(self, request)
+
     def _open(self, path: Path) -> np.ndarray:
         wanted = (
             f"This model takes .npy files of {self.dtype} with the shape (n, {str(list(self.shape))[1:-1]})"
@@ -46,3 +52,20 @@ class ArrayPreprocessor(Preprocessor):
         if list(stack.shape[1:]) != list(self.shape) or not np.can_cast(array.dtype, self.dtype, "same_kind"):
             raise InputError(f"{path} holds {array.dtype} with the shape {array.shape}. {wanted}.")
         return stack
+
+
+class ArrayReader(Reader):
+    """A DataFrame is taken as its array. Without a preprocessor, it reads no file."""
+
+    reads_tables = False
+
+    def _of_frame(self, frame: pd.DataFrame) -> Iterator[Inputs]:
+        return (inputs for _, inputs in self._of_arrays(frame.to_numpy()))
+
+    def _of_files(self, paths: Sequence[Path]) -> Batches:
+        if self.preprocessor is None:
+            raise InputError(
+                "This run's data source gave no Preprocessor, so mtg cannot read files for it. "
+                "From Python, pass a batch of tensors to `Run.predict`."
+            )
+        return super()._of_files(paths)

@@ -79,17 +79,24 @@ def narrowed(inputs: Inputs) -> Inputs:
     return map_tensors(lambda tensor: tensor.float() if tensor.dtype == torch.float64 else tensor, inputs)
 
 
-def to_model_input(inputs: Inputs) -> Inputs:
-    """uint8 images become floats in [0, 1], of shape (batch, channels, height, width). Floats become float32."""
+def to_model_input(inputs: Inputs, example: Inputs = None) -> Inputs:
+    """uint8 images become floats in [0, 1], of shape (batch, channels, height, width). Floats become float32.
+
+    An `example` of the model's inputs settles where the channels are.
+    """
+    if isinstance(inputs, Tensor) and _is_images(inputs) and isinstance(example, Tensor):
+        channels_first = inputs.permute(0, 3, 1, 2)
+        if channels_first.shape[1:] == example.shape[1:]:
+            return channels_first.float().div_(255)
     return map_tensors(_model_input, inputs)
 
 
-def is_images(tensor: Tensor) -> bool:
+def _is_images(tensor: Tensor) -> bool:
     return tensor.dtype == torch.uint8 and tensor.ndim == 4
 
 
 def _model_input(tensor: Tensor) -> Tensor:
-    if is_images(tensor):
+    if _is_images(tensor):
         return (
             (tensor if _channels_first(*tensor.shape[1:]) else tensor.permute(0, 3, 1, 2)).float().div_(255)
         )

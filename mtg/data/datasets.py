@@ -119,8 +119,8 @@ class _Items:
         labels, shapes = [], None
         with seeded():
             for row in range(len(self._items)):
-                inputs, own = self._split(self._items[row])
-                labels.append(self._numbers(own))
+                inputs, item_labels = self._split(self._items[row])
+                labels.append(self._numbers(item_labels))
                 if steady[bisect_right(self._items.cumulative_sizes, row)]:
                     self._checksum = checksum_of(inputs, self._checksum)
                 if collate is None:

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from mtg.data.labels import LabelMatrix, Labels, OwnLabels, checksum
+from mtg.data.labels import LabelMatrix, Labels, checksum
 from mtg.data.preprocessor import Preprocessor
 from mtg.errors import InputError, listed
 from mtg.tasks.task import MAX_TASKS, Task
@@ -98,12 +98,7 @@ class Examples:
         """The tasks with their training statistics. Each must also have a label to validate on."""
         tasks = self.labels.fitted(self.tasks, self.splits["train"])
         self.labels.check_validated(tasks, self.splits["val"])
-        if not isinstance(self.labels, OwnLabels):
-            return tasks
-        counts = (self.labels.counts(self.splits[split]).tolist() for split in ("train", "val"))
-        return [
-            replace(task, own_examples=(train, val)) for task, train, val in zip(tasks, *counts, strict=True)
-        ]
+        return self.labels.sized(tasks, self.splits["train"], self.splits["val"])
 
     def _check_tasks(self) -> None:
         if not 1 <= len(self.tasks) <= MAX_TASKS:

@@ -18,12 +18,14 @@ _READS_REPEATED = 16
 
 def fingerprint_of(examples: Examples) -> dict[str, str]:
     """A checksum of each part of the data. Inputs that have a `checksum` of their own are not read."""
-    own = getattr(examples.inputs, "checksum", None)
+    stated = getattr(examples.inputs, "checksum", None)
     parts = {
         "tasks": checksum_of([(task.name, task.kind, task.classes) for task in examples.tasks]),
         "splits": checksum_of([examples.splits[name] for name in SPLITS]),
         "labels": examples.labels.checksum(),
-        "inputs": own() if own else checksum_of([_read(examples, examples.splits[name]) for name in SPLITS]),
+        "inputs": stated()
+        if stated
+        else checksum_of([_read(examples, examples.splits[name]) for name in SPLITS]),
     }
     return {name: f"{value:08x}" for name, value in parts.items()}
 

@@ -2,7 +2,8 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -46,6 +47,14 @@ class Labels(ABC):
     def strata(self, rows: np.ndarray) -> np.ndarray:
         """A number for each row. A division of the rows should spread each number evenly."""
         return np.zeros(len(rows), np.int64)
+
+    def sized(self, tasks: Sequence[Task], train: np.ndarray, val: np.ndarray) -> list[Task]:
+        """The tasks, with the sizes of these splits if each task has its own."""
+        return list(tasks)
+
+    def with_inputs(self, batch: Batch, change: Callable[[Inputs], Inputs]) -> Batch:
+        """One of its batches, with `change` applied to what the networks read."""
+        return Batch(change(batch.inputs), batch.targets)
 
     def check_validated(self, tasks: Sequence[Task], val: np.ndarray) -> None:
         if lacking := np.flatnonzero(self.counts(val) == 0).tolist():
@@ -113,6 +122,13 @@ class OwnLabels(Labels):
     def strata(self, rows: np.ndarray) -> np.ndarray:
         return self.task[rows]
 
+    def sized(self, tasks: Sequence[Task], train: np.ndarray, val: np.ndarray) -> list[Task]:
+        sizes = zip(self.counts(train).tolist(), self.counts(val).tolist(), strict=True)
+        return [replace(task, own_examples=size) for task, size in zip(tasks, sizes, strict=True)]
+
+    def with_inputs(self, batch: Batch, change: Callable[[Inputs], Inputs]) -> Batch:
+        return Batch(batch.inputs._replace(inputs=change(batch.inputs.inputs)), batch.targets)
+
     def standardised(self, tasks: Sequence[Task]) -> "OwnLabels":
         means, stds = np.array([(task.mean, task.std) for task in tasks])[self.task].T
         return OwnLabels(((self.values - means) / stds).astype(np.float32), self.task, self._tasks)
@@ -125,7 +141,7 @@ class OwnLabels(Labels):
         return checksum(self.values, checksum(self.task))
 
     def _by_task(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [rows[own] for own in rows_by_task(self.task[rows], self._tasks)]
+        return [rows[places] for places in rows_by_task(self.task[rows], self._tasks)]
 
 
 def rows_by_task(task: np.ndarray, tasks: int) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
-from mtg.data.batch import Batch, OwnTargets, map_tensors, narrowed
+from mtg.data.batch import Batch, map_tensors, narrowed, tensors_of
 from mtg.data.sampling import Step
 from mtg.data.seeding import seed_all
 
@@ -101,8 +101,8 @@ class _Reader(Dataset[Batch]):
             seed_all(*rows.tolist())  # a Dataset's random transforms then repeat on resuming
         inputs, targets = narrowed(self._read(rows))
         if not counts:
-            labels = targets.labels if isinstance(targets, OwnTargets) else targets
-            map_tensors(lambda tensor: tensor.fill_(torch.nan), labels)
+            for labels in filter(Tensor.is_floating_point, tensors_of(targets)):
+                labels.fill_(torch.nan)
         return Batch(inputs, targets)
 
 

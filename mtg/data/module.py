@@ -9,7 +9,7 @@ import numpy as np
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from mtg.data.batch import Batch, Inputs, OwnInputs, tensors_of, to_model_input
+from mtg.data.batch import Batch, Inputs, tensors_of, to_model_input
 from mtg.data.examples import SPLITS, Examples, Rows
 from mtg.data.fingerprint import fingerprint_of
 from mtg.data.labels import Labels, checksum
@@ -132,10 +132,7 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def augment_batch(self, batch: Batch) -> Batch:
         """Like `augment`, for a source whose labels change with their inputs."""
-        inputs, targets = batch
-        if isinstance(inputs, OwnInputs):
-            return Batch(inputs._replace(inputs=self.augment(inputs.inputs)), targets)
-        return Batch(self.augment(inputs), targets)
+        return self.examples.labels.with_inputs(Batch(*batch), self.augment)
 
     def state_dict(self) -> dict[str, Any]:
         """Enough to notice, on resuming, that the data has changed."""

@@ -10,8 +10,7 @@ import pandas as pd
 
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy, to_number
-from mtg.files.options import ReadOptions
-from mtg.files.sheets import Row, to_frames
+from mtg.files.frames import ReadOptions, Row, to_frames
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,8 @@ import pandas as pd
 
 from mtg.errors import InputError, import_extra, listed
 from mtg.files.cells import EXACT_INTEGERS, cell_text
+from mtg.files.frames import SAMPLE_ROWS, FrameBuilder, ReadOptions, Row, chunk_rows, column_names, to_frames
 from mtg.files.header import split_header
-from mtg.files.options import ReadOptions
-from mtg.files.sheets import SAMPLE_ROWS, FrameBuilder, Row, chunk_rows, column_names, to_frames
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,8 @@ import pandas as pd
 
 from mtg.errors import InputError
 from mtg.files.cells import decimal_mark, tidy
+from mtg.files.frames import SAMPLE_ROWS, ReadOptions, Row, to_frames
 from mtg.files.header import split_header
-from mtg.files.options import ReadOptions
-from mtg.files.sheets import SAMPLE_ROWS, Row, to_frames
 
 # A tie goes to the first: commas turn up inside cells more often than the others do.
 _SEPARATORS = "\t;|,"

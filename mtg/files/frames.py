@@ -1,16 +1,154 @@
-"""A user's DataFrame, read by the same rules as a file."""
+"""From the cells of any format, or a user's DataFrame, to a frame of typed columns."""
 
-from collections.abc import Collection
+import codecs
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mtg.errors import InputError
-from mtg.files.cells import EXACT_INTEGERS, cell_text
-from mtg.files.options import DEFAULT_OPTIONS, ReadOptions
-from mtg.files.sheets import ByColumn, FrameBuilder, column_names
+from mtg.errors import InputError, listed
+from mtg.files.cells import EXACT_INTEGERS, MISSING, cell_text, number_text, tidy, to_column, without_codes
+
+# The number that an editor or a spreadsheet shows for a row, and its cells.
+Row: TypeAlias = tuple[int, list[str]]
+
+ROW_NAMES = "(row names)"
+SAMPLE_ROWS = 100
+_CELLS_IN_A_CHUNK = 500_000
 
 SOURCE = "the DataFrame"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """
+    Args:
+        encoding: The encoding of text that is not Unicode.
+        missing: The words for a missing value. An empty cell is always one.
+        legacy: Take any first row as the header, and give declared classes no special treatment.
+        verbatim: Columns, by name or glob, that stay text with only their empty cells missing.
+        expected: Column names that prove a row to be the header.
+    """
+
+    encoding: str | None = None
+    missing: Collection[str] = MISSING
+    legacy: bool = False
+    verbatim: Collection[str] = ()
+    expected: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise InputError(
+                f"Unknown encoding {self.encoding!r}. Give a name such as cp1251, latin2, shift_jis or gbk."
+            ) from None
+
+    def is_verbatim(self, name: str) -> bool:
+        return name in self.verbatim or any(fnmatchcase(name, pattern) for pattern in self.verbatim)
+
+
+DEFAULT_OPTIONS = ReadOptions()
+
+
+def chunk_rows(width: int) -> int:
+    return max(256, _CELLS_IN_A_CHUNK // max(width, 1))
+
+
+def column_names(header: Sequence[str], path: Path | str) -> list[str]:
+    names = [tidy(name) or unnamed(position) for position, name in enumerate(header)]
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(
+            f"{path} has more than one column named {listed(repeated)}. Give each column its own name, "
+            "in a header row."
+        )
+    return names
+
+
+def unnamed(position: int) -> str:
+    return f"(column {position + 1})"
+
+
+class ByColumn(dict[str, Any]):
+    """Facts for a frame's attrs, which pandas would otherwise copy for every column that is taken from it."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+class FrameBuilder:
+    """Types the columns of one table, a chunk at a time. The `declared` ones hold classes."""
+
+    def __init__(
+        self, names: Sequence[str], options: ReadOptions, declared: Collection[str] = (), decimal: str = "."
+    ) -> None:
+        self._names, self._options, self._declared, self._decimal = names, options, declared, decimal
+        self._verbatim = ByColumn.fromkeys(filter(options.is_verbatim, names))
+        self._met = ByColumn()  # the words that were read as missing
+
+    def frame(self, columns: Iterable[np.ndarray | Sequence[str]], index: pd.Index) -> pd.DataFrame:
+        """Each column is text, or floats from a format that stores them."""
+        typed = {name: self._typed(name, cells) for name, cells in zip(self._names, columns, strict=True)}
+        frame = pd.DataFrame(typed, index=index, copy=False)
+        frame.attrs = {"missing": self._met, "verbatim": self._verbatim}
+        return frame
+
+    def _typed(self, name: str, cells: np.ndarray | Sequence[str]) -> np.ndarray | pd.Categorical:
+        declared, missing = name in self._declared, self._options.missing
+        met: set[str] = set()
+        if name in self._verbatim:
+            if isinstance(cells, np.ndarray):
+                cells = ["" if np.isnan(number) else number_text(number) for number in cells.tolist()]
+            values = np.array([tidy(cell) or None for cell in cells], dtype=object)
+        elif isinstance(cells, np.ndarray):
+            values, met = without_codes(cells, missing)
+        else:
+            values, met = to_column(
+                cells, self._decimal, () if declared and not self._options.legacy else missing
+            )
+        if met:
+            self._met.setdefault(name, set()).update(met)
+        return pd.Categorical(values) if declared else values
+
+
+def to_frames(
+    header: Sequence[str],
+    rows: Iterator[Row],
+    path: Path,
+    options: ReadOptions,
+    declared: Collection[str] = (),
+    decimal: str = ".",
+) -> Iterator[pd.DataFrame]:
+    """Chunks of the table, indexed by row number."""
+    builder = FrameBuilder(column_names(header, path), options, declared, decimal)
+    named = max((position + 1 for position, name in enumerate(header) if name), default=0)
+    width = len(header)
+    while True:
+        # One flat list: a list for each row would keep the garbage collector busy.
+        numbers, flat = [], []
+        for number, cells in islice(rows, chunk_rows(width)):
+            numbers.append(number)
+            flat += cells if len(cells) == width else _fit(cells, number, named, width, path)
+        if not numbers:
+            return
+        yield builder.frame((flat[at::width] for at in range(width)), pd.Index(np.array(numbers), name="row"))
+
+
+def _fit(cells: list[str], number: int, named: int, width: int, path: Path) -> list[str]:
+    """Allow for separators at the end of a line, in the header or in the row."""
+    if len(cells) < named or any(map(tidy, cells[width:])):
+        raise InputError(
+            f"In {path}, row {number} has {len(cells)} cells, and the header has {named}. Complete or remove "
+            "the row, and put quotes around a cell that holds the separator."
+        )
+    return (cells + [""] * width)[:width]
 
 
 def names_of(frame: pd.DataFrame) -> list[str]:

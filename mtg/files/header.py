@@ -10,8 +10,7 @@ import numpy as np
 
 from mtg.errors import InputError, listed
 from mtg.files.cells import MISSING, tidy, to_number
-from mtg.files.options import ReadOptions
-from mtg.files.sheets import ROW_NAMES, SAMPLE_ROWS, Row, unnamed
+from mtg.files.frames import ROW_NAMES, SAMPLE_ROWS, ReadOptions, Row, unnamed
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,7 @@ from mtg.files.binary_tables import read_parquet, read_xlsx
 from mtg.files.cells import numbers, texts
 from mtg.files.containers import open_bytes, peek
 from mtg.files.delimited import read_delimited
-from mtg.files.frames import read_frame
-from mtg.files.options import DEFAULT_OPTIONS, ReadOptions
-from mtg.files.sheets import SAMPLE_ROWS, unnamed
+from mtg.files.frames import DEFAULT_OPTIONS, SAMPLE_ROWS, ReadOptions, read_frame, unnamed
 from mtg.files.text import is_web_page, open_text
 
 __all__ = ["numbers", "read_chunks", "read_table", "texts"]

@@ -4,7 +4,7 @@ import csv
 from typing import Any
 
 from mtg.errors import InputError, listed, unknown
-from mtg.files.bundled import PUBLISHED
+from mtg.files.paths import PUBLISHED
 from mtg.grouping.grouping import Grouping
 
 NAMES = ("hoa", "tag", "dmtg")

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from mtg.errors import InputError, listed, unknown
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import FORMAT, check_format
 from mtg.files.text import read_text
 
@@ -22,9 +22,9 @@ _KEYS = ("format", "groups", "also_trains", "score", "exact", "rule")  # `mtg se
 def read_groups(path: Path) -> tuple[Lists, Lists]:
     """The tasks that each model serves, and those that it only trains on."""
     if path.is_dir():
-        if not (path / layout.GROUPING).is_file():
+        if not (path / paths.GROUPING).is_file():
             raise InputError(f"{path} holds no grouping.json. Give the folder of one finished run.")
-        path = path / layout.GROUPING
+        path = path / paths.GROUPING
     if path.suffix.lower() in (".json", ".yaml", ".yml"):
         # macOS may store an accent apart from its letter. Tables' columns are read in this same form.
         return parse_groups(_load_as_text(unicodedata.normalize("NFC", read_text(path)), path))

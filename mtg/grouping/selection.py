@@ -8,11 +8,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from mtg.errors import InputError, unknown
-from mtg.grouping.exact_search import MOST_TASKS, exact_search
-from mtg.grouping.grouping import Grouping
-from mtg.grouping.local_search import local_search
-from mtg.grouping.partitions import check_models
-from mtg.grouping.scores import Affinities
+from mtg.grouping.grouping import Grouping, check_models
+from mtg.grouping.search import MOST_TASKS, Affinities, exact_search, local_search
 
 Rule = Literal["hoa", "tag"]
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import torch
 
-from mtg.data.batch import Inputs, OwnInputs, map_tensors
+from mtg.data.batch import Inputs, map_tensors
 from mtg.errors import InputError, import_extra, unknown
 from mtg.files.storage import replacing, to_json
 from mtg.inference.stored_model import StoredModel
-from mtg.models.routed import RoutedModels
-from mtg.models.served import ServedModels
+from mtg.layouts.served import ServedModels
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +35,7 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
         try:
             content = _exported(stored, model, format, about)
         except RuntimeError as error:
-            if not (isinstance(model, RoutedModels) and len(model.backbones) > 1):
+            if not model.stop_routing():
                 raise
             log.warning(
                 "torch cannot export this backbone for a number of rows that depends on their tasks (%s). So the "
@@ -44,7 +43,6 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
                 type(error).__name__,
                 len(model.backbones),
             )
-            model.routes = False
             content = _exported(stored, model, format, about)
     with replacing(path) as scratch:
         scratch.write_bytes(content)
@@ -52,13 +50,9 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
 
 
 def _exported(stored: StoredModel, model: ServedModels, format: str, about: str) -> bytes:
-    example = stored.example()
-    if isinstance(example, OwnInputs):
-        arguments, outputs = tuple(example), ["answers"]
-        names = _input_names(example.inputs)
-        names.append("mtg:task" if "task" in names else "task")
-    else:
-        arguments, names, outputs = (example,), _input_names(example), [task.name for task in model.tasks]
+    arguments, further, outputs = model.signature(stored.example)
+    names = _input_names(arguments[0])
+    names += [f"mtg:{name}" if name in names else name for name in further]
     program = torch.export.export(
         model, arguments, dynamic_shapes=_dynamic(stored, arguments, torch.export.Dim("batch"))
     )
@@ -69,7 +63,7 @@ def _exported(stored: StoredModel, model: ServedModels, format: str, about: str)
 
 def _dynamic(stored: StoredModel, example: Inputs, batch: Any) -> Any:
     """The batch axis, and where inputs vary in shape, every other axis that the model leaves free."""
-    varies = stored.description.get("input_varies")
+    varies = stored.description["input_varies"]
     return map_tensors(
         lambda tensor: (
             {0: batch} | dict.fromkeys(range(1, tensor.ndim) if varies else (), torch.export.Dim.AUTO)

@@ -1,107 +1,84 @@
-"""The table of predictions, and writing it."""
+"""A stored model's answers to new inputs, as a table."""
 
 import logging
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
 
-import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
 
-from mtg.errors import InputError, import_extra, listed
+from mtg.data.request import Request
+from mtg.errors import listed
 from mtg.files.cells import MISSING, to_column
-from mtg.files.spreadsheet import as_text, to_csv
-from mtg.files.storage import replacing
-from mtg.tasks import Task
+from mtg.files.spreadsheet import write_csv, write_file
+from mtg.inference.stored_model import StoredModel
+from mtg.layouts.served import ServedModels
 
 log = logging.getLogger(__name__)
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": ",", "": ","}
+
+class Predictions:
+    """Iterating runs the model, and gives a frame for each batch."""
+
+    def __init__(
+        self, stored: StoredModel, model: ServedModels, request: Request, probabilities: bool
+    ) -> None:
+        self._layout, self._reader, self._prepare = (
+            stored.layout,
+            stored.reader(request),
+            stored.preparer(model),
+        )
+        self._model, self._probabilities = model, probabilities
+        # For each binary task with named classes, the one whose probability is predicted.
+        self._positive = {
+            task.name: task.classes[-1]
+            for task in model.tasks
+            if task.handler.label_type == "flag" and task.classes
+        }
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        yield from self._layout.predictions(self._model, self._reader, self._prepare, self._probabilities)
+        if self._positive:
+            log.info(
+                "Probabilities: %s", listed(f"{name} is P({label})" for name, label in self._positive.items())
+            )
+
+    def write(self, out: Path | None, escape: bool, written: list[pd.DataFrame] | None = None) -> None:
+        """To a new file or folder, or to standard output. No frame is held, unless `written` is given for them."""
+        with self._layout.saving(self._at_least_one(), out, self._reader) as (frames, path):
+            frames = frames if written is None else _noted(frames, written)
+            if path is None:
+                write_csv(frames, sys.stdout, escape)
+            else:
+                write_file(frames, path, escape)
+
+    def frame(self, out: Path | None, escape: bool) -> pd.DataFrame:
+        """All of them, and with `out` as they were written there."""
+        frames = list(self._at_least_one()) if out is None else []
+        if out is not None:
+            self.write(out, escape, frames)
+        predictions = pd.concat(frames)
+        for name in frames[0].attrs.get("kept", ()) if self._reader.request.paths else ():
+            predictions[name] = _with_numbers(predictions[name]).array
+        predictions.attrs = {"positive": self._positive}
+        return predictions
+
+    def _at_least_one(self) -> Iterator[pd.DataFrame]:
+        frames, inputs = iter(self), self._reader.request.inputs
+        if (first := next(frames, None)) is None:
+            index = inputs.index if isinstance(inputs, pd.DataFrame) else None
+            first = pd.DataFrame(index=index, columns=self._layout.columns(self._reader))
+        yield first
+        yield from frames
 
 
-def prediction_frame(
-    kept: pd.DataFrame, tasks: Sequence[Task], answers: Iterable[np.ndarray], probabilities: bool
-) -> pd.DataFrame:
-    """The kept columns, and then the tasks'."""
-    columns = {
-        name: column
-        for task, answer in zip(tasks, answers, strict=True)
-        for name, column in task.handler.columns(task, answer, probabilities).items()
-    }
-    return beside_kept(kept, columns)
+def _noted(frames: Iterable[pd.DataFrame], seen: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    for frame in frames:
+        seen.append(frame)
+        yield frame
 
 
-def beside_kept(kept: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A kept column that has the name of one of `columns` becomes "input:name"."""
-    given = {f"input:{name}" if name in columns else name: column.array for name, column in kept.items()}
-    frame = pd.DataFrame(given | columns, index=kept.index)
-    frame.attrs["kept"] = list(given)
-    return frame
-
-
-def positive_classes(tasks: Sequence[Task]) -> dict[str, str]:
-    """For each binary task with named classes, the one whose probability is predicted."""
-    return {
-        task.name: task.classes[-1] for task in tasks if task.handler.label_type == "flag" and task.classes
-    }
-
-
-def with_numbers(column: pd.Series) -> pd.Series:
+def _with_numbers(column: pd.Series) -> pd.Series:
     """A column that was kept as text, as numbers if that loses nothing."""
     values, words = to_column(column.fillna("").tolist(), ".", MISSING)
     return column if words or values.dtype == object else pd.to_numeric(column)
-
-
-def write_csv(frames: Iterable[pd.DataFrame], file: IO[str], escape: bool, separator: str = ",") -> None:
-    changed: dict[str, None] = {}
-    for number, frame in enumerate(map(_with_index, frames)):
-        file.write(to_csv(frame, number == 0, escape, separator))
-        if escape and not changed:
-            cells = [*frame.columns, *frame.select_dtypes(exclude="number").to_numpy().ravel()]
-            changed = {cell: None for cell in cells if isinstance(cell, str) and as_text(cell) != cell}
-    if changed:
-        log.warning(
-            "Text that a spreadsheet would run, such as %r, starts with an apostrophe. To write it as it is, "
-            "set escape_formulas to false.",
-            next(iter(changed)),
-        )
-
-
-def check_output(path: Path) -> None:
-    if path.suffix.lower() not in (*_SEPARATORS, ".parquet"):
-        raise InputError(
-            f"Predictions are written as {listed(['.csv', '.tsv', '.parquet'])}, not as {path.name}."
-        )
-    if path.exists():
-        raise InputError(f"{path} exists, and is never overwritten. Remove it, or choose another --out.")
-    if path.suffix.lower() == ".parquet":
-        import_extra("pyarrow", "tables")
-
-
-def write_file(frames: Iterable[pd.DataFrame], path: Path, escape: bool) -> None:
-    """Whole or not at all, in the format that the suffix names."""
-    check_output(path)
-    with replacing(path) as scratch:
-        if path.suffix.lower() == ".parquet":
-            frame = pd.concat(frames)
-            mixed = frame.select_dtypes(
-                "object", exclude="str"
-            )  # such as classes and numbers, which Parquet cannot mix
-            frame = frame.astype(
-                {
-                    name: "str"
-                    for name, cells in mixed.items()
-                    if infer_dtype(cells).startswith("mixed") and name not in frame.attrs.get("kept", ())
-                }
-            )
-            is_clash = frame.index.name in frame.columns
-            (frame.rename_axis(None) if is_clash else frame).to_parquet(scratch)
-            return
-        with scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            write_csv(frames, file, escape, _SEPARATORS[path.suffix.lower()])
-
-
-def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    unnamed = frame.index.names == [None]
-    return (frame.rename_axis("input") if unnamed else frame).reset_index(allow_duplicates=True)

@@ -1,40 +1,23 @@
 """A finished run, and what can be done with it."""
 
 import html
-import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
-import torch
 
-from mtg.devices import exact_float32
-from mtg.errors import InputError, listed
-from mtg.files import layout
+from mtg.data.request import NewInputs, NewLabels, Request, TaskNames
+from mtg.files import paths
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
-from mtg.inference.inputs import Batches, InputReader, Inputs, paths_of
-from mtg.inference.labelled import LabelSource, aligned, labelled_batches
-from mtg.inference.maps import fitting_batch_size, has_maps, map_batches, write_maps
-from mtg.inference.own import TaskFinder, TaskNames, own_predictions
-from mtg.inference.own_labelled import listed_images, own_batches
-from mtg.inference.predictions import (
-    check_output,
-    positive_classes,
-    prediction_frame,
-    with_numbers,
-    write_file,
-)
-from mtg.inference.scoring import score_batches
+from mtg.inference.predictions import Predictions
+from mtg.inference.scoring import score
 from mtg.inference.stored_model import StoredModel
-from mtg.models.routed import RoutedModels
-from mtg.models.served import ServedModels
-
-log = logging.getLogger(__name__)
+from mtg.layouts.served import ServedModels
 
 _MOST_TASKS_SHOWN = 20
 
@@ -57,16 +40,16 @@ class Run:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self._stored = StoredModel.open(self.folder / layout.MODEL)
+        self._stored = StoredModel.open(self.folder / paths.MODEL)
 
     @cached_property
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
-        return read_json(self.folder / layout.RESULTS)
+        return read_json(self.folder / paths.RESULTS)
 
     @cached_property
     def grouping(self) -> Grouping:
-        return Grouping.load(self.folder / layout.GROUPING)
+        return Grouping.load(self.folder / paths.GROUPING)
 
     @cached_property
     def model(self) -> ServedModels:
@@ -75,7 +58,7 @@ class Run:
 
     def predict(
         self,
-        inputs: Inputs,
+        inputs: NewInputs,
         batch_size: int = 256,
         *,
         keep: str | Sequence[str] = (),
@@ -84,7 +67,7 @@ class Run:
         escape_formulas: bool = True,
         encoding: str | None = None,
         task: TaskNames | None = None,
-        labels: LabelSource | None = None,
+        labels: NewLabels | None = None,
     ) -> pd.DataFrame:
         """A row an input and a column a task: a probability, a class name, or a value in the user's units.
 
@@ -105,59 +88,29 @@ class Run:
                 default, a table's task column says it, or an image's folder.
             labels: Or a table that names images and their tasks, as training's label table did.
         """
-        paths = paths_of(inputs)
-        inputs = inputs if paths is None else paths
-        if out is not None and has_maps(self._stored):
-            answers = self.stream(inputs, batch_size, keep=keep, probabilities=probabilities)
-            return write_maps(answers, self._stored, inputs, Path(out).expanduser(), escape_formulas)
-        if out is not None:
-            check_output(out := Path(out).expanduser())
-        options: dict[str, Any] = {"encoding": encoding, "task": task, "labels": labels}
-        frames = list(self.stream(inputs, batch_size, keep=keep, probabilities=probabilities, **options))
-        if not frames:
-            index = inputs.index if isinstance(inputs, pd.DataFrame) else None
-            names = [one.name for one in self.model.tasks]
-            if finder := self._finder(InputReader(self._stored, batch_size), inputs):
-                names = [finder.layout.name, *finder.layout.targets]
-            frames = [pd.DataFrame(index=index, columns=names)]
-        if out is not None:
-            write_file(frames, out, escape_formulas)
-        predictions = pd.concat(frames)
-        for name in frames[0].attrs["kept"] if paths and keep else ():
-            predictions[name] = with_numbers(predictions[name]).array
-        predictions.attrs = {"positive": positive_classes(self.model.tasks)}
-        return predictions
+        request = Request.of(inputs, batch_size, task, keep=keep, labels=labels, encoding=encoding)
+        predictions = Predictions(self._stored, self.model, request, probabilities)
+        return predictions.frame(None if out is None else Path(out).expanduser(), escape_formulas)
 
     def stream(
         self,
-        inputs: Inputs,
+        inputs: NewInputs,
         batch_size: int = 256,
         *,
         keep: str | Sequence[str] = (),
         probabilities: bool = False,
         encoding: str | None = None,
         task: TaskNames | None = None,
-        labels: LabelSource | None = None,
+        labels: NewLabels | None = None,
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
-        reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
-        if finder := self._finder(reader, inputs, task, labels):
-            blocks = finder.in_blocks()
-            batches = (
-                blocks.batches(inputs, keep)
-                if labels is None
-                else listed_images(blocks, inputs, labels, keep)
-            )
-            yield from own_predictions(finder, cast(RoutedModels, self.model), batches, probabilities)
-        else:
-            yield from self._predictions(reader.batches(inputs, keep), probabilities)
-        if positive := positive_classes(self.model.tasks):
-            log.info("Probabilities: %s", listed(f"{name} is P({label})" for name, label in positive.items()))
+        request = Request.of(inputs, batch_size, task, keep=keep, labels=labels, encoding=encoding)
+        yield from Predictions(self._stored, self.model, request, probabilities)
 
     def test(
         self,
-        inputs: Inputs,
-        labels: LabelSource | None = None,
+        inputs: NewInputs,
+        labels: NewLabels | None = None,
         batch_size: int = 256,
         *,
         encoding: str | None = None,
@@ -174,11 +127,8 @@ class Run:
             encoding: The encoding of files that are not Unicode, if it is not that of training.
             task: As for `predict`. An array of labels then has a column a target.
         """
-        reader = InputReader(self._stored, fitting_batch_size(self._stored, batch_size), encoding)
-        if finder := self._finder(reader, inputs, task):
-            return score_batches(self._stored, self.model, own_batches(finder, inputs, labels))
-        batches = map_batches if has_maps(self._stored) else labelled_batches
-        return score_batches(self._stored, self.model, batches(reader, inputs, labels))
+        request = Request.of(inputs, batch_size, task, labels=labels, encoding=encoding)
+        return score(self._stored, self.model, request)
 
     def export(self, path: str | Path, format: str) -> Path:
         """Write `model` to a new file, for any batch size, and return its path.
@@ -188,29 +138,6 @@ class Run:
             format: "onnx", or "pt2" for torch.export.
         """
         return export_model(self._stored, Path(path), format)
-
-    def _finder(
-        self,
-        reader: InputReader,
-        inputs: Inputs,
-        task: TaskNames | None = None,
-        labels: LabelSource | None = None,
-    ) -> TaskFinder | None:
-        """None unless each task has its own examples."""
-        if self._stored.description.get("own_examples"):
-            return TaskFinder(reader, aligned(inputs, task))
-        if task is not None or labels is not None:
-            raise InputError("This model answers every task for every input, so leave out the inputs' tasks.")
-        return None
-
-    def _predictions(self, batches: Batches, probabilities: bool) -> Iterator[pd.DataFrame]:
-        device, tasks = next(self.model.parameters()).device, self.model.tasks
-        for kept, batch in batches:
-            with torch.inference_mode(), exact_float32():
-                answers = [
-                    answer.cpu().numpy() for answer in self.model(self._stored.model_input(batch, device))
-                ]
-            yield prediction_frame(kept, tasks, answers, probabilities)
 
     def __repr__(self) -> str:
         title, table = self._summary()
@@ -223,8 +150,8 @@ class Run:
         )
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
-        results = self.results if (self.folder / layout.RESULTS).exists() else {}
-        tasks, groups = self._stored.tasks, self._stored.description["assignment"]
+        results = self.results if (self.folder / paths.RESULTS).exists() else {}
+        tasks, groups = self._stored.layout.tasks, self._stored.description["assignment"]
         title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {len(set(groups))}"
         if results:
             title += f", method: {results['method']}. On test data:"

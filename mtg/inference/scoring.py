@@ -1,43 +1,44 @@
-"""Scores a stored model on labelled batches."""
+"""Scores a stored model on new labelled data."""
 
-from collections.abc import Iterable
+import logging
 from typing import Any
 
-import numpy as np
 import torch
 from torchmetrics import Metric
 
-from mtg.classes import build
-from mtg.data.batch import Inputs, to_device
-from mtg.data.labels import LabelMatrix, Labels
+from mtg.data.batch import to_device
+from mtg.data.columns.problems import all_or_some
+from mtg.data.request import Request
 from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.inference.stored_model import StoredModel
-from mtg.models.served import ServedModels
+from mtg.layouts.served import ServedModels
+from mtg.models.parts import build_part
 from mtg.training.extra_metrics import ExtraMetrics
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss import LossMatrix
 from mtg.training.metrics import TaskScores, totals_of
+
+log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
 @exact_float32()
-def score_batches(
-    stored: StoredModel, model: ServedModels, batches: Iterable[tuple[Inputs, np.ndarray | Labels]]
-) -> dict[str, Any]:
-    """The "tasks" and "test" of results.json, from batches of inputs and their labels in the user's units."""
-    tasks, device = model.tasks, next(model.parameters()).device
-    extra = ExtraMetrics([build(metric, Metric) for metric in stored.description.get("metrics", [])], tasks)
-    matrix, scores, seen = LossMatrix(tasks, stored.loss()), TaskScores(tasks, [0] * len(tasks), extra), 0
-    for inputs, given in batches:
-        labels = given if isinstance(given, Labels) else LabelMatrix(np.asarray(given, dtype=np.float64))
-        labels.check(tasks)
-        inputs, targets = labels.standardised(tasks).batch(inputs, np.arange(len(labels)))
-        outputs, targets = model.outputs(stored.model_input(inputs, device)), to_device(targets, device)
+def score(stored: StoredModel, model: ServedModels, request: Request) -> dict[str, Any]:
+    """The "tasks" and "test" of results.json."""
+    layout, prepare, device = stored.layout, stored.preparer(model), next(model.parameters()).device
+    tasks, matrix, is_empty = layout.tasks, LossMatrix(layout, stored.loss()), True
+    extra = ExtraMetrics([build_part(metric, Metric) for metric in stored.description["metrics"]], tasks)
+    scores = TaskScores(layout, [0] * len(tasks), extra)
+    for inputs, targets in layout.test_batches(stored.reader(request)):
+        outputs, targets, is_empty = model.outputs(prepare(inputs)), to_device(targets, device), False
         scores.update(outputs, matrix.per_example(outputs, targets), targets)
-        seen += len(labels)
-    if not seen:
+    if is_empty:
         raise InputError("There is no example to test on. Check the input.")
     by_task = scores.compute()
+    if len(unlabelled := [name for name, task in by_task.items() if not task["count"]]) == len(tasks):
+        raise InputError("Every label is missing, so there is nothing to score. Check the labels.")
+    if unlabelled:
+        log.warning("No label, so not scored and not in the totals: %s", all_or_some(unlabelled))
     return {
         "test": totals_of(by_task),
         "tasks": {

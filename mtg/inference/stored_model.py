@@ -9,15 +9,20 @@ import safetensors.torch
 import torch
 import yaml
 
-from mtg.classes import build, import_class, path_of
-from mtg.data import Preprocessor, Task
-from mtg.data.batch import Inputs, OwnInputs, is_images, map_tensors, to_device, to_model_input
+from mtg.classes import import_class, path_of
+from mtg.data import Preprocessor
+from mtg.data.arrays import ArrayReader
+from mtg.data.batch import Inputs, map_tensors, to_device, to_model_input
+from mtg.data.preprocessor import Reader
+from mtg.data.request import Request
 from mtg.errors import InputError
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import FORMAT, read_json, replacing, write_json
-from mtg.models.description import build_models, example_of
+from mtg.layouts.layout import Layout, Prepare
+from mtg.layouts.served import ServedModels
+from mtg.models.description import build_models, completed, example_of, layout_of
 from mtg.models.frozen import with_aliases
-from mtg.models.served import ServedModels, served_models
+from mtg.models.parts import build_part
 from mtg.training import GroupingModule, Loss
 
 DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
@@ -48,74 +53,70 @@ class StoredModel:
 
     @classmethod
     def open(cls, folder: Path) -> "StoredModel":
-        return cls(folder, read_json(folder / DESCRIPTION))
-
-    @property
-    def tasks(self) -> list[Task]:
-        return [Task.from_json(task) for task in self.description["tasks"]]
-
-    def example(self) -> Inputs:
-        """A batch of two inputs, of the shape and type that the models take."""
-        return example_of(self.description)
-
-    def model_input(self, batch: Inputs, device: torch.device) -> Inputs:
-        """A batch as a data source gives it, checked and made ready for the models on this device."""
-        example, batch = self._example, to_device(batch, device)
-        if isinstance(batch, OwnInputs):
-            return batch._replace(inputs=self._checked(batch.inputs, example.inputs))
-        return self._checked(batch, example)
+        return cls(folder, completed(read_json(folder / DESCRIPTION)))
 
     @cached_property
-    def _example(self) -> Inputs:
-        return self.example()
+    def layout(self) -> Layout:
+        return layout_of(self.description)
+
+    @cached_property
+    def example(self) -> Inputs:
+        """A batch of two inputs, of the shape and type that the models take."""
+        return example_of(self.description, self.layout)
+
+    def reader(self, request: Request) -> Reader:
+        return self.layout.adapted(self._reader(request), self.example)
+
+    def preparer(self, model: ServedModels) -> Prepare:
+        """What checks a batch as a data source gives it, and makes it ready for the model, on its device."""
+        layout, device = self.layout, next(model.parameters()).device
+
+        def prepare(batch: Inputs) -> Inputs:
+            inputs, task = layout.split(to_device(batch, device))
+            return layout.joined(self._checked(inputs, layout.split(self.example)[0]), task)
+
+        return prepare
 
     def loss(self) -> Loss:
         """The run's loss. A model.json that does not name it leaves that to config.yaml."""
-        config = self.folder.parent / layout.CONFIG
-        spec = self.description.get("loss") or (
-            config.exists() and yaml.safe_load(config.read_bytes())["loss"]
-        )
-        return build(spec, Loss) if spec else Loss()
-
-    def _checked(self, batch: Inputs, example: Inputs) -> Inputs:
-        if isinstance(example, dict) and isinstance(batch, dict):
-            batch = {
-                key: batch[key] for key in example if key in batch
-            }  # a collated batch may hold labels too
-        if isinstance(batch, torch.Tensor) and is_images(batch):
-            channels_last = batch.permute(0, 3, 1, 2)
-            if (
-                channels_last.shape[1:] == getattr(example, "shape", ())[1:]
-            ):  # the model's shape settles the layout
-                return channels_last.float().div_(255)
-        batch = to_model_input(batch)
-        shape = (
-            (lambda t: ("any",) * (t.ndim - 1))
-            if self.description.get("input_varies")
-            else (lambda t: tuple(t.shape[1:]))
-        )
-        if map_tensors(shape, batch) != map_tensors(shape, example):
-            found = map_tensors(lambda tensor: tuple(tensor.shape[1:]), batch)
-            raise InputError(f"The model takes inputs of shape {map_tensors(shape, example)}, found {found}.")
-        return batch
-
-    def preprocessor(self) -> Preprocessor:
-        spec = self.description["preprocessor"]
-        if spec is None:
-            raise InputError(
-                "This run's data source gave no Preprocessor, so mtg cannot read files for it. "
-                "From Python, pass a batch of tensors to `Run.predict`."
-            )
-        return import_class(spec["class_path"], Preprocessor, "mtg.data")(**spec["fields"])
+        config = self.folder.parent / paths.CONFIG
+        spec = self.description["loss"] or (config.exists() and yaml.safe_load(config.read_bytes())["loss"])
+        return build_part(spec, Loss) if spec else Loss()
 
     def served(self) -> ServedModels:
         models = build_models(self.description)
         try:
             weights = safetensors.torch.load_file(self.folder / WEIGHTS)
-            models.load_state_dict(with_aliases(weights, self.description.get("shared_weights", {})))
+            models.load_state_dict(with_aliases(weights, self.description["shared_weights"]))
         except (safetensors.SafetensorError, RuntimeError) as error:
             raise InputError(
                 f"{self.folder / WEIGHTS} is damaged, or the backbone's code has changed since training "
                 f"({' '.join(str(error).split())[:200]}). Restore it from a copy."
             ) from None
-        return served_models(models, self.description["assignment"])
+        return models.served(self.description["assignment"])
+
+    def _reader(self, request: Request) -> Reader:
+        if (spec := self.description["preprocessor"]) is None:
+            return ArrayReader(None, request)
+        try:
+            preprocessor = import_class(spec["class_path"], Preprocessor, "mtg.data")
+        except InputError:
+            if request.tables or request.has_label_table:
+                raise
+            return ArrayReader(None, request)  # arrays need no preprocessor of the user's
+        return preprocessor(**spec["fields"]).reader_for(request)
+
+    def _checked(self, batch: Inputs, example: Inputs) -> Inputs:
+        if isinstance(example, dict) and isinstance(batch, dict):  # a collated batch may hold labels too
+            batch = {key: batch[key] for key in example if key in batch}
+        batch = to_model_input(batch, example)
+
+        def shape(tensor: torch.Tensor) -> tuple[Any, ...]:
+            return (
+                ("any",) * (tensor.ndim - 1) if self.description["input_varies"] else tuple(tensor.shape[1:])
+            )
+
+        if map_tensors(shape, batch) != map_tensors(shape, example):
+            found = map_tensors(lambda tensor: tuple(tensor.shape[1:]), batch)
+            raise InputError(f"The model takes inputs of shape {map_tensors(shape, example)}, found {found}.")
+        return batch

@@ -7,59 +7,81 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtg.classes import build, import_class
-from mtg.data.batch import Inputs, OwnInputs
+from mtg.classes import build
+from mtg.data.batch import Inputs
+from mtg.layouts import Layout, stored_layout
 from mtg.models.frozen import aliases, tie
 from mtg.models.linear_path import LinearPath
 from mtg.models.model_set import ModelSet
 from mtg.models.networks import without_pretraining
+from mtg.models.parts import check_parts
 from mtg.tasks.task import Task
+
+# What the descriptions of earlier releases leave out.
+_FORMER = {
+    "input_varies": False,
+    "own_examples": False,
+    "linear_path": False,
+    "shared_weights": {},
+    "loss": None,
+    "metrics": [],
+    "relative_loss": False,
+}
 
 
 def describe_models(
     models: ModelSet, backbone: Any, stem: Any, example: Inputs, varies: bool
 ) -> dict[str, Any]:
     """`backbone` and `stem` are classes with their arguments. `varies` says that the inputs' shapes do."""
-    own = isinstance(example, OwnInputs)
     return {
         "models": len(models),
         "tasks": [asdict(task) for task in models.tasks],
         "backbone": backbone,
         "stem": stem,
-        "input": _describe_input(example.inputs if own else example),
+        "input": _describe_input(models.layout.split(example)[0]),
         "input_varies": varies,
-        "own_examples": own,
+        **models.layout.description(),
         "linear_path": models.linear_path is not None,
         "shared_weights": aliases(models),
     }
 
 
-def build_models(description: Mapping[str, Any]) -> ModelSet:
+def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored description, with every key of today."""
+    return _FORMER | dict(stored)
+
+
+def layout_of(description: dict[str, Any]) -> Layout:
+    return stored_layout([Task.from_json(task) for task in description["tasks"]], description)
+
+
+def build_models(description: dict[str, Any]) -> ModelSet:
     """The models, ready to take their stored weights."""
-    tasks = [Task.from_json(task) for task in description["tasks"]]
+    layout, backbone, stem = layout_of(description), description["backbone"], description["stem"]
+    for network in filter(None, (backbone, stem)):
+        check_parts(without_pretraining(network), nn.Module)
     with torch.random.fork_rng([]):
-        stem = description["stem"] and _untrained(description["stem"])
+        example = example_of(description, layout)
         models = ModelSet(
-            lambda: _untrained(description["backbone"]),
-            tasks,
+            lambda: _untrained(backbone),
+            layout.tasks,
             description["models"],
-            example_of(description),
-            stem,
+            example,
+            stem and _untrained(stem),
         )
-    if description.get("linear_path"):
-        models.linear_path = LinearPath(description["input"]["shape"][0], sum(models.readout.widths))
+    if description["linear_path"]:
+        models.linear_path = LinearPath(description["input"]["shape"][0], sum(layout.widths))
     weights = models.state_dict(keep_vars=True)
     names = {id(weight): name for name, weight in models.named_parameters()}
-    for name, original in description.get("shared_weights", {}).items():
+    for name, original in description["shared_weights"].items():
         if name in weights and original in weights and weights[name] is not weights[original]:
             tie(models, names[id(weights[name])], weights[original])
     return models
 
 
-def example_of(description: Mapping[str, Any]) -> Inputs:
+def example_of(description: Mapping[str, Any], layout: Layout) -> Inputs:
     """A batch of two inputs, of the shape and type that the models take."""
-    inputs = _example(description["input"])
-    return OwnInputs(inputs, torch.zeros(2, dtype=torch.long)) if description.get("own_examples") else inputs
+    return layout.joined(_example(description["input"]), torch.zeros(2, dtype=torch.long))
 
 
 def _describe_input(inputs: Inputs) -> dict[str, Any]:
@@ -80,5 +102,4 @@ def _example(spec: Mapping[str, Any], fill: int = 0) -> Inputs:
 
 
 def _untrained(spec: dict[str, Any]) -> nn.Module:
-    import_class(spec["class_path"], nn.Module, "mtg.models")
     return build(without_pretraining(spec), nn.Module)

@@ -109,6 +109,6 @@ class _TorchvisionEncoder(nn.Module):
         features, by_size = self.standardise(images), {}
         for layer in self.layers:
             features = layer(features)
-            own = features.permute(0, 3, 1, 2) if self._channels_last else features
-            by_size[tuple(own.shape[2:])] = own
+            channels_first = features.permute(0, 3, 1, 2) if self._channels_last else features
+            by_size[tuple(channels_first.shape[2:])] = channels_first
         return list(by_size.values())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from mtg.data.batch import Inputs
-from mtg.models.readout import Readout
+from mtg.layouts.features import flat_features
 
 
 class SideBySide(nn.Module):
@@ -24,8 +24,8 @@ class SideBySide(nn.Module):
             nn.ModuleList(backbones),
             nn.ModuleList(stems or [nn.Identity()] * len(backbones)),
         )
-        self._maps, self._readout = maps, Readout([])
+        self._maps = maps
 
     def forward(self, inputs: Inputs) -> Tensor:
         features = [backbone(stem(inputs)) for stem, backbone in zip(self.stems, self.backbones, strict=True)]
-        return torch.cat(features if self._maps else [self._readout.features(own) for own in features], dim=1)
+        return torch.cat(features if self._maps else list(map(flat_features, features)), dim=1)

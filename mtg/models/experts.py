@@ -1,15 +1,10 @@
 """Several backbones, which each task mixes by a gate of its own."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
-from mtg.data.batch import Inputs, OwnInputs
-from mtg.models.readout import Readout
-from mtg.models.task_aware import Mixture, TaskAware
-from mtg.tasks.per_pixel import is_per_pixel
-from mtg.tasks.task import Task
+from mtg.data.batch import Inputs
+from mtg.layouts.features import Mixture, TaskAware, flat_features
 
 
 class GatedExperts(TaskAware):
@@ -27,17 +22,13 @@ class GatedExperts(TaskAware):
         super().__init__()
         self.experts, self._dropout = nn.ModuleList(experts), dropout
 
-    def prepare(self, tasks: Sequence[Task], example: Inputs) -> None:
-        inputs = example.inputs if isinstance(example, OwnInputs) else example
-        self._maps = any(map(is_per_pixel, tasks))
+    def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
+        self._maps = reads_maps
         width = self._cues(inputs, self._features(inputs)).shape[1]
-        self.gates = nn.Parameter(torch.randn(len(tasks), len(self.experts), width) / (3 * width) ** 0.5)
-        self.gate_biases = nn.Parameter(
-            torch.zeros(len(tasks) * len(self.experts))
-        )  # flat, so it has no decay
+        self.gates = nn.Parameter(torch.randn(tasks, len(self.experts), width) / (3 * width) ** 0.5)
+        self.gate_biases = nn.Parameter(torch.zeros(tasks * len(self.experts)))  # flat, so it has no decay
 
-    def forward(self, inputs: Inputs) -> Tensor | Mixture:
-        inputs, task = inputs if isinstance(inputs, OwnInputs) else (inputs, None)
+    def forward(self, inputs: Inputs, task: Tensor | None) -> Tensor | Mixture:
         features = self._features(inputs)
         cues, biases = self._cues(inputs, features), self.gate_biases.view(self.gates.shape[:2])
         if task is None:
@@ -49,7 +40,7 @@ class GatedExperts(TaskAware):
     def _features(self, inputs: Inputs) -> Tensor:
         features = [expert(inputs) for expert in self.experts]
         return torch.stack(
-            [raw.permute(0, 2, 3, 1) if self._maps else Readout([]).features(raw) for raw in features], dim=1
+            [raw.permute(0, 2, 3, 1) if self._maps else flat_features(raw) for raw in features], dim=1
         )
 
     def _cues(self, inputs: Inputs, features: Tensor) -> Tensor:

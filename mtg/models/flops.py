@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode, flop_registry
 
 from mtg.data.batch import Inputs, size_of
-from mtg.models.served import ServedModels
+from mtg.layouts.served import ServedModels
 
 log = logging.getLogger(__name__)
 aten = torch.ops.aten

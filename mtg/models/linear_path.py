@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mtg.models.readout import full_precision
+from mtg.devices import full_precision
 
 
 class LinearPath(nn.Module):

@@ -6,16 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtg.data.batch import Inputs, OwnInputs, map_tensors
+from mtg.data.batch import Inputs, map_tensors
 from mtg.errors import InputError
+from mtg.layouts import layout_for
+from mtg.layouts.features import TaskAware, run_backbone
+from mtg.layouts.served import Outputs, ServedModels
 from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
 from mtg.models.frozen import share_frozen
 from mtg.models.linear_path import LinearPath
-from mtg.models.own_readout import OwnReadout
-from mtg.models.pixel_readout import PixelReadout
-from mtg.models.readout import Outputs, Readout
-from mtg.models.task_aware import TaskAware, told
-from mtg.tasks.per_pixel import is_per_pixel
 from mtg.tasks.task import Task
 
 
@@ -46,12 +44,12 @@ class ModelSet(nn.Module):
     ) -> None:
         super().__init__()
         self.tasks = list(tasks)
-        self.readout = _readout_for(self.tasks, example)
+        self.layout = layout_for(self.tasks, example)
         self.stem = nn.Identity() if stem is None else stem
         self.backbones = nn.ModuleList([backbone()])
         for _ in range(count - 1):
             self.backbones.append(share_frozen(backbone(), self.backbones[0]))
-        self.heads: Any = nn.ModuleList(_head(width, self.tasks) for width in self._feature_counts(example))
+        self.heads: Any = nn.ModuleList(map(self.layout.head, self._feature_counts(example)))
         self.linear_path: LinearPath | None = None
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
@@ -64,30 +62,33 @@ class ModelSet(nn.Module):
 
     def forward(self, inputs: Inputs, trains: Tensor | None = None) -> Outputs:
         """`trains`, m×K and on the CPU, marks the pairs of task and model that count. The others may be skipped."""
-        outputs = self.readout.outputs(self, inputs, trains)
+        outputs = self.layout.outputs(self, inputs, trains)
         return outputs if self.linear_path is None else self.linear_path(inputs, outputs)
 
-    def features_of(self, model: int, shared: Inputs) -> Tensor:
-        """What one model's head reads, from what the stem gave."""
-        features, weight = self.readout.features(self.backbones[model](shared)), self.heads[model].weight
+    def features_of(self, model: int, shared: Inputs, task: Tensor | None = None) -> Tensor:
+        """What one model's head reads, from what the stem gave and any task that each example has."""
+        features = self.layout.features(run_backbone(self.backbones[model], shared, task))
         if features.shape[-1] != self.heads[model].in_features:
             raise InputError(
                 f"The backbone gave {features.shape[-1]} features for this batch, and {self.heads[model].in_features} "
                 "before. For inputs that vary in size, let it pool them to a fixed number."
             )
-        return features.to(weight.dtype)
+        return features.to(self.heads[model].weight.dtype)
+
+    def served(self, assignment: Sequence[int]) -> ServedModels:
+        """The part to deploy, where `assignment` has each task's model."""
+        return self.layout.served(self, assignment)
 
     def _feature_counts(self, example: Inputs) -> list[int]:
-        example, task = example if isinstance(example, OwnInputs) else (example, None)
+        example, task = self.layout.split(example)
         self.eval()
         try:
             with torch.no_grad():
                 shared, counts = self.stem(example), []
                 for backbone in self.backbones:
-                    inputs = shared if task is None else told(backbone, shared, task)
                     if isinstance(backbone, TaskAware):
-                        backbone.prepare(self.tasks, inputs)
-                    counts.append(self.readout.features(backbone(inputs)).shape[-1])
+                        backbone.prepare(len(self.tasks), self.layout.reads_maps, shared, task)
+                    counts.append(self.layout.features(run_backbone(backbone, shared, task)).shape[-1])
                 return counts
         except InputError:
             raise
@@ -99,23 +100,3 @@ class ModelSet(nn.Module):
             ) from error
         finally:
             self.train()
-
-
-def constant_outputs(tasks: Sequence[Task]) -> Tensor:
-    """The outputs of the best predictor that ignores its input, side by side."""
-    return torch.cat([task.handler.constant_outputs(task) for task in tasks])
-
-
-def _head(features: int, tasks: Sequence[Task]) -> nn.Linear:
-    """One layer for all tasks. It starts near the constant predictor, so no model starts with an edge."""
-    head = nn.Linear(features, sum(task.outputs for task in tasks))
-    with torch.no_grad():
-        head.weight.mul_(0.1)
-        head.bias.copy_(constant_outputs(tasks))
-    return head
-
-
-def _readout_for(tasks: Sequence[Task], example: Inputs) -> Readout:
-    if isinstance(example, OwnInputs):
-        return OwnReadout(tasks)
-    return PixelReadout(tasks) if any(map(is_per_pixel, tasks)) else Readout(tasks)

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtg.data.batch import Inputs, OwnInputs, take
+from mtg.data.batch import Inputs, take
 from mtg.errors import InputError
-from mtg.models.task_aware import TaskAware
-from mtg.tasks.task import Task
+from mtg.layouts.features import TaskAware
 
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # The scales and shifts of the batch that is passing. Not an attribute, so that threads can share a model.
@@ -35,26 +34,26 @@ class TaskEmbedding(TaskAware):
         self.network = backbone if stem is None else nn.Sequential(stem, backbone)
         self._size, self._most_layers = size, layers
 
-    def prepare(self, tasks: Sequence[Task], example: Inputs) -> None:
-        if not isinstance(example, OwnInputs):
+    def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
+        if task is None:
             raise InputError(
                 "embedding tells one model each example's task, so it needs tasks with their own examples, as "
                 "from --data.task_column. These tasks share theirs: use mmoe."
             )
-        layers = list(self._batch_axes(example.inputs).items())[: self._most_layers]
+        layers = list(self._batch_axes(inputs).items())[: self._most_layers]
         if not layers:
             raise InputError("embedding needs a backbone with linear or convolutional layers. Use mmoe.")
         self._widths = [2 * layer.weight.shape[0] for layer, _ in layers]
-        self.vectors = nn.Parameter(0.1 * torch.randn(len(tasks), self._size))
+        self.vectors = nn.Parameter(0.1 * torch.randn(tasks, self._size))
         self.film = nn.Parameter(0.1 * torch.randn(self._size, sum(self._widths)))
         for position, (layer, axis) in enumerate(layers):
             layer.register_forward_hook(partial(_modulated, position, axis))
 
-    def forward(self, inputs: OwnInputs) -> Tensor:
-        modulations = self.vectors.index_select(0, inputs.task) @ self.film
+    def forward(self, inputs: Inputs, task: Tensor) -> Tensor:
+        modulations = self.vectors.index_select(0, task) @ self.film
         token = _MODULATIONS.set(modulations.split(self._widths, dim=1))
         try:
-            return self.network(inputs.inputs)
+            return self.network(inputs)
         finally:
             _MODULATIONS.reset(token)
 

@@ -73,5 +73,5 @@ class UNetDecoder(nn.Module):
 def _stage(width: int, convolutions: int, stride: int = 1) -> nn.Sequential:
     strides = [stride] + [1] * (convolutions - 1)
     return nn.Sequential(
-        *(layer for own in strides for layer in (*conv_norm(width, stride=own), nn.ReLU(inplace=True)))
+        *(layer for step in strides for layer in (*conv_norm(width, stride=step), nn.ReLU(inplace=True)))
     )

@@ -11,9 +11,8 @@ from mtg.errors import InputError
 from mtg.files.storage import read_json, write_json
 from mtg.problems.arguments import check_count, check_seed
 from mtg.problems.box import Box
-from mtg.problems.descent import descend
+from mtg.problems.descent import descend, progress_bar
 from mtg.problems.methods import named_method
-from mtg.problems.progress import progress_bar
 from mtg.problems.recipes import SolverRecipe, named_recipe
 from mtg.problems.synthetic import Setting
 

@@ -1,20 +1,24 @@
 """The one loop that every method and recipe runs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
+from rich.console import Console
+from rich.progress import Progress
 from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.problems.box import Box
 from mtg.problems.methods.base import Batch, SolverMethod
 from mtg.problems.optimisers import AnnealedAdam, ScheduleFree
-from mtg.problems.relocation import relocate
 
 _RELOCATE_EVERY = 10
 _RELOCATE_UNTIL = 0.7  # of the run, which leaves time to settle
 _NUDGE = 0.25  # of a stride
+
+_SPARE_BELOW = 0.15
 
 
 def descend(
@@ -71,3 +75,38 @@ def _check_gradient(gradient: Tensor, step: int) -> None:
             f"The values are finite at step {step}, but their gradient is not. A root or a logarithm at 0 "
             "does this, even in the unused branch of torch.where: add a small constant, or give bounds."
         )
+
+
+def relocate(solutions: Tensor, values: Tensor, nudge: Tensor) -> None:
+    """In each run, move the most spare solution beside the one that serves the worst objective.
+
+    A solution is spare if, without it, no objective would rise by 15% of the range of the best values.
+    Gradients cannot do this: twins get the same gradient, and an unused solution gets none.
+
+    Args:
+        solutions: (runs, K, d), changed in place.
+        values: (runs, K, m).
+        nudge: (runs, d), the offset from the new neighbour.
+    """
+    best, server = values.min(1)
+    second = values.scatter(1, server[:, None], torch.inf).amin(1)
+    missed = torch.zeros_like(values[..., 0]).scatter_reduce_(1, server, second - best, "amax")
+    worst, worst_objective = best.max(1)
+    runs = torch.arange(len(values), device=values.device)
+    burdened = server[runs, worst_objective]
+    missed[runs, burdened] = torch.inf
+    least_missed, spare = missed.min(1)
+    moves = least_missed < _SPARE_BELOW * (worst - best.amin(1))
+    solutions[runs[moves], spare[moves]] = (solutions[runs, burdened] + nudge)[moves]
+
+
+@contextmanager
+def progress_bar(label: str, steps: int, shown: bool) -> Iterator[Callable[[], None]]:
+    """On standard error, and shown only to a person. Yields the function to call after each step."""
+    console = Console(stderr=True)
+    if not (shown and (console.is_terminal or console.is_jupyter)):
+        yield lambda: None
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=steps)
+        yield lambda: bar.advance(task)

@@ -4,7 +4,7 @@ import csv
 from functools import cache
 from typing import NamedTuple, cast
 
-from mtg.files.bundled import PUBLISHED
+from mtg.files.paths import PUBLISHED
 from mtg.problems.synthetic import Problem, Setting
 
 # The first repeats the row for noise 0.5 and K = 10. The second is fifty times below its neighbours.

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from mtg.problems import arguments
-from mtg.problems.descent import check_values, descend
+from mtg.problems.descent import check_values, descend, progress_bar
 from mtg.problems.methods import named_method
 from mtg.problems.objectives import batched, count_objectives, weighted
-from mtg.problems.progress import progress_bar
 from mtg.problems.recipes import RecipeName, named_recipe
 from mtg.scalarization.arguments import PerTask
 

@@ -73,18 +73,18 @@ def mark(values: Sequence[float], reference: Sequence[float]) -> str:
 
 
 def _row(trial: Trial, recipe: str, scores: dict[str, Scores]) -> dict[str, Any]:
-    own = scores[trial.method]
+    trial_scores = scores[trial.method]
     reference = None if trial.method == "stch-set" else scores.get("stch-set")
     in_paper = replace(trial.setting, form="code")
     result = published().get(in_paper, {}).get(trial.method)
     row = asdict(trial.setting) | {"method": trial.method, "recipe": recipe, "steps": trial.recipe.steps}
     row |= {"runs": trial.runs, "seed": trial.seed}
     for name in PublishedResult._fields:
-        values = getattr(own, name)
+        values = getattr(trial_scores, name)
         row[name] = fmean(values)
         row[f"{name}_sd"] = stdev(values) if len(values) > 1 else None
         row[f"{name}_mark"] = mark(values, getattr(reference, name)) if reference else None
         row[f"published_{name}"] = getattr(result, name) if result else None
     standing = "reproduced" if is_reproduced(trial.setting) else "not reproduced"
     row["published_status"] = result and ("misprinted" if in_paper in MISPRINTED else standing)
-    return row | {"seconds": own.seconds}
+    return row | {"seconds": trial_scores.seconds}

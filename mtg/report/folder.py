@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mtg.errors import InputError, unknown
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import write_text
 from mtg.report.comparison import Comparison
 from mtg.report.exports import write_exports
@@ -30,8 +30,8 @@ def write_report(folder: Path | str) -> Path:
     subject = _load(folder)
     if isinstance(subject, Comparison):
         write_exports(subject, folder)
-    write_text(folder / layout.PAGE, render(subject))
-    return folder / layout.PAGE
+    write_text(folder / paths.PAGE, render(subject))
+    return folder / paths.PAGE
 
 
 def print_report(folder: Path | str) -> None:
@@ -74,15 +74,15 @@ def save_figures(folder: Path | str, suffix: str = "svg") -> list[Path]:
 
 
 def _load(folder: Path) -> StoredRun | Comparison:
-    if (folder / layout.STUDY).exists():
+    if (folder / paths.STUDY).exists():
         return Comparison.load(folder)
-    if (folder / layout.RESULTS).exists():
+    if (folder / paths.RESULTS).exists():
         return StoredRun.load(folder)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give the folder of a run or of a comparison.")
     if not folder.exists():
         raise InputError(f"{folder} does not exist. Give the folder of a run or of a comparison.")
-    if (folder / layout.CONFIG).exists():
+    if (folder / paths.CONFIG).exists():
         raise InputError(f"The run in {folder} has not finished. Repeat its command with --resume.")
     raise InputError(
         f"{folder} holds neither results.json nor study.json. Give the --out of a run or a comparison."

@@ -1,10 +1,13 @@
 """The page: one HTML file, with no script and no request to any server."""
 
+import base64
+from pathlib import Path
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
+from mtg.files import paths
 from mtg.report import advice, run_summary, study_summary
 from mtg.report.advice import NamedGrouping, seeds_remark
 from mtg.report.phrases import counted, number
@@ -13,7 +16,6 @@ from mtg.report.plots.plot import COLOURS, Plot
 from mtg.report.plots.tasks import against_constant, loss_matrix, margins
 from mtg.report.plots.training import training_plots
 from mtg.report.published import published_groupings, published_table
-from mtg.report.samples import samples
 from mtg.report.table import printable
 from mtg.report.verdict import findings
 from mtg.studies.stored import StoredRun
@@ -21,6 +23,11 @@ from mtg.studies.study import Study
 from mtg.studies.verdict import typical_grouping
 
 _MOST_TASKS = 1000
+
+_MOST_EXAMPLES, _MOST_TASKS = 6, 8
+_MOST_BYTES = 4_000_000  # no further example is added beyond this
+
+Captioned = tuple[str, str]
 
 
 def render(subject: StoredRun | Study) -> str:
@@ -115,3 +122,25 @@ def _groupings_by_size(study: Study) -> dict[int, list[NamedGrouping]]:
             for name, theirs in published_groupings(entry.first).items()
         ]
     return by_size if sum(map(len, by_size.values())) > 1 else {}
+
+
+def samples(run: StoredRun) -> list[list[list[Captioned]]]:
+    """For each example: its image, then each task's true and predicted maps, as captions and data URLs."""
+    files, tasks = {path.stem: path for path in (run.folder / paths.SAMPLES).glob("*.png")}, run.tasks
+    numbers = [stem.removesuffix("-image") for stem in files if stem.endswith("-image")]
+    examples, size = [], 0
+    for example in sorted(filter(str.isdecimal, numbers), key=int)[:_MOST_EXAMPLES]:
+        blocks = [[("Image", _data_url(files[f"{example}-image"]))]]
+        for index, task in enumerate(tasks):
+            maps = {side: files.get(f"{example}-{index}-{side}") for side in ("true", "predicted")}
+            if any(maps.values()) and len(blocks) <= _MOST_TASKS:
+                blocks.append([(f"{task}, {side}", _data_url(path)) for side, path in maps.items() if path])
+        examples.append(blocks)
+        size += sum(len(url) for block in blocks for _, url in block)
+        if size > _MOST_BYTES:
+            break
+    return examples
+
+
+def _data_url(path: Path) -> str:
+    return f"data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}"

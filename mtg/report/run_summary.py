@@ -84,7 +84,7 @@ def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     why = "One run cannot tell the gain over one model of the same cost, or over random groups. This command can"
     why += " (add wide, if the backbone has a width)"
     baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + ",ensemble"
-    baselines += ",embedding" if run.data["own_examples"] else ""
+    baselines += "".join(f",{rival}" for rival in run.data["rivals"])
     if run.role is Role.GIVEN:
         command = f"evaluate --config {folder}/config.yaml --grouping {folder} --baselines {baselines}"
     else:
@@ -142,11 +142,11 @@ def task_tables(run: StoredRun, most: int, rest: str, *, margins: bool = False) 
         for name, column in kind.columns.items():
             columns[column.heading] = [number(column.scale * value, column.style) for value in rows[name]]
         if margins and run.has_margins:
-            own = run.margins.loc[rows.index]
-            own = own.where(own["judged"], axis=0)
-            columns["Next best"] = [number(model, ".0f") for model in own["runner_up"]]
-            columns["Margin"] = [number(loss, ".4f") for loss in own["loss"]]
-            columns["± s.e."] = [number(error, ".4f") for error in own["standard_error"]]
+            shown = run.margins.loc[rows.index]
+            shown = shown.where(shown["judged"], axis=0)
+            columns["Next best"] = [number(model, ".0f") for model in shown["runner_up"]]
+            columns["Margin"] = [number(loss, ".4f") for loss in shown["loss"]]
+            columns["± s.e."] = [number(error, ".4f") for error in shown["standard_error"]]
             notes.append("The margin is the next best model's extra loss, on validation data.")
         tables.append(TextTable.of(f"{kind.title} on test data", columns, " ".join(notes)))
     return tables

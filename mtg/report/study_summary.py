@@ -17,9 +17,8 @@ from mtg.report.phrases import (
 )
 from mtg.report.table import TextTable
 from mtg.studies.entries import MethodRuns, find
-from mtg.studies.metrics import KindMetrics
 from mtg.studies.statistics import FEWEST_SEEDS
-from mtg.studies.stored import Role, StoredRun
+from mtg.studies.stored import KindMetrics, Role, StoredRun
 from mtg.studies.study import Study
 
 _MOST_TASKS = 200

@@ -1,28 +1,53 @@
 """From a config and its data to a run's untrained module."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+from torch import nn
+from torchmetrics import Metric
 
 from mtg.classes import path_of
 from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
-from mtg.files import layout
+from mtg.files import paths
+from mtg.layouts import layout_for
 from mtg.models import ModelSet
 from mtg.models.description import describe_models
 from mtg.models.flops import count_flops
 from mtg.models.networks import Networks
-from mtg.models.served import served_models
+from mtg.models.parts import check_parts, trust_parts
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.training import Training
 from mtg.runs.tuning import alternatives
-from mtg.tasks.per_pixel import is_per_pixel
+from mtg.training import Loss
 from mtg.training.linear_fit import MOST_INPUTS, suits_linear_path
 from mtg.training.methods import Mtl
 from mtg.training.module import GroupingModule
 from mtg.training.restoring import DESCRIPTION
+
+log = logging.getLogger(__name__)
+
+
+def check_recipe(training: Training) -> None:
+    """What is the same for every method and seed, so that a study checks it once."""
+    config, tried = training.config, alternatives(training)
+    if config["freeze_trunk"] and config["backbone"]["init_args"].get("pretrained") is False:
+        log.warning("The frozen trunk keeps random weights. Add --backbone.pretrained true.")
+    if config["linear_path"] and not suits_linear_path(training.data):
+        raise InputError(
+            f"linear_path needs a table with up to {MOST_INPUTS:,} inputs, whose tasks share its rows. Turn it off."
+        )
+    for other in tried[1:]:
+        other.module(Mtl(), 1, 0)
+    for network in filter(None, (other.config[name] for other in tried for name in ("backbone", "stem"))):
+        trust_parts(network, nn.Module)
+    trust_parts(config["loss"], Loss)
+    for metric in config["metrics"] or ():
+        trust_parts(metric, Metric)
 
 
 def checked_module(training: Training, networks: Networks | None = None) -> GroupingModule:
@@ -34,15 +59,9 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
             f"{most} models are more than the {len(tasks)} tasks. Set --groups to {len(tasks)} or fewer."
         )
     training.data.global_batch_size(training.processes.size)
-    if config["linear_path"] and not suits_linear_path(training.data):
-        raise InputError(
-            f"linear_path needs a table with up to {MOST_INPUTS:,} inputs, whose tasks share its rows. Turn it off."
-        )
-    for other in alternatives(training)[1:]:
-        replace(other, config=other.config.updated(linear_path=False)).module(Mtl(), 1, 0)
     if networks is None:
-        given, has_maps = Networks.of(config.settings), any(map(is_per_pixel, tasks))
-        networks = method.networks(given, config["groups"], _Cost(training), has_maps)
+        given, reads_maps = Networks.of(config.settings), layout_for(tasks).reads_maps
+        networks = method.networks(given, config["groups"], _Cost(training), reads_maps)
     training = training.with_networks(networks)
     module = training.module(method, count, config["seed"])
     module.description = _description(module, training.config, training.data)
@@ -51,7 +70,7 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
 
 def networks_begun_with(folder: Path, module: GroupingModule) -> Networks | None:
     """Those of the run's checkpoint, where an earlier release chose others for the method than `module` has."""
-    checkpoint = latest_valid_checkpoint(folder / layout.CHECKPOINTS)
+    checkpoint = latest_valid_checkpoint(folder / paths.CHECKPOINTS)
     stored = checkpoint and CheckpointFiles().load_checkpoint(checkpoint)
     if not stored or not (description := stored.get(DESCRIPTION)):
         return None
@@ -59,7 +78,12 @@ def networks_begun_with(folder: Path, module: GroupingModule) -> Networks | None
         {name: value.shape for name, value in state.items() if name.startswith("models.")}
         for state in (stored["state_dict"], module.state_dict())
     ]
-    return None if shapes[0] == shapes[1] else Networks(description["backbone"], description["stem"])
+    if shapes[0] == shapes[1]:
+        return None
+    networks = Networks(description["backbone"], description["stem"])
+    for network in filter(None, networks[:2]):
+        check_parts(network, nn.Module)
+    return networks
 
 
 @dataclass
@@ -79,7 +103,7 @@ class _Cost:
 
     @cached_property
     def _has_flops(self) -> bool:
-        if self.training.data.tasks[0].own_examples:
+        if not layout_for(self.training.data.tasks).runs_every_model:
             return False
         return self._flops(self._models(Networks.of(self.training.config.settings), 1)) is not None
 
@@ -87,7 +111,7 @@ class _Cost:
         return self.training.with_networks(networks).module(Mtl(), count, 0).models
 
     def _flops(self, models: ModelSet) -> int | None:
-        served = served_models(models, [task % len(models) for task in range(len(models.tasks))])
+        served = models.served([task % len(models) for task in range(len(models.tasks))])
         return count_flops(served, self.training.data.sample_inputs())
 
 

@@ -30,6 +30,7 @@ class CheckpointCallback(Checkpoint):
         self._signal = 0
         self._handlers: dict[int, Any] = {}
         self._stopped_early = False
+        self._waiting_batch: int | None = None
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -58,14 +59,18 @@ class CheckpointCallback(Checkpoint):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        done = batch_idx + 1
-        if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:
-            return  # a gradient is half built, or the epoch's own checkpoint is next
-        if trainer.world_size == 1 or trainer.global_step % CHECK_EVERY == 0:
-            self._act(trainer, pl_module, due=time.monotonic() - self._saved_at >= self._seconds)
+        if _validates(trainer) and trainer.val_check_batch and (batch_idx + 1) % trainer.val_check_batch == 0:
+            self._waiting_batch = batch_idx  # on resuming, Lightning would leave this step's validation out
+        else:
+            self._after_batch(trainer, pl_module, batch_idx)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        batch_idx, self._waiting_batch = self._waiting_batch, None
+        if batch_idx is not None:
+            self._after_batch(trainer, pl_module, batch_idx)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._act(trainer, pl_module, due=True)
+        self._act(trainer, pl_module, due=_validates(trainer))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number, handler in self._handlers.items():
@@ -75,6 +80,13 @@ class CheckpointCallback(Checkpoint):
         if self._signal == number == signal.SIGINT:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         self._signal = number
+
+    def _after_batch(self, trainer: Trainer, module: LightningModule, batch_idx: int) -> None:
+        done = batch_idx + 1
+        if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:
+            return  # a gradient is half built, or the epoch's own checkpoint is next
+        if trainer.world_size == 1 or trainer.global_step % CHECK_EVERY == 0:
+            self._act(trainer, module, due=time.monotonic() - self._saved_at >= self._seconds)
 
     def _act(self, trainer: Trainer, module: LightningModule, due: bool) -> None:
         votes = [due, self._signal == signal.SIGINT, self._signal == signal.SIGTERM]
@@ -88,3 +100,7 @@ class CheckpointCallback(Checkpoint):
             self._saved_at = time.monotonic()
         if votes[1] or votes[2]:
             raise Stopped(signal.SIGTERM if votes[2] else signal.SIGINT)
+
+
+def _validates(trainer: Trainer) -> bool:
+    return (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0

@@ -10,6 +10,7 @@ import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from mtg.files.storage import FORMAT, check_format, replacing
+from mtg.training.restoring import DESCRIPTION
 
 log = logging.getLogger(__name__)
 LAST, PREVIOUS = "last.ckpt", "previous.ckpt"
@@ -46,6 +47,14 @@ def latest_valid_checkpoint(folder: Path) -> Path | None:
             log.warning("%s is damaged, so the run resumes from before it.", path)
             path.replace(path.with_suffix(".damaged"))
     return None
+
+
+def take_over(source: Path, folder: Path, description: dict[str, Any] | None) -> None:
+    """Start from the end of the same training in `source`, whose time has been counted already."""
+    if latest_valid_checkpoint(folder) is None and (source / LAST).exists() and is_valid(source / LAST):
+        checkpoint = CheckpointFiles().load_checkpoint(source / LAST)
+        checkpoint["callbacks"]["History"]["seconds"], checkpoint[DESCRIPTION] = 0.0, description
+        CheckpointFiles().save_checkpoint(checkpoint, folder / LAST)
 
 
 def is_valid(path: Path) -> bool:

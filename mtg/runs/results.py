@@ -3,24 +3,35 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 
 from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.data.batch import Batch, to_device, to_model_input
-from mtg.data.labels import OwnLabels
 from mtg.devices import exact_float32
-from mtg.files.storage import FORMAT, replacing
-from mtg.runs.comparability import differences_from_published
+from mtg.errors import InputError
+from mtg.layouts import Layout
 from mtg.tasks import MetricColumn
-from mtg.tasks.per_pixel import is_per_pixel
 from mtg.training.held_out import BlockTotals, HeldOut
 from mtg.training.metrics import Scores, totals_of
 from mtg.training.module import GroupingModule
+
+# What the published recipe fixes, besides the data itself.
+_RECIPE = ("backbone", "stem", "loss", "optimizer", "lr_scheduler", "monitor", "trunk", "tune")
+_TRAINER = (
+    "max_epochs",
+    "max_steps",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+    "limit_train_batches",
+    "limit_val_batches",
+    "val_check_interval",
+    "check_val_every_n_epoch",
+    "callbacks",
+)
+_DATA = ("size", "augmentation")
 
 
 @torch.no_grad()
@@ -79,18 +90,14 @@ def held_out_of_ensemble(
     return None if (totals := blocks.compute()) is None else HeldOut.of_ensemble(totals, known)
 
 
-def save_held_out(path: Path, held_out: HeldOut) -> None:
-    tensors = {"losses": held_out.losses.contiguous(), "labels": held_out.labels.contiguous()}
-    with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, {"mtg_format": str(FORMAT)}))
-
-
-def describe_data(config: Config, data: TaskDataModule, processes: int) -> dict[str, Any]:
+def describe_data(config: Config, data: TaskDataModule, layout: Layout, processes: int) -> dict[str, Any]:
     examples, differences = data.examples, differences_from_published(config, data, processes)
     return {
         "name": type(data).__name__,
         "source": examples.source,
-        "own_examples": isinstance(examples.labels, OwnLabels),
+        **layout.description(),
+        "relative_losses": layout.measures_every_task,
+        "rivals": list(layout.rivals),
         "fingerprint": data.fingerprint,
         "benchmark": examples.benchmark,
         "comparable": examples.comparable and not differences,
@@ -110,7 +117,7 @@ def _metrics_by_kind(module: GroupingModule, scores: Mapping[str, Scores]) -> di
         columns = declared | {name: MetricColumn(name, style="#.4g") for name in others}
         described = {
             "title": kind.title or type(kind).__name__,
-            "per_pixel": is_per_pixel(task),
+            "per_pixel": task.handler.per_pixel,
             "error": "accuracy" if "accuracy" in columns else None,
             "summary_metrics": list(kind.summary_metrics),
             "columns": {},
@@ -131,3 +138,31 @@ def _task_scores(module: GroupingModule, batches: Iterable[Batch], device: torch
 def _on_device(batches: Iterable[Batch], device: torch.device) -> Iterator[Batch]:
     for inputs, targets in batches:
         yield Batch(to_model_input(to_device(inputs, device)), to_device(targets, device))
+
+
+def differences_from_published(config: Config, data: TaskDataModule, processes: int) -> list[str]:
+    """What sets a run apart from published results. The preset with the benchmark's name is their recipe."""
+    examples = data.examples
+    if examples.benchmark is None:
+        return []
+    found = [] if examples.comparable else ["the data is not the full set in its published split"]
+    try:
+        published = Config.resolve([examples.benchmark], {})
+    except InputError:
+        return [*found, "mtg has no published recipe for this benchmark"]
+    theirs = published.data()
+    ours_and_theirs: dict[str, tuple[Any, Any]] = {
+        **{name: (config[name], published[name]) for name in _RECIPE},
+        **{
+            f"trainer.{name}": (config["trainer"].get(name), published["trainer"].get(name))
+            for name in _TRAINER
+        },
+        **{f"data.{name}": (getattr(data, name, None), getattr(theirs, name, None)) for name in _DATA},
+        "the batch size": (
+            data.batch_size * (1 if data.batch_size_is == "global" else processes),
+            theirs.batch_size,
+        ),
+    }
+    return found + [
+        f"{name} is not as published" for name, (ours, same) in ours_and_theirs.items() if ours != same
+    ]

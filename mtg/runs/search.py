@@ -1,4 +1,4 @@
-"""The trainings that HOA, TAG and DMTG need before their final one."""
+"""The trainings before a run's own: a method's search, an ensemble's members, and the trials of `tune`."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ class StoredSearch:
     ) -> Trained:
         """`method` keeps its state from the last step, and the models go back to their best epoch."""
         self.seed_used = seed = self.seed if seed is None else seed
-        folder = self.folder / f"{name}-seed{seed}"
+        folder = self.folder_of(name, seed)
         module = (self.recipe.with_networks(networks) if networks else self.recipe).module(
             method, count, seed
         )
@@ -42,3 +42,6 @@ class StoredSearch:
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}
         module.load_state_dict(best, strict=False)
         return Trained(module.models, module.val_losses)
+
+    def folder_of(self, name: str, seed: int) -> Path:
+        return self.folder / f"{name}-seed{seed}"

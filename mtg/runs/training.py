@@ -2,12 +2,11 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
-from weakref import WeakKeyDictionary
 
 import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
@@ -21,36 +20,47 @@ from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.data.seeding import seed_all
 from mtg.errors import InputError
-from mtg.files import layout
+from mtg.files import paths
 from mtg.models import ModelSet
 from mtg.models.linear_path import LinearPath
 from mtg.models.networks import Networks
-from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
+from mtg.runs.checkpoint_callback import CheckpointCallback
+from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint, take_over
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
-from mtg.runs.length import run_length
-from mtg.runs.mid_epoch import CheckpointsAfterValidation, LastStepValidation, ResumeByEpochs
+from mtg.runs.mid_epoch import LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
-from mtg.runs.trainer_options import check_batch_counts, show_profile, trainer_options
+from mtg.runs.trainer_options import check_batch_counts, run_length, show_profile, trainer_options
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
 from mtg.training.linear_fit import fit_linear_path
-from mtg.training.methods import Method
+from mtg.training.methods import Method, Mtl
 from mtg.training.module import GroupingModule
 
 _CHANGE_THE_OUTCOME = (EarlyStopping, WeightAveraging)
-_LINEAR_PATHS: WeakKeyDictionary[TaskDataModule, dict[str, LinearPath]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Training:
-    """What all trainings of a run share. The user's loggers and callbacks do not see one that `is_trial`."""
+    """What all trainings of a run share.
+
+    Attributes:
+        linear_fit: Fits the linear path, at most once for all copies of this object.
+        is_trial: The user's loggers and callbacks do not see it.
+        mtl_trial: The folder of a trial that trained naive MTL with this config, which need not be repeated.
+    """
 
     config: Config
     data: TaskDataModule
     processes: ProcessGroup
+    linear_fit: Callable[[], LinearPath]
     is_trial: bool = False
+    mtl_trial: Path | None = None
+
+    @classmethod
+    def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
+        return cls(config, data, processes, cache(lambda: fit_linear_path(data, config.loss())))
 
     def module(self, method: Method, count: int, seed: int) -> GroupingModule:
         config = self.config
@@ -58,9 +68,8 @@ class Training:
         backbone, stem, *_ = Networks.of(config.settings).split()
         seed_all(seed)
         shared = build(stem, nn.Module) if stem else None
-        models = ModelSet(
-            lambda: build(backbone, nn.Module), self.data.tasks, count, self.data.sample_inputs(), shared
-        )
+        example = self.data.sample_inputs()
+        models = ModelSet(lambda: build(backbone, nn.Module), self.data.tasks, count, example, shared)
         module = GroupingModule(
             models,
             method,
@@ -71,30 +80,32 @@ class Training:
             relative_loss=config["relative_loss"],
         )
         if config["linear_path"]:
-            models.linear_path = self._linear_path()
+            models.linear_path = LinearPath(example.shape[1], sum(models.layout.widths))  # `train` fits it
             method.expect_ties(
                 torch.from_numpy(self.data.examples.labels.counts(self.data.examples.splits["val"]))
             )
         return module
 
     def with_networks(self, networks: Networks) -> "Training":
-        return replace(self, config=replace(self.config, settings=self.config.settings | networks._asdict()))
-
-    def _linear_path(self) -> LinearPath:
-        """A study builds many modules on one data set, so it is fitted once."""
-        fitted, loss = _LINEAR_PATHS.setdefault(self.data, {}), repr(self.config["loss"])
-        if loss not in fitted:
-            fitted[loss] = fit_linear_path(self.data, self.config.loss())
-        return deepcopy(fitted[loss])
+        config = replace(self.config, settings=self.config.settings | networks._asdict())
+        return (
+            self if config.settings == self.config.settings else replace(self, config=config, mtl_trial=None)
+        )
 
     def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
         """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
-        settings, history, checkpoints = self.config.trainer(), History(), folder / layout.CHECKPOINTS
-        if self.is_trial:
-            kept: list[Callback] = [
-                callback for callback in settings.callbacks if isinstance(callback, _CHANGE_THE_OUTCOME)
-            ]
-            settings = replace(settings, callbacks=kept, logger=None, profiler=None)
+        settings, history, checkpoints = self.config.trainer(), History(), folder / paths.CHECKPOINTS
+        kept: list[Callback] = [one for one in settings.callbacks if isinstance(one, _CHANGE_THE_OUTCOME)]
+        unwatched = replace(settings, callbacks=kept, logger=None, profiler=None)
+        settings = unwatched if self.is_trial else settings
+        if (
+            self.mtl_trial
+            and type(module.method) is Mtl
+            and seed == self.config["seed"]
+            and settings == unwatched
+        ):
+            trial = self.mtl_trial / paths.CHECKPOINTS
+            self.processes.on_rank_zero(lambda: take_over(trial, checkpoints, module.description))
         callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
         callbacks += settings.callbacks
         has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
@@ -102,13 +113,15 @@ class Training:
             callbacks.append(ProgressDisplay(title))
         self.data.shuffle_seed = seed
         resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
+        if module.models.linear_path is not None and resume_from is None:
+            module.models.linear_path.load_state_dict(self.linear_fit().state_dict())
         with _refusals_as_input_errors(), without_denormals():
             trainer = Trainer(
                 **self.processes.trainer_arguments(),
                 **trainer_options(settings, folder / "logs"),
                 **run_length(settings, self.data, self.processes.size),
                 sync_batchnorm=settings.sync_batchnorm,
-                callbacks=[*callbacks, CheckpointsAfterValidation(checkpoints, settings.checkpoint_minutes)],
+                callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
                 plugins=[CheckpointFiles(), *environment_plugins()],
                 default_root_dir=folder,
                 enable_progress_bar=has_own_bar,

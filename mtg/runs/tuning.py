@@ -36,9 +36,9 @@ def alternatives(training: Training) -> list[Training]:
 def tune(training: Training, folder: Path) -> Tuned:
     """Every method of a study gets the same choice, and the trainings in `folder` serve them all."""
     config, tried = training.config, alternatives(training)
-    if all(own.config.settings == tried[0].config.settings for own in tried):
+    if all(other.config.settings == tried[0].config.settings for other in tried):
         return Tuned(training)
-    searches = [StoredSearch(replace(own, is_trial=True), folder, config["seed"]) for own in tried]
+    searches = [StoredSearch(replace(other, is_trial=True), folder, config["seed"]) for other in tried]
     losses = [_val_loss(search, f"tune-{number}") for number, search in enumerate(searches)]
     chosen = training.processes.on_rank_zero(lambda: losses.index(min(losses)))
     changed = dict([{}, *config["tune"]][chosen])
@@ -47,7 +47,12 @@ def tune(training: Training, folder: Path) -> Tuned:
     words = ", ".join(f"{key} {value}" for key, value in changed.items())
     log.info("Validation data chose %s.", words or "the config's own settings")
     summary = {"settings": changed, "val_losses": [loss if loss < math.inf else None for loss in losses]}
-    return Tuned(tried[chosen], chosen, sum(search.seconds for search in searches), summary)
+    trial = (
+        searches[chosen].folder_of(f"tune-{chosen}", config["seed"]) if losses[chosen] < math.inf else None
+    )
+    return Tuned(
+        replace(tried[chosen], mtl_trial=trial), chosen, sum(search.seconds for search in searches), summary
+    )
 
 
 def _val_loss(search: StoredSearch, name: str) -> float:

@@ -41,8 +41,18 @@ def completed(results: dict[str, Any]) -> dict[str, Any]:
         "monitor": None,
         "tuned": None,
     }
-    data = {"name": "", "source": None, "benchmark": None, "comparable": False, "differences": None}
+    data: dict[str, Any] = {
+        "name": "",
+        "source": None,
+        "benchmark": None,
+        "comparable": False,
+        "differences": None,
+    }
     data |= {"fingerprint": {}, "own_examples": False} | results.get("data", {})
+    data = {
+        "relative_losses": not data["own_examples"],
+        "rivals": ["embedding"] * data["own_examples"],
+    } | data
     if "metrics" not in results:
         tasks = results["tasks"]
         defaults["tasks"] = {name: task | {"val": _counted(task["val"])} for name, task in tasks.items()}

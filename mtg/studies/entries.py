@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtg.errors import InputError, listed
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import read_json
 from mtg.studies.stored import Role, StoredRun
 
@@ -77,7 +77,7 @@ class MethodRuns:
     @property
     def is_judged_relatively(self) -> bool:
         """Whether each task's loss counts as a fraction of naive MTL's, as in training. Otherwise, as it is."""
-        return self.criterion == "relative_loss" and not self.first.data["own_examples"]
+        return self.criterion == "relative_loss" and self.first.data["relative_losses"]
 
     @cached_property
     def held_out(self) -> pd.DataFrame:
@@ -117,9 +117,9 @@ class MethodRuns:
 
     def change(self, reference: "MethodRuns", metric: str, split: str = "test") -> pd.DataFrame:
         """By seed and task, the relative change from the reference's mean. NaN where that mean is 0."""
-        own = self.by_task(metric, split)
-        mean = reference.by_task(metric, split).mean()[own.columns]
-        return (own - mean) / mean.abs().where(mean != 0)
+        values = self.by_task(metric, split)
+        mean = reference.by_task(metric, split).mean()[values.columns]
+        return (values - mean) / mean.abs().where(mean != 0)
 
     def _task_losses(self, run: StoredRun) -> np.ndarray:
         """With a row for each column of `held_out`, and the tasks sorted by name."""
@@ -169,7 +169,7 @@ def ranked(entries: list[MethodRuns]) -> list[MethodRuns]:
 
 
 def read_study(folder: Path) -> tuple[list[MethodRuns], list[Unfinished]]:
-    path = folder / layout.STUDY
+    path = folder / paths.STUDY
     study = read_json(path)
     try:
         plan = [
@@ -182,8 +182,8 @@ def read_study(folder: Path) -> tuple[list[MethodRuns], list[Unfinished]]:
     finished: dict[tuple[str, int], dict[int, StoredRun]] = defaultdict(dict)
     unfinished = []
     for label, groups, seed, name in plan:
-        if not (folder / name / layout.RESULTS).exists():
-            unfinished.append(Unfinished(name, _last_line(folder / name / layout.FAILURE)))
+        if not (folder / name / paths.RESULTS).exists():
+            unfinished.append(Unfinished(name, _last_line(folder / name / paths.FAILURE)))
             continue
         try:
             finished[label, groups][seed] = StoredRun.load(folder / name)

@@ -7,10 +7,11 @@ from typing import Any
 
 from mtg.classes import parameters_of
 from mtg.config import Config
-from mtg.config.methods import method_class
+from mtg.config.schema import method_class
 from mtg.errors import InputError, unknown
 from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
+from mtg.layouts import RIVALS
 from mtg.models.networks import Networks
 
 
@@ -20,19 +21,17 @@ class MethodPlan:
 
     label: str
     config: Config
-    needs_own_examples: bool = False
+    is_layouts_rival: bool = False
 
 
 def default_entries(
     config: Config, groups: Sequence[int], method_args: Mapping[str, Any]
 ) -> list[MethodPlan]:
-    """The default method and the rivals that a user has. `embedding` is left out where tasks share their examples."""
+    """The default method and the rivals that a user has. The study keeps a layout's rival only for that layout."""
     equal_cost = ["wide", "ensemble"] if Networks.of(config.settings).has_width else ["ensemble"]
-    entries = method_entries(
-        config, ["stch-set", "mtl", "random", *equal_cost, "embedding"], groups, method_args
-    )
+    entries = method_entries(config, ["stch-set", "mtl", "random", *equal_cost, *RIVALS], groups, method_args)
     return [
-        replace(entry, needs_own_examples=entry.label == "embedding")
+        replace(entry, is_layouts_rival=entry.label in RIVALS)
         for entry in entries
         if entry.label not in equal_cost or entry.config["groups"] > 1
     ]
@@ -48,11 +47,12 @@ def method_entries(
         raise unknown("method_args setting", name, known)
     entries = []
     for method in methods:
-        own = {name: value for name, value in method_args.items() if name in takes[method]}
+        arguments = {name: value for name, value in method_args.items() if name in takes[method]}
         for count in groups:
             entries.append(
                 MethodPlan(
-                    method.rpartition(".")[2], config.updated(method=method, method_args=own, groups=count)
+                    method.rpartition(".")[2],
+                    config.updated(method=method, method_args=arguments, groups=count),
                 )
             )
     return entries

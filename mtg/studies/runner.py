@@ -11,14 +11,14 @@ from filelock import FileLock
 
 from mtg.config import Config
 from mtg.data import TaskDataModule
-from mtg.data.labels import OwnLabels
 from mtg.errors import InputError, listed
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import read_json, write_json, write_text
+from mtg.layouts import layout_for
 from mtg.runs import folder as run_folder
-from mtg.runs.building import checked_module
-from mtg.runs.data_record import check_same_data, record_data
+from mtg.runs.building import check_recipe, checked_module
 from mtg.runs.fit import fit
+from mtg.runs.folder import check_same_data, record_data
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import Training, quiet_lightning
 from mtg.studies.plan import MethodPlan
@@ -62,12 +62,13 @@ def run_study(
     if not entries or not seeds:
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     if out is not None:
-        entries = [replace(entry, config=entry.config.continuing(out / layout.RECIPE)) for entry in entries]
+        entries = [replace(entry, config=entry.config.continuing(out / paths.RECIPE)) for entry in entries]
     with quiet_lightning():
         processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
-        if not isinstance(data.examples.labels, OwnLabels):
-            entries = [entry for entry in entries if not entry.needs_own_examples]
-        counts = [_filed_under(Training(entry.config, data, processes)) for entry in entries]
+        check_recipe(shared := Training.of(entries[0].config, data, processes))
+        rivals = layout_for(data.tasks).rivals
+        entries = [entry for entry in entries if not entry.is_layouts_rival or entry.label in rivals]
+        counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
         planned = [
             _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
             for seed in seeds
@@ -79,12 +80,12 @@ def run_study(
 
     failed = []
     for job in jobs[index::shards]:
-        note = folder / job.folder / layout.FAILURE
-        if processes.on_rank_zero((folder / job.folder / layout.RESULTS).exists):
+        note = folder / job.folder / paths.FAILURE
+        if processes.on_rank_zero((folder / job.folder / paths.RESULTS).exists):
             continue
         try:
             note.unlink(missing_ok=True)
-            fit(job.config, folder / job.folder, True, finish, data, folder / layout.SEARCH)
+            fit(job.config, folder / job.folder, True, finish, shared, folder / paths.SEARCH)
         except Exception as error:
             if processes.size > 1 and not isinstance(error, InputError):
                 raise  # the other processes may not have failed, and would fall out of step
@@ -116,7 +117,7 @@ def _distinct(planned: Sequence[_Job]) -> list[_Job]:
 
 def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
     """Add the jobs to study.json. All runs of a study share one recipe and its data, or they could not be compared."""
-    study, recipe = folder / layout.STUDY, folder / layout.RECIPE
+    study, recipe = folder / paths.STUDY, folder / paths.RECIPE
     if not study.exists() and not recipe.exists():
         run_folder.check_usable(folder, jobs[0].config, resume=False)
     folder.mkdir(parents=True, exist_ok=True)
@@ -128,7 +129,7 @@ def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
             raise InputError(
                 f"The study in {folder} has other settings: {listed(differences)}. Choose another --out."
             )
-        for config in folder.glob(f"*/{layout.CONFIG}"):
+        for config in folder.glob(f"*/{paths.CONFIG}"):
             check_same_data(config.parent, data)
         record_data(folder, data)
         for job in jobs:
@@ -140,5 +141,5 @@ def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
 
 def _finish_study(folder: Path, finish: Callable[[Path], object]) -> None:
     with FileLock(folder / ".lock"):  # so that the last shard to end writes the tables last
-        if any(folder.glob(f"*/{layout.RESULTS}")):
+        if any(folder.glob(f"*/{paths.RESULTS}")):
             finish(folder)

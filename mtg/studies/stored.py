@@ -11,16 +11,61 @@ import pandas as pd
 import safetensors
 
 from mtg.errors import InputError
-from mtg.files import layout
+from mtg.files import paths
 from mtg.files.storage import check_format, read_json
 from mtg.grouping import Grouping
 from mtg.studies.compatibility import completed
-from mtg.studies.metrics import KindMetrics
 from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CLASS
 
 STANDARD_METRICS = ["accuracy", "f1", "auroc", "rmse", "r2", "loss"]
 _TOTALS = ["total_error", "mean_loss", "worst_loss"]
 _SPLITS = ("val", "test")
+
+
+@dataclass(frozen=True)
+class ColumnFormat:
+    """How a metric is shown: times `scale`, in the format `style`."""
+
+    heading: str
+    scale: float
+    style: str
+    higher_is_better: bool | None
+
+
+LOSS = ColumnFormat("Loss", 1, ".4f", higher_is_better=False)
+
+
+@dataclass(frozen=True)
+class KindMetrics:
+    """
+    Attributes:
+        title: What tables call the kind.
+        accuracy: The metric, from 0 to 1, whose complement is the error rate. None if there is none.
+        summary_metrics: Those that Δm% averages.
+        columns: By metric, in display order, with the loss last.
+    """
+
+    title: str
+    accuracy: str | None
+    summary_metrics: list[str]
+    columns: dict[str, ColumnFormat]
+
+    @classmethod
+    def from_json(cls, kind: dict[str, Any]) -> "KindMetrics":
+        columns: dict[str, ColumnFormat] = {}
+        for name, column in kind["columns"].items():
+            heading = column["heading"]
+            if heading in (other.heading for other in columns.values()):  # one column would hide the other
+                heading = f"{heading} ({name})"
+            columns[name] = ColumnFormat(
+                heading, column["scale"], column["style"], column["higher_is_better"]
+            )
+        columns.setdefault("loss", LOSS)
+        for column in columns.values():
+            format(0.0, column.style)  # a bad style fails here, where the file can be named
+        if undescribed := {kind["error"] or "loss", *kind["summary_metrics"]} - columns.keys():
+            raise KeyError(min(undescribed))
+        return cls(kind["title"], kind["error"], kind["summary_metrics"], columns)
 
 
 class Role(Enum):
@@ -65,7 +110,7 @@ class StoredRun:
 
     @classmethod
     def load(cls, folder: Path) -> "StoredRun":
-        path = folder / layout.RESULTS
+        path = folder / paths.RESULTS
         results = read_json(path)
         try:
             return cls._parse(folder, completed(results))
@@ -92,7 +137,7 @@ class StoredRun:
         margins["judged"] = ~((val["count"] < FEWEST_EXAMPLES) | (val["minority_count"] < FEWEST_OF_A_CLASS))
         margins["clear"] = margins["judged"] & (margins["loss"] > CLEAR_MARGIN * margins["standard_error"])
         losses = np.array(results["loss_matrix"]["val"], dtype=float).reshape(len(tasks), results["groups"])
-        grouping = _grouping(results, folder / layout.GROUPING)
+        grouping = _grouping(results, folder / paths.GROUPING)
         return cls(folder, Role(results["role"]), results, grouping, kinds, totals, metrics, margins, losses)
 
     @property
@@ -106,7 +151,7 @@ class StoredRun:
     @cached_property
     def held_out(self) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """The held-out loss sums and label counts, by block of validation rows and task. None if it has none."""
-        path = self.folder / layout.HELD_OUT
+        path = self.folder / paths.HELD_OUT
         if not path.exists():
             return None
         try:
@@ -172,7 +217,9 @@ def _metrics(tasks: dict[str, Any], split: str, kinds: list[tuple[KindMetrics, p
     metrics = _by_task(tasks, split, list(dict.fromkeys(names)))
     metrics["group"] = [task["group"] for task in tasks.values()]
     metrics["error_or_loss"] = metrics["loss"]
-    for kind, own in kinds:
+    for kind, names_of_kind in kinds:
         if kind.accuracy:
-            metrics.loc[own, "error_or_loss"] = 100 * (1 - metrics.loc[own, kind.accuracy])
+            metrics.loc[names_of_kind, "error_or_loss"] = 100 * (
+                1 - metrics.loc[names_of_kind, kind.accuracy]
+            )
     return metrics

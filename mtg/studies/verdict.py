@@ -161,7 +161,8 @@ def steady_pairs(entry: MethodRuns) -> tuple[int, int]:
     patterns = Counter(map(tuple, entry.by_task("group").to_numpy().T))
     servers, sizes = np.array(list(patterns)), np.array(list(patterns.values()))
     apart = sum(
-        size * sizes[(servers != own).all(axis=1)].sum() for own, size in zip(servers, sizes, strict=True)
+        size * sizes[(servers != pattern).all(axis=1)].sum()
+        for pattern, size in zip(servers, sizes, strict=True)
     )
     return int((sizes * (sizes - 1)).sum() // 2), int(apart // 2)
 

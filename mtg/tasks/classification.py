@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtg.tasks.kind import MetricColumn, TaskKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task, TaskKind
 
 _COLUMNS = {
     "accuracy": MetricColumn("Accuracy %", 100, ".2f"),
@@ -31,6 +30,7 @@ class Binary(TaskKind):
     metric_columns: ClassVar[Mapping[str, MetricColumn]] = _COLUMNS
     summary_metrics = ("accuracy",)
     distils = True
+    decodes_alike = True
 
     def constant_outputs(self, task: Task) -> Tensor:
         return _log_frequencies(task).diff()
@@ -66,6 +66,7 @@ class Multiclass(TaskKind):
     metric_columns: ClassVar[Mapping[str, MetricColumn]] = _COLUMNS
     summary_metrics = ("accuracy",)
     distils = True
+    decodes_alike = True
 
     def outputs(self, task: Task) -> int:
         return len(task.classes)

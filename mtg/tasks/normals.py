@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mtg.errors import InputError
-from mtg.tasks.kind import MetricColumn
 from mtg.tasks.per_pixel import PerPixelKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task
 
 _BINS_A_DEGREE = 1000
 _THRESHOLDS = {"within_11_25": 11.25, "within_22_5": 22.5, "within_30": 30}

@@ -7,8 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mtg.errors import InputError
-from mtg.tasks.kind import TaskKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import Task, TaskKind
 
 MAX_OUTPUT_VALUES = 2**28  # for one image, over all models: 1 GiB in float32
 
@@ -37,6 +36,7 @@ class PerPixelKind(TaskKind):
     """
 
     relative_loss = True
+    per_pixel = True
     label_type = "map"
     ignored: ClassVar[float | None] = None
     interpolates: ClassVar[bool] = False
@@ -60,8 +60,8 @@ class PerPixelKind(TaskKind):
     def columns(self, task: Task, answers: np.ndarray, probabilities: bool = False) -> dict[str, np.ndarray]:
         """One column, whose cells are the maps."""
         cells = np.empty(len(answers), dtype=object)
-        for row, own in enumerate(self.as_map(task, answers)):
-            cells[row] = own
+        for row, values in enumerate(self.as_map(task, answers)):
+            cells[row] = values
         return {task.name: cells}
 
     @abstractmethod
@@ -71,10 +71,6 @@ class PerPixelKind(TaskKind):
     @abstractmethod
     def metrics_from(self, task: Task, statistics: Tensor) -> dict[str, Any]:
         """The metrics, from the `statistics` of a whole split."""
-
-
-def is_per_pixel(task: Task) -> bool:
-    return isinstance(task.handler, PerPixelKind)
 
 
 def check_output_size(height: int, width: int, outputs: int) -> None:

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from mtg.errors import InputError
-from mtg.tasks.kind import MetricColumn
 from mtg.tasks.per_pixel import PerPixelKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task
 
 _ERRORS = {
     "absolute_error": MetricColumn("Absolute error", style="#.4g", higher_is_better=False),

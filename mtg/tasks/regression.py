@@ -8,8 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from mtg.devices import in_float64
-from mtg.tasks.kind import MetricColumn, TaskKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task, TaskKind
 
 
 class Regression(TaskKind):
@@ -27,6 +26,7 @@ class Regression(TaskKind):
     }
     summary_metrics = ("rmse",)
     relative_loss = True
+    decodes_alike = True
 
     def fit(self, task: Task, labels: np.ndarray) -> Task:
         return replace(task, mean=float(labels.mean()), std=float(labels.std()))

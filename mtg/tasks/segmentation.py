@@ -9,9 +9,8 @@ from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.tasks.classification import Multiclass
-from mtg.tasks.kind import MetricColumn
 from mtg.tasks.per_pixel import PerPixelKind
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task
 
 MAX_PIXEL_CLASSES = 2048  # float16 holds the positions exactly, and the cache stores them so
 

@@ -1,19 +1,18 @@
-"""What is predicted: a task, and the statistics that its training labels give it."""
+"""What is predicted: a task, and the kind that gives its labels their meaning."""
 
-import importlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from mtg.classes import import_class, path_of
 from mtg.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from mtg.tasks.kind import TaskKind
 
 MAX_TASKS = 10_000
 
@@ -27,6 +26,8 @@ _BUILT_IN = {
     "normals": "Normals",
 }
 
+MAX_CLASSES = 10_000
+
 
 @cache
 def kind_named(name: str) -> "TaskKind":
@@ -37,8 +38,7 @@ def kind_named(name: str) -> "TaskKind":
     """
     if name not in _BUILT_IN and "." not in name:
         raise unknown("task kind", name, _BUILT_IN)
-    base = importlib.import_module("mtg.tasks").TaskKind  # the kinds import this file
-    return import_class(_BUILT_IN.get(name, name), base, "mtg.tasks")()
+    return import_class(_BUILT_IN.get(name, name), TaskKind, "mtg.tasks")()
 
 
 @dataclass(frozen=True)
@@ -127,3 +127,144 @@ def alike(tasks: Sequence[Task]) -> list[list[int]]:
     for index, task in enumerate(tasks):
         blocks.setdefault((task.kind, task.outputs), []).append(index)
     return list(blocks.values())
+
+
+@dataclass(frozen=True)
+class MetricColumn:
+    """How a report shows a metric.
+
+    >>> MetricColumn("Accuracy %", scale=100, style=".2f").higher_is_better
+    True
+
+    Args:
+        heading: The column's heading.
+        scale: Multiplies the value, as 100 does for a percentage.
+        style: A format specification.
+        higher_is_better: The direction in which the metric improves.
+    """
+
+    heading: str
+    scale: float = 1
+    style: str = ".3f"
+    higher_is_better: bool = True
+
+
+class TaskKind(ABC):
+    """All that differs between kinds of task. A subclass needs only `loss`, and keeps no state.
+
+    A task names it by its class path. Labels reach `loss` and `metrics` as floats, less the task's `mean`
+    and divided by its `std`, and are never missing there.
+
+    >>> class Count(TaskKind):
+    ...     def loss(self, outputs, targets):
+    ...         return outputs[..., 0].exp() - targets * outputs[..., 0]
+    ...     def decode(self, task, outputs):
+    ...         return outputs[..., 0].exp()
+    >>> Count().loss(torch.zeros(2, 1), torch.tensor([0.0, 3.0]))
+    tensor([1., 1.])
+
+    Attributes:
+        label_type: How a table's column is read: as yes and no, as sorted classes, or as numbers.
+        title: Heads the kind's table in a report. By default, the name of its class.
+        metric_columns: How a report shows each of `metrics`. One that is left out gets its own name.
+        summary_metrics: The metrics that count towards Δm%.
+        distils: Whether the models learn from each other's predictions, through `distillation_loss`.
+        relative_loss: Whether the setting of this name weighs the task by 1 / its loss, which must be positive.
+        per_pixel: Whether a label is a map. `PerPixelKind` sets it.
+        decodes_alike: Whether `decode` and `columns` read only a task's classes, and put numbers on its scale by
+            its `std` and `mean`. One call then serves many tasks. A subclass does not inherit it.
+    """
+
+    label_type: ClassVar[Literal["flag", "class", "number", "map"]] = "number"
+    title: ClassVar[str] = ""
+    metric_columns: ClassVar[Mapping[str, MetricColumn]] = {}
+    summary_metrics: ClassVar[tuple[str, ...]] = ()
+    distils: ClassVar[bool] = False
+    relative_loss: ClassVar[bool] = False
+    per_pixel: ClassVar[bool] = False
+    decodes_alike: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.decodes_alike = vars(cls).get("decodes_alike", False)
+
+    # Labels
+
+    def class_count(self, task: Task) -> int:
+        """0 where the labels are no classes."""
+        return {"flag": 2, "class": len(task.classes)}.get(self.label_type, 0)
+
+    def check_task(self, task: Task) -> None:
+        """Refuse a task that is declared wrongly."""
+        if self.label_type == "class" and not 2 <= len(task.classes) <= MAX_CLASSES:
+            raise InputError(
+                f"Task {task.name!r} has {len(task.classes):,} classes, and a multi-class task takes 2 to "
+                f"{MAX_CLASSES:,}. Leave it out, or change its kind."
+            )
+
+    def check_labels(self, task: Task, labels: np.ndarray) -> None:
+        """Refuse labels that this kind cannot have."""
+        valid, rule = np.isfinite(labels), "finite numbers"
+        if classes := self.class_count(task):
+            valid = (labels >= 0) & (labels < classes) & (labels == labels.round())
+            rule = f"whole numbers from 0 to {classes - 1}"
+        if not valid.all():
+            raise InputError(
+                f"Task {task.name!r} has the label {labels[~valid][0]:g}, and {task.kind} labels are {rule}, "
+                "or NaN where missing. Correct the label, or change the task's kind."
+            )
+
+    def fit(self, task: Task, labels: np.ndarray) -> Task:
+        """The task with what its training labels say: by default, the class frequencies."""
+        if not (classes := self.class_count(task)):
+            return task
+        counts = np.bincount(labels.astype(np.int64), minlength=classes)
+        return replace(task, shares=tuple((counts / len(labels)).tolist()))
+
+    # Head and loss
+
+    def outputs(self, task: Task) -> int:
+        """The width of the task's head."""
+        return 1
+
+    def constant_outputs(self, task: Task) -> Tensor:
+        """The outputs of the best predictor that ignores its input. The head starts there."""
+        return torch.zeros(self.outputs(task))
+
+    @abstractmethod
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """From outputs of shape (..., width) and targets of shape (...), a loss of shape (...)."""
+
+    def distillation_loss(self, outputs: Tensor, teachers: Tensor) -> Tensor:
+        """Each model's loss with the models' own predictions as labels.
+
+        `outputs` has the shape (batch, K, ..., width). `teachers` broadcasts against it, and says how much
+        each model's prediction counts. Only the gradient of the result is used.
+        """
+        raise NotImplementedError
+
+    def evidence(self, outputs: Tensor) -> Tensor:
+        """One number for each prediction. The probe compares two tasks by its gradient."""
+        return outputs.sum(dim=-1)
+
+    # Metrics and decoding
+
+    def metrics(self, task: Task, outputs: Tensor, labels: Tensor) -> dict[str, Any]:
+        """Of a whole split, with at least one label, in float64 on the CPU. None for what is undefined."""
+        return {}
+
+    def takes(self, task: Task, metric: Any) -> bool:
+        """Whether one of torchmetrics' own metrics can score this task's decoded answers."""
+        return False
+
+    def decode(self, task: Task, outputs: Tensor) -> Tensor:
+        """The answers of the deployed model, from outputs of shape (batch, width). It must be exportable."""
+        return outputs.squeeze(-1)
+
+    def columns(self, task: Task, answers: np.ndarray, probabilities: bool = False) -> dict[str, np.ndarray]:
+        """The task's columns in a table of predictions, from its decoded answers."""
+        if answers.ndim > 1:
+            return {f"{task.name}:{position}": column for position, column in enumerate(answers.T)}
+        if self.label_type == "class" and np.issubdtype(answers.dtype, np.integer):
+            return {task.name: np.array(task.classes, dtype=object)[answers]}
+        return {task.name: answers}

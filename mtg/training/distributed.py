@@ -5,6 +5,8 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from mtg.devices import with_gradient_of
+
 
 def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
@@ -20,11 +22,6 @@ def summed(local: Tensor) -> Tensor:
     if world_size() > 1:
         dist.all_reduce(total)
     return total
-
-
-def with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
-    """Exactly `value`, but back-propagating into `source`."""
-    return value + (source - source.detach())
 
 
 def summed_with_gradient(local: Tensor) -> Tensor:

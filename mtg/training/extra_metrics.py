@@ -10,7 +10,6 @@ from torchmetrics import Metric
 
 from mtg.errors import InputError
 from mtg.tasks import MetricColumn, Task
-from mtg.tasks.per_pixel import is_per_pixel
 
 
 class ExtraMetrics:
@@ -29,7 +28,7 @@ class ExtraMetrics:
                     "those of torchmetrics.regression."
                 )
             taken = {*self._metrics, "count", "loss", "margin"}
-            taken |= {own for task in tasks for own in task.handler.metric_columns}
+            taken |= {column for task in tasks for column in task.handler.metric_columns}
             self._metrics[name if name not in taken else f"{name}_{len(self._metrics) + 1}"] = metric
 
     def columns(self, task: Task) -> dict[str, MetricColumn]:
@@ -70,4 +69,4 @@ def _suits(metric: Metric, task: Task) -> bool:
         cls.__module__.startswith(("torchmetrics.classification", "torchmetrics.regression"))
         for cls in type(metric).__mro__
     ) and not type(metric).__module__.startswith("torchmetrics.")
-    return not is_per_pixel(task) and (is_users_own or task.handler.takes(task, metric))
+    return not task.handler.per_pixel and (is_users_own or task.handler.takes(task, metric))

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from mtg.data.sampling import BLOCKS
+from mtg.layouts.losses import ExampleLosses
 from mtg.training.distributed import gathered
-from mtg.training.loss_matrix import ExampleLosses
 from mtg.training.method import Method
 
 FOLDS = 10
@@ -34,12 +34,7 @@ class BlockTotals:
         self._knows_rows &= len(expected) == len(losses.sums)
         if not self._knows_rows:
             return
-        values = torch.cat([losses.sums, losses.counts[:, None]], dim=1).transpose(1, 2).float()
-        blocks = torch.as_tensor(expected).to(values.device, non_blocking=True)
-        if losses.task is None:
-            self._totals.index_add_(0, blocks, values)
-        else:
-            self._totals.flatten(0, 1).index_add_(0, blocks * losses.tasks + losses.task, values[:, 0])
+        losses.add_to(self._totals, torch.as_tensor(expected).to(losses.sums.device, non_blocking=True))
 
     def compute(self) -> Tensor | None:
         """None if a loader of the user's own gave other batches than the blocks describe."""

@@ -1,17 +1,14 @@
 """Fits the linear path: for each task a linear model under its own loss, with a cross-validated penalty."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mtg.data import TaskDataModule
+from mtg.layouts import Layout, layout_for
 from mtg.models.linear_path import LinearPath
-from mtg.models.model_set import constant_outputs
-from mtg.tasks.task import Task
-from mtg.training.loss import Loss
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss import Loss, LossMatrix
 
 MOST_INPUTS = 4096  # it decomposes their covariance
 _PENALTIES = torch.tensor([1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 30.0])
@@ -22,20 +19,24 @@ _SMALLEST_SCALE = 0.003
 
 
 def suits_linear_path(data: TaskDataModule) -> bool:
-    inputs, targets = data.sample_batch(2)
-    is_table = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
-    return is_table and isinstance(targets, Tensor) and inputs.shape[1] <= MOST_INPUTS
+    inputs = data.sample_inputs()
+    is_row_of_numbers = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
+    return layout_for(data.tasks).takes_linear_path and is_row_of_numbers and inputs.shape[1] <= MOST_INPUTS
 
 
 def fit_linear_path(data: TaskDataModule, loss: Loss) -> LinearPath:
     """On training rows alone, so that the validation data stays a fair judge of it."""
-    tasks, constant = data.tasks, constant_outputs(data.tasks)
+    tasks, layout = data.tasks, layout_for(data.tasks)
+    constant = layout.constant_outputs()
     inputs, targets = data.sample_batch(min(max(_MOST_OUTPUTS // len(constant), _FEWEST_ROWS), _MOST_ROWS))
-    problem = _Problem(inputs.float(), targets, tasks, loss)
+    problem = _Problem(inputs.float(), targets, layout, loss)
     fold = torch.arange(len(targets)) % _FOLDS
     folds = min(_FOLDS, -(-_ENOUGH_HELD_OUT * _FOLDS // len(targets)))
     held_out = torch.stack(
-        [problem.totals(problem.fit(fold != own, _PENALTIES[:, None]), fold == own) for own in range(folds)]
+        [
+            problem.totals(problem.fit(fold != held, _PENALTIES[:, None]), fold == held)
+            for held in range(folds)
+        ]
     ).sum(dim=0)
     losses, best = held_out[:, :-1].nan_to_num(torch.inf).min(dim=1)  # the last penalty leaves a constant
     left = (losses / held_out[:, -2]).sqrt().nan_to_num(1.0).clamp(_SMALLEST_SCALE, 1)
@@ -52,13 +53,13 @@ def fit_linear_path(data: TaskDataModule, loss: Loss) -> LinearPath:
 class _Problem:
     """On the inputs' principal axes, scaled so that L-BFGS needs few steps however collinear they are."""
 
-    def __init__(self, inputs: Tensor, targets: Any, tasks: Sequence[Task], loss: Loss) -> None:
+    def __init__(self, inputs: Tensor, targets: Any, layout: Layout, loss: Loss) -> None:
         self.mean = inputs.mean(dim=0)
         centred = (inputs - self.mean).double()
         variances, axes = torch.linalg.eigh(centred.T @ centred / len(inputs))
         self.axes, self._variances = axes.float(), variances.float().clamp(min=0)
         self._inputs, self._targets = (centred @ axes).float(), targets
-        self._constant, self._matrix = constant_outputs(tasks), LossMatrix(tasks, loss)
+        self._constant, self._matrix = layout.constant_outputs(), LossMatrix(layout, loss)
 
     @torch.enable_grad()
     def fit(self, rows: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,14 @@
-"""Changes to the loss of one prediction."""
+"""From the loss of one prediction to the m×K loss matrix."""
 
 from torch import Tensor
 
+from mtg.data.batch import Targets, tensors_of
+from mtg.devices import full_precision
+from mtg.layouts import Layout
+from mtg.layouts.losses import ExampleLosses
+from mtg.layouts.served import Outputs
 from mtg.tasks import Binary, Multiclass, Regression, Task
+from mtg.training.distributed import summed_with_gradient
 
 
 class Loss:
@@ -43,3 +49,27 @@ class Loss:
         if outputs.shape[-1] == 1:
             return method(outputs.squeeze(-1), targets)
         return method(outputs.flatten(0, -2), targets.flatten().long()).view(targets.shape)
+
+
+class LossMatrix:
+    """L[i, k], the mean loss of task i under model k over the labels of all devices."""
+
+    def __init__(self, layout: Layout, loss: Loss) -> None:
+        self._layout, self._loss = layout, loss
+
+    def __call__(
+        self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The matrix, and which tasks have a label in the batch. Takes one all-reduce.
+
+        `teachers`, m×K, adds the pull of the models' class probabilities to the gradient. No value changes.
+        """
+        totals = summed_with_gradient(self.per_example(outputs, targets, teachers).totals())
+        counts = totals[:, -1].detach()
+        return self._layout.loss_matrix(totals[:, :-1], counts), counts > 0
+
+    def per_example(
+        self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
+    ) -> ExampleLosses:
+        with full_precision(tensors_of(targets)[0]):
+            return self._layout.losses(self._loss, outputs, targets, teachers)

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtg.data.batch import OwnTargets, Targets
-from mtg.models.readout import Outputs
-from mtg.models.served import served_outputs
-from mtg.tasks.per_pixel import PerPixelKind
+from mtg.data.batch import Targets
+from mtg.errors import unknown
+from mtg.layouts import Layout
+from mtg.layouts.losses import ExampleLosses
+from mtg.layouts.served import Outputs
 from mtg.tasks.task import Task
 from mtg.training.distributed import gathered
 from mtg.training.extra_metrics import ExtraMetrics
-from mtg.training.loss_matrix import ExampleLosses
 
 Scores = dict[str, Any]
 
@@ -51,98 +51,63 @@ class MeanLosses:
 class TaskScores:
     """Each task's metrics under the model that `assignment` gives it, and its margin over the next best."""
 
-    def __init__(
-        self, tasks: Sequence[Task], assignment: Sequence[int], extra: ExtraMetrics | None = None
-    ) -> None:
-        self._tasks, self._assignment, self._extra = tasks, torch.tensor(assignment), extra
-        self._sums: dict[str | int, Tensor] = {}  # by name, and a per-pixel task's statistics by its position
-        self._kept: list[tuple[Any, ...]] = []
+    def __init__(self, layout: Layout, assignment: Sequence[int], extra: ExtraMetrics | None = None) -> None:
+        self._layout, self._assignment, self._extra = layout, torch.tensor(assignment), extra
+        self._sums: dict[Any, Tensor] = {}  # the losses' by name, and the layout's by task
+        self._kept: list[Any] = []
 
     def update(self, outputs: Outputs, losses: ExampleLosses, targets: Targets) -> None:
         self._add_losses(losses)
-        served = served_outputs(outputs, losses.task, self._assignment, self._tasks)
-        if isinstance(served, Tensor):
-            parts = targets if isinstance(targets, OwnTargets) else [targets]
-            self._kept.append(
-                (served[:, 0].cpu(), *(part.cpu() for part in parts if isinstance(part, Tensor)))
-            )
-            return
-        per_image: list[Any] = []
-        for index, (task, (own,), labels) in enumerate(zip(self._tasks, served, targets, strict=True)):
-            if own is None:
-                per_image.append(None)
-            elif isinstance(task.handler, PerPixelKind):
-                own, labels = own.cpu(), labels.cpu()
-                if (known := labels.isfinite().all(dim=-1)).any():
-                    self._add(
-                        index, task.handler.statistics(task, own[known].double(), labels[known].double())
-                    )
-                per_image.append(None)
-            else:
-                per_image.append((own.cpu(), labels.cpu()))
-        self._kept.append((per_image,))
+        kept, sums = self._layout.gather(self._layout.of_servers(outputs, self._assignment, targets), targets)
+        self._kept.append(kept)
+        for task, value in sums.items():
+            self._add(task, value)
 
     def compute(self, only: Collection[int] | None = None) -> dict[str, Scores]:
         everyone = gathered((self._sums, self._kept))
-        sums: dict[str | int, Tensor] = {}
-        for own, _ in everyone:
-            sums |= {key: sums.get(key, 0) + value for key, value in own.items()}
-        predictions = self._by_task([batch for _, kept in everyone for batch in kept])
-        scores = {}
-        for index, task in enumerate(self._tasks):
-            if only is None or index in only:
-                count = int(sums["examples"][index])
-                scores[task.name] = {
-                    "count": count,
-                    "loss": float(sums["losses"][index] / sums["weights"][index]) if count else None,
-                    **self._metrics(task, predictions[index], sums.get(index), count),
-                    "margin": self._margin(sums, index, count),
-                }
-        return scores
+        sums: dict[Any, Tensor] = {}
+        for process_sums, _ in everyone:
+            sums |= {key: sums.get(key, 0) + value for key, value in process_sums.items()}
+        tasks = {
+            index: task for index, task in enumerate(self._layout.tasks) if only is None or index in only
+        }
+        counts, kept = (
+            sums["examples"].long().tolist(),
+            [batch for _, batches in everyone for batch in batches],
+        )
+        metrics = self._layout.metrics([index for index in tasks if counts[index]], kept, sums, self._score)
+        return {
+            task.name: {
+                "count": counts[index],
+                "loss": float(sums["losses"][index] / sums["weights"][index]) if counts[index] else None,
+                **metrics.get(index, dict.fromkeys(task.handler.metric_columns)),
+                "margin": self._margin(sums, index, counts[index]),
+            }
+            for index, task in tasks.items()
+        }
 
     def _add(self, key: str | int, value: Tensor) -> None:
         self._sums[key] = self._sums.get(key, 0) + value
 
     def _add_losses(self, losses: ExampleLosses) -> None:
         sums, weights = losses.sums.cpu().double(), losses.counts.cpu().double()
-        servers = (
-            self._assignment[None] if losses.task is None else self._assignment[losses.task.cpu()][:, None]
-        )
-        own = sums.gather(1, servers[:, None].expand(len(sums), 1, -1))
-        excess = sums - own
+        served = sums.gather(1, losses.by_column(self._assignment)[:, None].expand(len(sums), 1, -1))
+        excess = sums - served
         for name, values in {
             "examples": (weights > 0).double(),
             "weights": weights,
             "weights²": weights.square(),
-            "losses": own[:, 0],
+            "losses": served[:, 0],
             "excess": excess,
             "excess²": excess.square(),
             "excess × weights": excess * weights[:, None],
         }.items():
             self._add(name, losses.by_task(values))
 
-    def _by_task(self, batches: list[tuple[Any, ...]]) -> list[tuple[Tensor, ...] | None]:
-        """Each task's outputs and labels, or None for a per-pixel task."""
-        if isinstance(batches[0][0], list):
-            by_task = zip(*(per_image for (per_image,) in batches), strict=True)
-            return [own[0] and tuple(map(torch.cat, zip(*own, strict=True))) for own in by_task]
-        outputs, labels, *task_of_row = map(torch.cat, zip(*batches, strict=True))
-        widths = [task.outputs for task in self._tasks]
-        if not task_of_row:
-            return list(zip(outputs.split(widths, dim=1), labels.T, strict=True))
-        rows = (
-            task_of_row[0].argsort(stable=True).split(task_of_row[0].bincount(minlength=len(widths)).tolist())
-        )
-        return [(outputs[own, :width], labels[own]) for own, width in zip(rows, widths, strict=True)]
-
-    def _metrics(self, task: Task, predictions: Any, statistics: Any, count: int) -> Scores:
-        kind = task.handler
-        if count == 0:
-            return dict.fromkeys(kind.metric_columns)
-        if isinstance(kind, PerPixelKind):
-            return kind.metrics_from(task, statistics)
-        outputs, labels = (part[predictions[1].isfinite()].double() for part in predictions)
-        metrics = {name: _plain(value) for name, value in kind.metrics(task, outputs, labels).items()}
+    def _score(self, task: Task, outputs: Tensor, labels: Tensor) -> Scores:
+        known = labels.isfinite()
+        outputs, labels = outputs[known].double(), labels[known].double()
+        metrics = {name: _plain(value) for name, value in task.handler.metrics(task, outputs, labels).items()}
         return metrics | (self._extra.of(task, outputs, labels) if self._extra else {})
 
     def _margin(self, sums: Mapping[str | int, Tensor], task: int, count: int) -> Scores | None:
@@ -174,3 +139,40 @@ def totals_of(scores: Mapping[str, Scores]) -> dict[str, float | None]:
 
 def _plain(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else value
+
+
+class Monitor:
+    """A validation metric other than the loss, which picks the epoch.
+
+    It scores every model, since which one serves a task is known only when validation ends.
+    """
+
+    def __init__(self, name: str, layout: Layout, models: int, extra: ExtraMetrics) -> None:
+        columns = {
+            key: shown
+            for task in layout.tasks
+            for key, shown in {**task.handler.metric_columns, **extra.columns(task)}.items()
+        }
+        if name not in columns:
+            raise unknown("metric to monitor:", name, ["loss", *columns])
+        self.name, self.higher_is_better = name, columns[name].higher_is_better
+        self._layout, self._models, self._extra = layout, models, extra
+        self.reset()
+
+    def reset(self) -> None:
+        self._scores = [
+            TaskScores(self._layout, [k] * len(self._layout.tasks), self._extra) for k in range(self._models)
+        ]
+
+    def update(self, outputs: Outputs, losses: ExampleLosses, targets: Targets) -> None:
+        for scores in self._scores:
+            scores.update(outputs, losses, targets)
+
+    def compute(self, assignment: Sequence[int]) -> Tensor:
+        """By task, under its serving model. NaN for a task that has no such metric."""
+        scores: dict[str, Scores] = {}
+        for model, of_model in enumerate(self._scores):
+            scores |= of_model.compute({task for task, server in enumerate(assignment) if server == model})
+        self.reset()
+        values = [scores[task.name].get(self.name) for task in self._layout.tasks]
+        return torch.tensor([math.nan if value is None else value for value in values])

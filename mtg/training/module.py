@@ -18,18 +18,16 @@ from mtg.classes import compatibility_hint
 from mtg.data.batch import Batch, Inputs, size_of
 from mtg.errors import InputError
 from mtg.grouping import Grouping
+from mtg.layouts.losses import ExampleLosses
+from mtg.layouts.served import Outputs, ServedModels
 from mtg.models import ModelSet
 from mtg.models.batch_norm import check_not_replaced
-from mtg.models.readout import Outputs
-from mtg.models.served import ServedModels, served_models
 from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
 from mtg.training.extra_metrics import ExtraMetrics
-from mtg.training.loss import Loss
-from mtg.training.loss_matrix import ExampleLosses, LossMatrix
+from mtg.training.loss import Loss, LossMatrix
 from mtg.training.method import Method
-from mtg.training.metrics import MeanLosses, TaskScores, totals_of
-from mtg.training.monitor import Monitor
+from mtg.training.metrics import MeanLosses, Monitor, TaskScores, totals_of
 from mtg.training.optimizer import Optimizer
 from mtg.training.relative_loss import relative_loss_for
 from mtg.training.restoring import DESCRIPTION, arguments_from
@@ -80,12 +78,14 @@ class GroupingModule(LightningModule):
             warnings.warn(hint, PossibleUserWarning, stacklevel=2)
         tasks, monitor = models.tasks, monitor.removeprefix("val_")
         method.setup(tasks, len(models))
-        method.relative_loss = relative_loss_for(tasks) if relative_loss else None
+        method.relative_loss = relative_loss_for(models.layout) if relative_loss else None
         self.models, self.method = models, method
-        self.loss_matrix = LossMatrix(tasks, loss or Loss())
+        self.loss_matrix = LossMatrix(models.layout, loss or Loss())
         self.optimizer_settings = optimizer or Optimizer()
         self.extra_metrics = ExtraMetrics(metrics, tasks)
-        self.monitor = None if monitor == "loss" else Monitor(monitor, tasks, len(models), self.extra_metrics)
+        self.monitor = (
+            None if monitor == "loss" else Monitor(monitor, models.layout, len(models), self.extra_metrics)
+        )
         self.guard = DivergenceGuard([task.name for task in tasks])
         self.plateau: ReduceLROnPlateau | None = None
         self.test_scores: dict[str, dict[str, Any]] = {}
@@ -152,7 +152,7 @@ class GroupingModule(LightningModule):
         if self.monitor:
             self.monitor.reset()
 
-    def validation_step(self, batch: Batch) -> ExampleLosses:
+    def validation_step(self, batch: Batch) -> ExampleLosses:  # type: ignore[override]
         inputs, targets = batch
         outputs = self(inputs)
         losses = self.loss_matrix.per_example(outputs, targets)
@@ -190,7 +190,7 @@ class GroupingModule(LightningModule):
         self.assignment.copy_(self.method.assign(self.val_losses))
 
     def on_test_start(self) -> None:
-        self.test_metric = TaskScores(self.models.tasks, self.serving(), self.extra_metrics)
+        self.test_metric = TaskScores(self.models.layout, self.serving(), self.extra_metrics)
 
     def test_step(self, batch: Batch) -> None:
         inputs, targets = batch
@@ -205,9 +205,7 @@ class GroupingModule(LightningModule):
         self.log_dict(totals, sync_dist=True, reduce_fx="max", batch_size=1)
 
     def on_predict_start(self) -> None:
-        self._served: list[ServedModels] = [
-            served_models(self.models, self.serving())
-        ]  # a list is no submodule
+        self._served: list[ServedModels] = [self.models.served(self.serving())]  # a list is no submodule
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
         """Each task's answers, as `Run.model` gives them. A batch is the inputs, or a pair with their targets."""

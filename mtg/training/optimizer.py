@@ -145,19 +145,28 @@ class Optimizer:
             ) from None
 
 
-def optimizer_from(optimizer: Mapping[str, Any], lr_scheduler: Mapping[str, Any] | None) -> Optimizer:
+def optimizer_from(
+    optimizer: Mapping[str, Any], lr_scheduler: Mapping[str, Any] | None, build: Callable[..., Any] = build
+) -> Optimizer:
     """From a config's two sections of these names."""
-    own = dict(optimizer)
-    if "class_path" in own:
-        schedule = {key: own.pop(key) for key in ("schedule", "warmup", "patience")}
-        own = {"lr": own["lr"], **schedule, "algorithm": _factory(own, torch.optim.Optimizer)}
+    settings = dict(optimizer)
+    if "class_path" in settings:
+        schedule = {key: settings.pop(key) for key in ("schedule", "warmup", "patience")}
+        settings = {
+            "lr": settings["lr"],
+            **schedule,
+            "algorithm": _factory(settings, torch.optim.Optimizer, build),
+        }
     if lr_scheduler:
         arguments = {key: value for key, value in lr_scheduler.items() if key not in ("interval", "monitor")}
-        own |= {"scheduler": _factory(arguments, LRScheduler), "interval": lr_scheduler["interval"]}
-    return Optimizer(**own)
+        settings |= {
+            "scheduler": _factory(arguments, LRScheduler, build),
+            "interval": lr_scheduler["interval"],
+        }
+    return Optimizer(**settings)
 
 
-def _factory(section: Mapping[str, Any], base: type) -> partial[Any]:
+def _factory(section: Mapping[str, Any], base: type, build: Callable[..., Any]) -> partial[Any]:
     """The section's class with all its arguments but the first, which only training can supply."""
     arguments = dict(section)
     path = arguments.pop("class_path")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mtg.devices import Constant
+from mtg.layouts import Layout
 from mtg.tasks.task import Task
 
 _MEMORY = 0.95
@@ -40,7 +41,7 @@ class RelativeLoss(nn.Module):
         return (inverse * weighed.sum() / inverse.sum()).where(weighed & is_positive, 1.0)
 
 
-def relative_loss_for(tasks: Sequence[Task]) -> RelativeLoss | None:
-    """None where it would change nothing. A task with its own examples has too few in a batch to measure."""
-    is_useful = sum(task.handler.relative_loss for task in tasks) > 1 and not tasks[0].own_examples
-    return RelativeLoss(tasks) if is_useful else None
+def relative_loss_for(layout: Layout) -> RelativeLoss | None:
+    """None where it would change nothing, or where a batch has too few labels of a task to measure its loss."""
+    is_useful = sum(task.handler.relative_loss for task in layout.tasks) > 1 and layout.measures_every_task
+    return RelativeLoss(layout.tasks) if is_useful else None

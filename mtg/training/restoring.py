@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torchmetrics import Metric
 
-from mtg.classes import build
 from mtg.errors import InputError
-from mtg.models.description import build_models
+from mtg.models.description import build_models, completed
+from mtg.models.parts import build_part
 from mtg.training.loss import Loss
 from mtg.training.method import Method
 from mtg.training.optimizer import optimizer_from
@@ -25,12 +25,13 @@ def arguments_from(checkpoint: Any) -> dict[str, Any]:
             f"{checkpoint} does not describe its models. Pass `models` and `method` to load_from_checkpoint, "
             "or open a finished run with mtg.Run(folder)."
         )
+    description = completed(description)
     return {
         "models": build_models(description),
-        "method": build(description["method"], Method),
-        "loss": build(description["loss"], Loss),
-        "optimizer": optimizer_from(description["optimizer"], description["lr_scheduler"]),
-        "metrics": [build(metric, Metric) for metric in description["metrics"]],
+        "method": build_part(description["method"], Method),
+        "loss": build_part(description["loss"], Loss),
+        "optimizer": optimizer_from(description["optimizer"], description["lr_scheduler"], build_part),
+        "metrics": [build_part(metric, Metric) for metric in description["metrics"]],
         "monitor": description["monitor"],
-        "relative_loss": description.get("relative_loss", False),
+        "relative_loss": description["relative_loss"],
     }

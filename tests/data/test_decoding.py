@@ -9,10 +9,11 @@ import pytest
 from PIL import Image
 
 from mtg.data import PicturePreprocessor
+from mtg.data.folders.store import Folder
 from mtg.data.images import cache as image_cache
 from mtg.data.images import decoding
 from mtg.data.images.cache import cached_images
-from mtg.data.images.store import Folder
+from mtg.data.images.decoding import IMAGES
 from mtg.errors import InputError
 
 
@@ -64,7 +65,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def cache(folder):
-    return cached_images(Folder(folder), Folder(folder).names, 8)
+    return cached_images(Folder(folder, IMAGES), Folder(folder, IMAGES).names, 8)
 
 
 def shades(cached):
@@ -137,7 +138,7 @@ def test_deep_colour_keeps_its_low_bits(tmp_path):
     header = chunk(b"IHDR", struct.pack(">IIBBBBB", 8, 8, 16, 2, 0, 0, 0))
     content = chunk(b"IDAT", zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels)))
     (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + header + content + chunk(b"IEND", b""))
-    assert image_cache.measured_range(Folder(tmp_path), ["a.png"]) == (0, 4096)
+    assert image_cache.measured_range(Folder(tmp_path, IMAGES), ["a.png"]) == (0, 4096)
     ((_, batch),) = PicturePreprocessor(8, [0, 4096]).batches([tmp_path / "a.png"], 1)
     np.testing.assert_array_equal(batch[0], pixels >> 4)
     np.testing.assert_array_equal(decoded(tmp_path / "a.png"), pixels >> 8)

@@ -7,10 +7,10 @@ import torch
 
 from mtg.data import Task
 from mtg.errors import InputError
-from mtg.models.served import served_models
+from mtg.layouts import layout_for
 from mtg.runs.training import quiet_lightning
 from mtg.training import Loss
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss import LossMatrix
 from tests.conftest import SHARED
 from tests.dense import reference
 from tests.dense.two_processes import observe_all
@@ -46,9 +46,7 @@ def test_the_metrics_equal_numpys_on_nyuv2(shared, mtan, alone):
         np.stack([np.load(f"{mtan}/val/{f}/{n}.npy") for n in range(12)]) for f in FOLDERS
     )
     with torch.no_grad():
-        answers = served_models(module.models, module.serving())(
-            torch.tensor(image).permute(0, 3, 1, 2).float()
-        )
+        answers = module.models.served(module.serving())(torch.tensor(image).permute(0, 3, 1, 2).float())
     expected = {
         "segmentation": reference.segmentation(answers[0].argmax(-1).numpy(), label),
         "depth": reference.depth(answers[1].numpy(), depth[..., 0]),
@@ -100,8 +98,10 @@ class Squared(Loss):
 def test_a_loss_is_the_mean_over_labelled_pixels_and_can_be_replaced():
     outputs, labels = [[torch.zeros(2, 1, 2, 1)]], torch.tensor([[1, torch.nan], [2, 6]]).view(2, 1, 2, 1)
     for loss, expected in ((Loss(), 3), (Squared(), 41 / 3)):
-        assert LossMatrix([Task("z", "depth")], loss)(outputs, (labels,))[0].item() == pytest.approx(expected)
+        assert LossMatrix(layout_for([Task("z", "depth")]), loss)(outputs, (labels,))[
+            0
+        ].item() == pytest.approx(expected)
     with pytest.raises(InputError, match="a value for each pixel"):
-        LossMatrix([Task("z", "pixel_regression")], Squared())(outputs, (labels,))
+        LossMatrix(layout_for([Task("z", "pixel_regression")]), Squared())(outputs, (labels,))
     with pytest.raises(InputError, match="their images' size"):
-        LossMatrix([Task("z", "depth")], Loss())(outputs, (labels[:, :, :1],))
+        LossMatrix(layout_for([Task("z", "depth")]), Loss())(outputs, (labels[:, :, :1],))

@@ -5,7 +5,7 @@ from torch import nn
 import mtg
 from mtg.data import Task
 from mtg.models import ModelSet
-from mtg.training.methods.affinity import gradient_affinity
+from mtg.training.methods.affinity import task_affinity
 
 
 def test_the_affinity_of_maps_is_their_cka_on_each_image():
@@ -23,7 +23,7 @@ def test_the_affinity_of_maps_is_their_cka_on_each_image():
         centred = [own[image] - own[image].mean(axis=0) for own in maps]
         grams = np.stack([(own @ own.T).ravel() / np.linalg.norm(own @ own.T) for own in centred])
         expected += grams @ grams.T
-    np.testing.assert_allclose(gradient_affinity(models, 1, images), expected, atol=1e-4)
+    np.testing.assert_allclose(task_affinity(models, 1, images), expected, atol=1e-4)
 
 
 def test_the_default_parts_scene_tasks_from_edges_and_keypoints(shared):

@@ -11,11 +11,10 @@ from PIL import Image
 
 import mtg
 from mtg.config import Config
-from mtg.config.methods import method_classes
+from mtg.config.schema import method_classes
 from mtg.data import Dense, MapLabels
 from mtg.errors import InputError
 from mtg.runs.fit import fit
-from mtg.runs.samples import write_samples
 from tests.dense import reference
 from tests.dense.scenes import COUNT, HEIGHT, MAPS, WIDTH, settings
 
@@ -138,10 +137,9 @@ def test_exports_answer_as_the_model_does(run, format):
 
 
 def test_samples_show_true_and_predicted_maps_in_the_same_colours(run, scenes):
-    write_samples(Path(), run.model, Dense(str(scenes), MAPS))
-    assert len(list(Path("samples").iterdir())) == 3 * (1 + 2 * len(MAPS))
+    assert len(list((run.folder / "samples").iterdir())) == 3 * (1 + 2 * len(MAPS))
     image, true, predicted = (
-        np.asarray(Image.open(f"samples/0-{n}.png")) for n in ("image", "0-true", "0-predicted")
+        np.asarray(Image.open(run.folder / f"samples/0-{n}.png")) for n in ("image", "0-true", "0-predicted")
     )
     np.testing.assert_array_equal(image, Image.open(scenes / "image/scene22.png"))
     known = true.any(axis=-1)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from mtg.errors import InputError
-from mtg.files.options import ReadOptions
+from mtg.files.frames import ReadOptions
 from mtg.files.tables import read_table, texts
 
 ROWS = [[f"p{row}.png", row % 3 + 0.5, ["cat", "dog"][row % 2]] for row in range(12)]

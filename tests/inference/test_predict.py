@@ -9,6 +9,7 @@ import pytest
 
 import mtg
 from mtg.cli import main
+from mtg.data.request import Request
 from mtg.errors import InputError
 
 FEATURES = ["x1", "x2", "zone"]
@@ -106,7 +107,7 @@ def test_a_closing_total_is_named(table_run, frame, caplog):
 
 
 def test_an_array_that_is_not_encoded_gets_a_warning(table_run, frame, saved, caplog):
-    ((_, encoded),) = table_run._stored.preprocessor().batches([saved], 1000)
+    (encoded,) = table_run._stored.reader(Request.of(saved, 1000)).inputs()
     for array in (encoded, encoded.numpy()[:1], np.zeros((50, 4))):
         table_run.predict(array)
     assert "DataFrame" not in caplog.text

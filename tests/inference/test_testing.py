@@ -10,8 +10,8 @@ import pytest
 import mtg
 from examples.tox21 import HashedSmiles
 from mtg.data import Table
+from mtg.data.request import Request
 from mtg.errors import InputError
-from mtg.inference.inputs import InputReader
 from tests.tiny import Mixed, train
 
 
@@ -99,12 +99,11 @@ def test_arrays():
         run.test(inputs, labels[:, :2])
 
 
-def test_a_users_preprocessor_takes_frames_and_keeps_columns(monkeypatch):
+def test_a_users_preprocessor_takes_frames_and_keeps_columns():
     smiles = HashedSmiles(16, 2)
-    monkeypatch.setattr(InputReader, "preprocessor", smiles)
     frame = pd.DataFrame({"id": ["07", "08", "09"], "smiles": ["CCO", "CN", "C=O"]}, index=[9, 4, 6])
     frame.to_csv("new.csv", index=False)
     for source in (frame, "new.csv"):
-        kept, inputs = zip(*InputReader(None, 2).batches(source, "id"), strict=True)
+        kept, inputs = zip(*smiles.reader_for(Request.of(source, 2, keep="id")).batches(), strict=True)
         assert pd.concat(kept)["id"].tolist() == ["07", "08", "09"]
         np.testing.assert_array_equal(np.concatenate(inputs), smiles.encode(frame))

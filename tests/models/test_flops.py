@@ -7,7 +7,6 @@ from torch import nn
 from mtg.data import Task
 from mtg.models import ModelSet, Timm
 from mtg.models.flops import count_flops
-from mtg.models.served import served_models
 from mtg.report.run_summary import facts
 from mtg.studies.stored import StoredRun
 from tests.tiny import train
@@ -64,7 +63,7 @@ def block(tokens, width, hidden):
 )
 def test_fused_kernels_are_counted_as_by_hand(backbone, shape, multiply_adds):
     inputs = torch.rand(2, *shape)
-    model = served_models(ModelSet(backbone, [Task("a")], 1, inputs), [0])
+    model = ModelSet(backbone, [Task("a")], 1, inputs).served([0])
     assert count_flops(model, inputs) == 2 * multiply_adds
     assert (torch.backends.mkldnn.enabled, torch.backends.mha.get_fastpath_enabled()) == (True, True)
 

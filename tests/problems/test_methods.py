@@ -5,11 +5,11 @@ import torch
 
 from mtg.problems import solve
 from mtg.problems.box import Box
+from mtg.problems.descent import relocate
 from mtg.problems.methods import METHODS
 from mtg.problems.methods.most import common_descent, matching
-from mtg.problems.plateau import Plateau
+from mtg.problems.optimisers import Plateau
 from mtg.problems.recipes import DEFAULT, PAPER
-from mtg.problems.relocation import relocate
 from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
 
 

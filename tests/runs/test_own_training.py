@@ -15,10 +15,11 @@ import mtg
 from mtg.data import Task
 from mtg.data.batch import OwnInputs, OwnTargets, take
 from mtg.errors import Stopped
+from mtg.layouts import layout_for
 from mtg.models import ModelSet, ResidualMLP
 from mtg.runs.training import quiet_lightning
 from mtg.training import GroupingModule, Loss
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss import LossMatrix
 from mtg.training.methods import Fixed, StchSet
 from tests.own import Shops, shops
 from tests.runs.own_processes import observe_all
@@ -37,7 +38,7 @@ def sized(*sizes):
 
 
 def test_the_matrix_holds_means_and_an_example_weighs_the_inverse_root_of_its_tasks_size():
-    matrix = LossMatrix(sized((100, 9), (10_000, 9), (400, 9)), Loss())
+    matrix = LossMatrix(layout_for(sized((100, 9), (10_000, 9), (400, 9))), Loss())
     outputs = torch.tensor([1.0, 1.0, 3.0, 5.0]).view(4, 1, 1).requires_grad_()
     losses, labelled = matrix(
         outputs, OwnTargets(torch.tensor([0, 0, 0, torch.nan]), torch.tensor([0, 1, 1, 2]))

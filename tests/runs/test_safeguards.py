@@ -19,10 +19,10 @@ from mtg.data import CelebA, Task
 from mtg.devices import exact_float32
 from mtg.models import ModelSet, Timm
 from mtg.runs.checkpoint_callback import CheckpointCallback
-from mtg.runs.comparability import differences_from_published
+from mtg.runs.results import differences_from_published
 from mtg.training.callbacks.random_state import RandomState
 from mtg.training.methods import tag
-from mtg.training.methods.affinity import gradient_affinity
+from mtg.training.methods.affinity import task_affinity
 from tests.tiny import TASKS, TINY, Plain, train
 
 ONE_EPOCH = {"trainer": {"max_epochs": 1}}
@@ -137,7 +137,7 @@ class CudnnLikeGru(nn.GRU):
 def test_the_probe_keeps_recurrent_layers_from_cudnn():
     inputs = torch.randn(4, 5, 2)
     models = ModelSet(lambda: CudnnLikeGru(2, 3, batch_first=True), TASKS, 1, inputs)
-    torch.testing.assert_close(gradient_affinity(models, 0, inputs).diagonal(), torch.full((4,), 4.0))
+    torch.testing.assert_close(task_affinity(models, 0, inputs).diagonal(), torch.full((4,), 4.0))
     assert torch.backends.cudnn.enabled
 
 

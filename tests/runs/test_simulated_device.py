@@ -9,7 +9,7 @@ import torch
 from pytorch_lightning import Trainer
 
 import mtg
-from mtg.config.methods import method_classes
+from mtg.config.schema import method_classes
 from mtg.data import Task
 from mtg.errors import Stopped
 from mtg.models import ModelSet, ResidualMLP
@@ -40,7 +40,7 @@ def whole_life(device, *layers):
         stop(*layers)
         results = train("run", SHORT, *layers, resume=True)
         run = mtg.Run("run")
-        inputs = torch.rand(5, *run._stored.example().shape[1:])
+        inputs = torch.rand(5, *run._stored.example.shape[1:])
         expected = run.predict(inputs)
         run.model.to(device.DEVICE)
         assert next(run.model.parameters()).device.type == "sim"
@@ -51,7 +51,7 @@ def whole_life(device, *layers):
 def with_export(device, *layers):
     outcome = whole_life(device, *layers)
     exported = torch.export.load(mtg.export("run", "model.pt2", "pt2")).module()
-    inputs = torch.rand(3, *mtg.Run("run")._stored.example().shape[1:])
+    inputs = torch.rand(3, *mtg.Run("run")._stored.example.shape[1:])
     torch.testing.assert_close(exported(inputs), mtg.Run("run").model(inputs))
     return outcome
 

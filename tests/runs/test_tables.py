@@ -17,10 +17,10 @@ from mtg.cli import main
 from mtg.config import Config
 from mtg.data import Table, Task
 from mtg.errors import Stopped
-from mtg.training import Loss
+from mtg.training import GroupingModule, Loss
 from mtg.training.linear_fit import fit_linear_path
 from mtg.training.relative_loss import RelativeLoss
-from tests.tiny import Interrupt, train
+from tests.tiny import TINY, Interrupt, results_of, train
 
 SLOW_AND_FAST = {"optimizer": {"lr": 1e-6}, "tune": [{"optimizer.lr": 0.02, "linear_path": True}]}
 
@@ -129,3 +129,18 @@ def test_a_stored_config_of_the_first_release_keeps_absolute_losses(tmp_path):
     (tmp_path / "old.yaml").write_text("format: 1\ngroups: 2\n")
     assert not Config.resolve(["old.yaml"], {})["relative_loss"]
     assert Config.resolve([], {})["relative_loss"]
+
+
+def test_naive_mtl_takes_over_the_winning_trial_and_a_study_fits_one_linear_path(monkeypatch):
+    fits, steps = [], []
+    monkeypatch.setattr(
+        "mtg.runs.training.fit_linear_path", lambda *given: fits.append(1) or fit_linear_path(*given)
+    )
+    monkeypatch.setattr(GroupingModule, "on_train_batch_start", lambda *_: steps.append(1))
+    recipe = {"linear_path": True, "tune": [{"optimizer.lr": 1e-6}], "trainer": {"max_epochs": 2}}
+    mtg.compare([TINY, recipe], methods=["mtl"], seeds=[0, 1], out="study")
+    assert (len(fits), len(steps)) == (1, 2 * 2 * 20)  # two trials on each seed, and nothing more
+    watched = train("watched", recipe, method="mtl", trainer={"logger": "csv"})
+    assert len(steps) == 7 * 20
+    assert results_of("study/mtl-k1-seed0") == watched
+    assert GroupingModule.load_from_checkpoint("study/mtl-k1-seed0/checkpoints/last.ckpt").models.linear_path

@@ -115,7 +115,7 @@ def test_a_loader_whose_rows_are_unknown_makes_the_verdict_optimistic():
     ("case", "outcomes"),
     [
         (calibration.Case("coins", 500, False, True, 0), ("no gain", "unproven")),
-        (calibration.Case("planted", 5000, True, False, 104), ("clear",)),
+        (calibration.Case("planted", 1661, False, False, 3001), ("clear",)),
     ],
     ids=["coin flips", "planted groups"],
 )

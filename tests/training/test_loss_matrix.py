@@ -7,8 +7,9 @@ from sklearn import metrics
 from torch.nn import functional
 
 from mtg.data import Task
+from mtg.layouts import layout_for
 from mtg.training import Loss
-from mtg.training.loss_matrix import LossMatrix
+from mtg.training.loss import LossMatrix
 from mtg.training.metrics import TaskScores, totals_of
 
 TASKS = [
@@ -55,7 +56,7 @@ def reference_loss(batch, task, model):
 
 
 def test_the_matrix_matches_scikit_learn(batch):
-    losses, has_labels = LossMatrix(TASKS, Loss())(*batch)
+    losses, has_labels = LossMatrix(layout_for(TASKS), Loss())(*batch)
     expected = [[reference_loss(batch, task, model) for model in range(2)] for task in range(4)]
     np.testing.assert_allclose(losses[:4], expected)
     assert has_labels.tolist() == [True, True, True, True, False]
@@ -64,7 +65,9 @@ def test_the_matrix_matches_scikit_learn(batch):
 def test_teachers_change_no_value_and_pull_towards_their_class_probabilities(batch):
     outputs, targets = batch[0].requires_grad_(), batch[1]
     teachers = torch.tensor([[2.0, 0.5], [0, 1], [3, 1], [0.25, 0], [1, 1]])
-    plain, taught = (LossMatrix(TASKS, Loss())(outputs, targets, given)[0] for given in (None, teachers))
+    plain, taught = (
+        LossMatrix(layout_for(TASKS), Loss())(outputs, targets, given)[0] for given in (None, teachers)
+    )
     assert torch.equal(plain, taught)
 
     imitation = 0
@@ -78,7 +81,7 @@ def test_teachers_change_no_value_and_pull_towards_their_class_probabilities(bat
 
 
 def test_class_weights(batch):
-    losses, _ = LossMatrix(TASKS, Loss(class_weights=True))(*batch)
+    losses, _ = LossMatrix(layout_for(TASKS), Loss(class_weights=True))(*batch)
     labels, probabilities = labelled(batch, 1, 0)
     weights = np.where(labels == 1, 1 / 0.4, 1 / 1.6)
     expected = metrics.log_loss(labels, probabilities, sample_weight=weights, normalize=False) / len(labels)
@@ -87,7 +90,7 @@ def test_class_weights(batch):
 
 def test_scores_match_scikit_learn(batch):
     outputs, targets = batch
-    metric, matrix = TaskScores(TASKS, [1, 0, 1, 0, 0]), LossMatrix(TASKS, Loss())
+    metric, matrix = TaskScores(layout_for(TASKS), [1, 0, 1, 0, 0]), LossMatrix(layout_for(TASKS), Loss())
     losses = matrix.per_example(*batch).sums
     for rows in torch.arange(60).split(25):
         metric.update(outputs[rows], matrix.per_example(outputs[rows], targets[rows]), targets[rows])
@@ -119,7 +122,7 @@ def test_scores_match_scikit_learn(batch):
 
 def test_what_one_class_leaves_undefined_is_none():
     tasks, outputs, targets = [Task("b", shares=(0.9, 0.1))], -torch.ones(4, 1, 1), torch.zeros(4, 1)
-    metric = TaskScores(tasks, [0])
-    metric.update(outputs, LossMatrix(tasks, Loss()).per_example(outputs, targets), targets)
+    metric = TaskScores(layout_for(tasks), [0])
+    metric.update(outputs, LossMatrix(layout_for(tasks), Loss()).per_example(outputs, targets), targets)
     scores = metric.compute()["b"]
     assert (scores["accuracy"], scores["f1"], scores["auroc"]) == (1, None, None)

@@ -6,12 +6,12 @@ import torch
 from torch import nn
 
 from mtg import Grouping
-from mtg.config.methods import method_classes
+from mtg.config.schema import method_classes
 from mtg.data import Task
 from mtg.models import ModelSet
 from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
-from mtg.training.methods.affinity import discount_hubs, gradient_affinity, suggest_models
+from mtg.training.methods.affinity import discount_hubs, suggest_models, task_affinity
 from mtg.training.methods.tag import look_ahead
 from tests.tiny import TASKS, Plain, suited_to, train
 
@@ -80,14 +80,14 @@ def test_affinity_is_the_squared_cosine_of_input_gradients():
     models = ModelSet(nn.Identity, [Task(name) for name in "abc"], 1, torch.zeros(2, 2))
     models.heads[0].weight.data = torch.tensor([[1.0, 0], [-3, -3], [0, 2]])
     expected = torch.tensor([[1, 0.5, 0], [0.5, 1, 0.5], [0, 0.5, 1]])
-    torch.testing.assert_close(gradient_affinity(models, 0, torch.randn(5, 2)), 5 * expected)
+    torch.testing.assert_close(task_affinity(models, 0, torch.randn(5, 2)), 5 * expected)
     assert models.training
 
 
 def test_affinity_of_token_inputs():
     tokens = torch.zeros(4, 3, dtype=torch.long)
     models = ModelSet(lambda: nn.Embedding(5, 2), TASKS, 1, tokens)
-    torch.testing.assert_close(gradient_affinity(models, 0, tokens).diagonal(), torch.full((4,), 4.0))
+    torch.testing.assert_close(task_affinity(models, 0, tokens).diagonal(), torch.full((4,), 4.0))
 
 
 def test_a_noise_task_takes_no_model_from_a_real_group():

@@ -11,7 +11,7 @@ import torch
 from mtg.data.batch import Batch, Inputs
 from mtg.data.labels import Labels, checksum
 from mtg.errors import InputError
-from mtg.tasks.per_pixel import PerPixelKind, is_per_pixel
+from mtg.tasks.per_pixel import PerPixelKind
 from mtg.tasks.task import Task
 
 _VALUES_AT_ONCE = 2**22
@@ -48,12 +48,12 @@ class MapLabels(Labels):
         return len(self.values[0])
 
     def check(self, tasks: Sequence[Task]) -> None:
-        if len(tasks) != len(self.values) or any(len(own) != len(self) for own in self.values):
+        if len(tasks) != len(self.values) or any(len(labels) != len(self) for labels in self.values):
             raise InputError(
                 f"MapLabels needs an array of one length for each of the {len(tasks)} tasks, and found the "
-                f"lengths {[len(own) for own in self.values]}."
+                f"lengths {[len(labels) for labels in self.values]}."
             )
-        if not any(map(is_per_pixel, tasks)):
+        if not any(task.handler.per_pixel for task in tasks):
             raise InputError("None of the tasks is per-pixel. Give their labels as an array of shape (n, m).")
         for index, task in enumerate(tasks):
             kind, shape = task.handler, self._read(index, np.arange(min(1, len(self)))).shape[1:]
@@ -67,14 +67,14 @@ class MapLabels(Labels):
                 raise InputError(
                     f"The labels of {task.name!r} must have the shape {wanted}, found {(len(self), *shape)}."
                 )
-            if not (self._checked and is_per_pixel(task)):
+            if not (self._checked and task.handler.per_pixel):
                 for block in self._blocks(index, np.arange(len(self))):
                     kind.check_labels(task, block[_labelled(block)])
 
     def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
         return [
             self._fitted_map(index, task, train)
-            if is_per_pixel(task)
+            if task.handler.per_pixel
             else task.fitted(self._read(index, train))
             for index, task in enumerate(tasks)
         ]

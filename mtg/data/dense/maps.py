@@ -6,12 +6,12 @@ from dataclasses import asdict
 import numpy as np
 from PIL import Image
 
-from mtg.data.dense.layout import MapFiles
+from mtg.data.dense.folders import MapFiles
 from mtg.data.dense.settings import MapSettings
+from mtg.data.folders.store import Store
 from mtg.data.images.cache import CachedImages, cached
 from mtg.data.images.decoding import MAX_PIXELS, is_array, upright_size
 from mtg.data.images.depth import FORMATS, deep_pixels
-from mtg.data.images.store import Store
 from mtg.errors import InputError, listed
 from mtg.tasks import Normals
 
@@ -33,28 +33,28 @@ class MapReader:
 
     def read(self, files: Sequence[MapFiles]) -> np.ndarray:
         labels = np.full((len(files), *self._shape), np.nan, self._dtype)
-        for row, own in enumerate(files):
-            if own.map:
+        for row, pair in enumerate(files):
+            if pair.map:
                 try:
                     labels[row] = resized(
-                        self._labels(own.map, own), self._shape[:2], self._kind.interpolates
+                        self._labels(pair.map, pair), self._shape[:2], self._kind.interpolates
                     )
                 except InputError as error:
-                    raise InputError(f"{self._store.path / own.map}: {error}") from None
+                    raise InputError(f"{self._store.path / pair.map}: {error}") from None
         return labels
 
     def cached(self, files: Sequence[MapFiles]) -> CachedImages:
         def blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
-            return (self.read(files[own]) for own in rows)
+            return (self.read(files[block]) for block in rows)
 
         selection = (
             _FORMAT,
             self._store.path.resolve(),
             self._shape,
             asdict(self._settings),
-            [own.image for own in files],
+            [pair.image for pair in files],
         )
-        stamps = [name and (name, self._store.stamp(name)) for own in files for name in vars(own).values()]
+        stamps = [name and (name, self._store.stamp(name)) for pair in files for name in vars(pair).values()]
         return cached(
             f"maps of {self._task.name!r}", selection, stamps, (len(files), *self._shape), self._dtype, blocks
         )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mtg.data.dense.layout import Layout
+from mtg.data.columns.splits import TEST, VAL
+from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.source import Dense
-from mtg.data.tabular.splits import TEST, VAL
 from mtg.errors import InputError
 
 
@@ -21,28 +21,28 @@ class NYUv2(Dense):
     {'normal': None}
     """
 
-    def _maps(self, layout: Layout) -> Mapping[str, Any]:
-        folders = layout.folders()
+    def _maps(self, folders: MapFolders) -> Mapping[str, Any]:
+        names = folders.folders()
         maps: dict[str, Any] = {
             "segmentation": {
                 "kind": "segmentation",
-                "folder": "label_7" if "label_7" in folders else "label",
-                "classes": 13 if "normal" in folders else 7,
+                "folder": "label_7" if "label_7" in names else "label",
+                "classes": 13 if "normal" in names else 7,
                 "ignore": -1,
             },
             "depth": {"kind": "depth", "standardise": False},
         }
-        if "normal" in folders:
+        if "normal" in names:
             maps["normal"] = {"kind": "normals"}
         for name, entry in self.maps.items():
             maps[name] = maps.get(name, {}) | entry if isinstance(entry, dict) else entry
         return maps
 
-    def _folder_splits(self, layout: Layout, images: list[str]) -> np.ndarray:
-        if VAL not in layout.parts.values() or TEST in layout.parts.values():
+    def _folder_splits(self, folders: MapFolders, images: list[str]) -> np.ndarray:
+        if VAL not in folders.parts.values() or TEST in folders.parts.values():
             raise InputError(
                 f"{self.root} must have the folders train and val, and no test, as MTAN and LibMTL store it. "
                 "For other layouts, use the preset dense."
             )
-        splits = super()._folder_splits(layout, images)
+        splits = super()._folder_splits(folders, images)
         return np.where(splits == VAL, TEST, splits)

@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from mtg.data.batch import Batch
+from mtg.data.columns.problems import Problems
+from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
+from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
+from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.labels import MapLabels
-from mtg.data.dense.layout import Layout
 from mtg.data.dense.maps import MapReader, image_size
 from mtg.data.dense.preprocessor import DensePreprocessor
 from mtg.data.dense.settings import read_settings
 from mtg.data.examples import SPLITS, Examples
+from mtg.data.folders.names import FileNames
+from mtg.data.folders.store import store_at
 from mtg.data.images.cache import cached_images, measured_range
-from mtg.data.images.decoding import check_size
+from mtg.data.images.decoding import IMAGES, check_size
 from mtg.data.images.depth import SIXTEEN_BITS
-from mtg.data.images.names import ImageNames
-from mtg.data.images.store import store_at
-from mtg.data.tabular.labelled import Labelled, LabelledDataModule, TableSource, is_given
-from mtg.data.tabular.problems import Problems
-from mtg.data.tabular.splits import TEST, TRAIN, VAL, draw_absent
-from mtg.data.tabular.splitting import rows_by_split
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
 from mtg.tasks.per_pixel import check_output_size
@@ -91,26 +90,27 @@ class Dense(LabelledDataModule):
     def load(self) -> Examples:
         if not self.root:
             raise InputError("The data's folder is not set. Give it with --data.root DIR.")
-        layout = Layout(store_at(Path(self.root).expanduser()), self.images)
-        store, images, maps = layout.store, layout.images(), self._maps(layout)
-        if TRAIN not in layout.parts.values():
+        folders = MapFolders(store_at(Path(self.root).expanduser(), IMAGES), self.images)
+        store, images, maps = folders.store, folders.images(), self._maps(folders)
+        if TRAIN not in folders.parts.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
             )
         if not (settings := read_settings(maps)):
             raise InputError(
                 "No per-pixel task is set. Give each folder's kind, as in --data.maps '{seg: {kind: segmentation, "
-                f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(layout.folders())}."
+                f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(folders.folders())}."
             )
-        images, table, file_column = self._table(layout, images)
-        size, tasks = self._sides(*image_size(store, images[0])), [own.task() for own in settings]
+        images, table, file_column = self._table(folders, images)
+        size, tasks = self._sides(*image_size(store, images[0])), [entry.task() for entry in settings]
         self.augmentation.check_fits(min(size))
         check_output_size(*size, sum(task.outputs for task in tasks))
-        files = [layout.files(own, images) for own in settings]
+        files = [folders.files(entry, images) for entry in settings]
         pixel_range = measured_range(store, images) or SIXTEEN_BITS
         inputs = cached_images(store, images, size, pixel_range)
         values = [
-            MapReader(store, own, size).cached(paired) for own, paired in zip(settings, files, strict=True)
+            MapReader(store, entry, size).cached(paired)
+            for entry, paired in zip(settings, files, strict=True)
         ]
         return Examples(
             [*tasks, *table.tasks],
@@ -127,11 +127,11 @@ class Dense(LabelledDataModule):
     def augment_batch(self, batch: Batch) -> Batch:
         return self.augmentation.apply_to_batch(super().augment_batch(batch), self.tasks)
 
-    def _maps(self, layout: Layout) -> Mapping[str, Any]:
+    def _maps(self, folders: MapFolders) -> Mapping[str, Any]:
         return self.maps
 
-    def _folder_splits(self, layout: Layout, images: list[str]) -> np.ndarray:
-        return np.array(layout.splits(images))
+    def _folder_splits(self, folders: MapFolders, images: list[str]) -> np.ndarray:
+        return np.array(folders.splits(images))
 
     def _sides(self, height: int, width: int) -> tuple[int, int]:
         if not isinstance(self.size, int | None):
@@ -139,9 +139,9 @@ class Dense(LabelledDataModule):
         factor = min(1, self.size / max(height, width)) if self.size else 1
         return max(1, round(height * factor)), max(1, round(width * factor))
 
-    def _table(self, layout: Layout, images: list[str]) -> tuple[list[str], Labelled, str | None]:
+    def _table(self, folders: MapFolders, images: list[str]) -> tuple[list[str], Labelled, str | None]:
         """The images in use, their splits and per-image labels, and the column that names them."""
-        source, default = self.labels, layout.store.path / _SPLITS_FILE
+        source, default = self.labels, folders.store.path / _SPLITS_FILE
         if not is_given(source) and default.is_file():
             source, self.split_column = str(default), self.split_column or "split"
         if not is_given(source):
@@ -151,7 +151,7 @@ class Dense(LabelledDataModule):
                 )
             fractions = {TEST: self.test_fraction, VAL: self.val_fraction}
             splits = draw_absent(
-                self._folder_splits(layout, images), np.arange(len(images)), fractions, self.split_seed
+                self._folder_splits(folders, images), np.arange(len(images)), fractions, self.split_seed
             )
             return (
                 images,
@@ -162,7 +162,7 @@ class Dense(LabelledDataModule):
             )
         table, index = (
             self._read_tables((source, None, None), self.targets)[TRAIN],
-            ImageNames(layout.store.path, images),
+            FileNames(folders.store, images),
         )
         file_column = tidy(self.file_column or "") or index.guess_column(table)
         present: dict[str, None] = {}
@@ -173,11 +173,11 @@ class Dense(LabelledDataModule):
                 len(unlisted),
                 unlisted[0],
             )
-        folders = self._folder_splits(layout, list(present))
-        if self.split_column and (folders != TRAIN).any():
+        splits = self._folder_splits(folders, list(present))
+        if self.split_column and (splits != TRAIN).any():
             raise InputError("Both the folders and a column give the splits. Keep only one of them.")
-        tables = {split: table[folders == split] for split in (TRAIN, VAL, TEST) if (folders == split).any()}
-        images = np.array(list(present))[folders.argsort(kind="stable")].tolist()
+        tables = {split: table[splits == split] for split in (TRAIN, VAL, TEST) if (splits == split).any()}
+        images = np.array(list(present))[splits.argsort(kind="stable")].tolist()
         if not (self.targets or self._free_columns(table, [file_column])):
             splits, groups = self._splitting(tables).of_shared_rows([])
             return images, self._without_tasks(rows_by_split(splits), groups), file_column

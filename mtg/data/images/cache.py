@@ -15,9 +15,9 @@ from filelock import FileLock
 from rich.console import Console
 from rich.progress import track
 
+from mtg.data.folders.store import Store
 from mtg.data.images.decoding import Decoder, Size, sides
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, range_for
-from mtg.data.images.store import Store
 from mtg.errors import InputError
 from mtg.files.storage import replacing, write_text
 
@@ -54,7 +54,7 @@ def cached_images(
 
     def blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
         decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}")
-        yield from (decoder.decode(names[own]) for own in rows)
+        yield from (decoder.decode(names[block]) for block in rows)
         decoder.finish()
 
     selection, stamps = (

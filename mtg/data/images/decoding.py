@@ -11,19 +11,24 @@ from typing import IO, TypeAlias, TypeVar
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps, UnidentifiedImageError
 
+from mtg.data.folders.store import FileType, Opener
 from mtg.data.images.depth import FORMATS, SIXTEEN_BITS, PixelRange, deep_pixels, extremes, to_bytes
-from mtg.data.images.store import FORMAT_NAMES
 from mtg.errors import InputError, listed
 
 log = logging.getLogger(__name__)
 
+WEB_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp")
+IMAGES = FileType(
+    (*WEB_SUFFIXES, ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".ppm"),
+    "image",
+    "JPEG, PNG, WebP, TIFF, BMP, GIF, PGM or PPM",
+)
 MIN_SIZE, MAX_SIZE = 8, 4096
 MAX_PIXELS = 150_000_000
 
 _THREADS = min(8, os.cpu_count() or 1)  # each holds one image at its full size
 _MOST_EXPLAINED, _MOST_NAMED = 10, 200
 
-Opener: TypeAlias = Callable[[str], IO[bytes]]
 Size: TypeAlias = int | tuple[int, int]  # a square's side, or the height and the width
 Result = TypeVar("Result")
 
@@ -135,7 +140,7 @@ class Decoder:
         except Image.DecompressionBombError:
             self.faults[name] = f"has over {MAX_PIXELS:,} pixels"
         except UnidentifiedImageError:
-            self.faults[name] = f"cannot be read: it is not a {FORMAT_NAMES} file"
+            self.faults[name] = f"cannot be read: it is not a {IMAGES.formats} file"
         except Exception as error:  # a damaged file can fail in any of the decoders' ways
             self.faults[name] = f"cannot be read: {error}"
 

@@ -1,26 +1,28 @@
 """New images for a model that was trained on images."""
 
 import logging
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mtg.data.images.decoding import Decoder, Opener
+from mtg.data.folders.preprocessor import FolderPreprocessor, FolderReader
+from mtg.data.folders.store import FileType, Opener
+from mtg.data.images.decoding import IMAGES, Decoder
 from mtg.data.images.depth import SIXTEEN_BITS, describe
-from mtg.data.images.store import Store, is_store, open_store, skipped_files
-from mtg.data.preprocessor import Preprocessor
-from mtg.errors import InputError, listed
+from mtg.data.preprocessor import Reader
+from mtg.data.request import Request
+from mtg.errors import listed
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class PicturePreprocessor(Preprocessor):
+class PicturePreprocessor(FolderPreprocessor):
     """Reads image files, and the images in folders and zip files in sorted order, as uint8 (n, height, width, 3).
 
     >>> from PIL import Image
@@ -40,34 +42,20 @@ class PicturePreprocessor(Preprocessor):
     reading: dict[str, Any] = field(default_factory=dict)
     file_column: str | None = None
 
-    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
-        sources: dict[str, tuple[Opener, str]] = {}
-        names: list[str] = []
-        for path in map(Path, inputs):
-            found = self.images_in(path)
-            sources |= found
-            names += found
-        yield from self.decoded(names, lambda name: sources[name][0](sources[name][1]), batch_size)
+    @property
+    def file_type(self) -> FileType:
+        return IMAGES
+
+    def reader_for(self, request: Request) -> Reader:
+        return ImageReader(self, request)
 
     def images_in(self, path: Path) -> dict[str, tuple[Opener, str]]:
         """For each image's name in the predictions, what opens it and its name there."""
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Give image files, folders or zip files.")
-        if not is_store(path):
-            return {str(path): (lambda name: Path(name).open("rb"), str(path))}
-        store, names = self._listed(path)
-        return {str(path / name.replace("/", os.sep).lstrip(os.sep)): (store.open, name) for name in names}
-
-    def _listed(self, path: Path) -> tuple[Store, list[str]]:
-        store = open_store(path)
-        if store.others:
-            log.warning("%s", skipped_files(store))
-        return store, store.names
+        return self._files_in(path)
 
     def decoded(
         self, names: list[str], opener: Opener, batch_size: int
     ) -> Iterator[tuple[list[str], Tensor]]:
-        """Like `batches`, for images that `opener` gives by name."""
         low, high = self.pixel_range
         decoder = Decoder(
             opener, self.size if isinstance(self.size, int) else (self.size[0], self.size[1]), (low, high)
@@ -89,3 +77,15 @@ class PicturePreprocessor(Preprocessor):
             and (peak := max(most for _, most in decoder.extremes.values())) < low + (high - low) / 16
         ):
             log.warning("The model takes %s. Images that reach only %g are nearly black to it.", scale, peak)
+
+
+class ImageReader(FolderReader):
+    def _check_array(self, array: np.ndarray | Tensor) -> None:
+        super()._check_array(array)
+        if (
+            array.ndim
+            and len(array)
+            and "uint8" not in str(array.dtype)
+            and (peak := array[:8].max().item()) > 2
+        ):
+            log.warning("Images that are not uint8 are taken to lie in [0, 1], and these reach %g.", peak)

@@ -1,1 +1,1 @@
-"""Tables: their columns as features, labels and splits."""
+"""Tables whose rows are the inputs."""

@@ -7,9 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mtg.data.columns.column import Column, days, holds_dates
 from mtg.data.labels import checksum
-from mtg.data.tabular.column import Column
-from mtg.data.tabular.dates import days, holds_dates
 from mtg.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -55,6 +54,11 @@ def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray, leg
         "mean": float(known.mean()),
         "std": std or 1.0,
     }
+
+
+def width_of(feature: Feature) -> int:
+    """How many of the model's inputs it takes."""
+    return len(feature.get("categories", [0])) + feature["marks_gaps"]
 
 
 class EncodedRows:

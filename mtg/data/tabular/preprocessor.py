@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mtg.data.preprocessor import Preprocessor
-from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature
-from mtg.data.tabular.reading import Reading
-from mtg.data.tabular.totals import closing_total
+from mtg.data.batch import Inputs
+from mtg.data.columns.problems import closing_total
+from mtg.data.columns.reading import Reading
+from mtg.data.columns.task_column import TaskColumn
+from mtg.data.preprocessor import Batches, LabelledInputs, Preprocessor, Reader
+from mtg.data.request import Request
+from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature, width_of
 from mtg.errors import InputError, listed
 from mtg.files.frames import read_frame
-from mtg.files.tables import read_chunks
+from mtg.files.tables import join_chunks, read_chunks
 
 log = logging.getLogger(__name__)
+
+_ROWS_CHECKED = 1000
 
 
 @dataclass(frozen=True)
@@ -87,6 +93,9 @@ class TablePreprocessor(Preprocessor):
                     return True
         return not np.isin(rows[:, position:], (0, 1)).all()
 
+    def reader_for(self, request: Request) -> Reader:
+        return _TableReader(replace(self, reading=request.with_encoding(self.reading)), request)
+
     def _typed(self, chunk: pd.DataFrame) -> pd.DataFrame:
         reading, typed = Reading(**self.reading), chunk.copy(deep=False)
         for feature in self.features:
@@ -103,6 +112,42 @@ class TablePreprocessor(Preprocessor):
                 f"It has: {listed(chunk.attrs.get('header', chunk.columns))}. Add or rename the column; empty "
                 "cells are allowed."
             )
+
+
+class _TableReader(Reader):
+    preprocessor: TablePreprocessor
+    has_small_inputs = True
+
+    @cached_property
+    def reading(self) -> Reading:
+        return Reading(**self.preprocessor.reading)
+
+    def _of_frame(self, frame: pd.DataFrame) -> Iterator[Inputs]:
+        return self._encoded(self.preprocessor.chunks(frame))
+
+    def _with_columns(self, path: Path, columns: Sequence[str]) -> Batches:
+        return self.preprocessor.encoded(self.preprocessor.chunks(path, columns), self.request.batch_size)
+
+    def _with_found_tasks(self, column: TaskColumn) -> Batches:
+        return self._examples(column.name) if self.request.tables else super()._with_found_tasks(column)
+
+    def _holding_labels(self, columns: Sequence[str]) -> LabelledInputs:
+        tables = [join_chunks(self.preprocessor.chunks(source, columns)) for source in self.request.tables]
+        return LabelledInputs(self._encoded(tables), tables) if tables else super()._holding_labels(columns)
+
+    def _check_array(self, array: np.ndarray | Tensor) -> None:
+        advice = "Give a DataFrame with the training columns, which mtg encodes."
+        if isinstance(array, np.ndarray) and array.dtype.kind not in "biuf":
+            raise InputError(f"The model takes an array of numbers, found {array.dtype}. {advice}")
+        if array.ndim == 0 or len(array) == 0:
+            return
+        if (found := tuple(array.shape[1:])) != (shape := (sum(map(width_of, self.preprocessor.features)),)):
+            raise InputError(f"The model takes inputs of shape {shape}, found {found}. {advice}")
+        if self.preprocessor.looks_raw(np.array(array[:_ROWS_CHECKED].tolist(), float)):
+            log.warning("An array is taken as already encoded, and this one plainly is not. %s", advice)
+
+    def _encoded(self, chunks: Iterable[pd.DataFrame]) -> Iterator[Inputs]:
+        return (inputs for _, inputs in self.preprocessor.encoded(chunks, self.request.batch_size))
 
 
 def _is_raw(values: np.ndarray, mean: float, std: float) -> bool:

@@ -52,5 +52,7 @@ class StchSet(SolverMethod):
         if progress >= _OUTLIERS_UNTIL:
             return outer, inner, inner
         # An outlier's best solution may be unable to lower it. A wider μ lets it pull on the others.
-        own = (self.recipe.outlier_mu * (excess - _OUTLIER_ABOVE * mean)).minimum(ceiling).maximum(inner)
-        return outer, inner, own
+        outlier_mu = (
+            (self.recipe.outlier_mu * (excess - _OUTLIER_ABOVE * mean)).minimum(ceiling).maximum(inner)
+        )
+        return outer, inner, outlier_mu

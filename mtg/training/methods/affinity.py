@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -11,10 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
 from torch import Tensor, nn
 
-from mtg.data.batch import Inputs, OwnInputs, map_tensors, size_of, take, tensors_of
+from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
 from mtg.models.model_set import ModelSet
-from mtg.models.pixel_readout import PixelReadout
-from mtg.models.readout import full_precision
 from mtg.models.trunk import Trunk
 from mtg.tasks.task import alike, output_positions
 
@@ -23,49 +21,23 @@ _MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first
 _FEWEST_EXAMPLES = 16
 
 
-def gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
-    """m×m: the squared cosine between two tasks' gradients by the input, summed over the examples.
+def task_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+    """m×m: how much two tasks read the same evidence, summed over the examples."""
+    with _differentiable_evaluation(models):
+        return models.layout.affinity(models, model, inputs, partial(_by_gradients, models, model))
+
+
+def _by_gradients(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+    """The squared cosine between two tasks' gradients by the input.
 
     It needs no label and ignores signs, so tasks that read the same evidence are close even where their
     labels are uncorrelated. Inputs without a gradient, such as tokens, use the backbone's features.
-    Runs with per-pixel tasks use `map_affinity`.
     """
-    if isinstance(models.readout, PixelReadout):
-        return map_affinity(models, model, inputs)
-    inputs = inputs.inputs if isinstance(inputs, OwnInputs) else inputs
     tasks, values = len(models.tasks), sum(tensor[0].numel() for tensor in tensors_of(inputs))
     count = min(size_of(inputs), max(_MOST_PRODUCTS // (tasks**2 * values), _FEWEST_EXAMPLES))
     size = max(1, _MOST_GRADIENT_VALUES // (tasks * values))
-    with _differentiable_evaluation(models):
-        parts = (take(inputs, slice(start, min(start + size, count))) for start in range(0, count, size))
-        return reduce(torch.add, (_affinity(models, model, part) for part in parts))
-
-
-@torch.no_grad()
-def map_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
-    """m×m: how alike two tasks' outputs vary over an image's pixels, summed over the images.
-
-    That is their linear CKA (Kornblith et al. 2019), and for one output each their squared correlation. A task
-    with one label an image counts by the map that it averages. Gradients by the input would mislead here: those
-    of a segmentation lie on the image's edges, like those of an edge detector.
-    """
-    with _differentiable_evaluation(models):
-        features = models.features_of(model, models.stem(inputs)).flatten(1, 2).float()
-    with full_precision(features):
-        weight = models.heads[model].get_parameter("weight").float()
-        members = (
-            torch.eye(len(models.tasks))
-            .repeat_interleave(torch.tensor(models.readout.widths), dim=0)
-            .to(weight)
-        )
-        total = weight.new_zeros(len(models.tasks), len(models.tasks))
-        for pixels in features:
-            centred = pixels - pixels.mean(dim=0)
-            covariance = weight @ (centred.T @ centred / len(pixels)) @ weight.T
-            shared = members.T @ covariance.square() @ members
-            norms = shared.diagonal().sqrt()
-            total += (shared / norms[:, None] / norms).nan_to_num(0.0, 0.0, 0.0)
-    return total
+    parts = (take(inputs, slice(start, min(start + size, count))) for start in range(0, count, size))
+    return reduce(torch.add, (_affinity(models, model, part) for part in parts))
 
 
 @contextmanager
@@ -115,7 +87,7 @@ def _affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
 def _with_linear_path(models: ModelSet, gradients: Tensor) -> Tensor:
     """Adds its slope, for each task with one output. What a task reads is mostly there, if it is nearly linear."""
     assert models.linear_path is not None
-    widths = torch.tensor(models.readout.widths)
+    widths = torch.tensor(models.layout.widths)
     rows, is_single = (part.to(gradients.device) for part in (widths.cumsum(dim=0) - 1, widths[:, None] == 1))
     whole = models.linear_path.scale[rows, None] * gradients + models.linear_path.weight[rows]
     return whole.where(is_single, gradients)
@@ -139,8 +111,8 @@ def _gradients_by_features(models: ModelSet, model: int, features: Tensor) -> Te
     gradients = outputs.new_empty(*outputs.shape[:-1], len(tasks), weight.shape[1])
     for members in alike(tasks):
         task, columns = tasks[members[0]], output_positions(tasks, members)
-        own = outputs[..., columns].unflatten(-1, (-1, task.outputs)).requires_grad_()
-        (slopes,) = torch.autograd.grad(task.handler.evidence(own).sum(), own)
+        block = outputs[..., columns].unflatten(-1, (-1, task.outputs)).requires_grad_()
+        (slopes,) = torch.autograd.grad(task.handler.evidence(block).sum(), block)
         rows = weight[columns].unflatten(0, (-1, task.outputs))
         gradients[..., members, :] = torch.einsum("...tw,twf->...tf", slopes, rows)
     return gradients

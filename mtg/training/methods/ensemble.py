@@ -51,6 +51,7 @@ class Ensemble(EqualCost):
             stem.load_state_dict(member.stem.state_dict())
             backbone.load_state_dict(member.backbones[0].state_dict())
             heads.append(member.heads[0])
+            models.linear_path = member.linear_path
         weight = torch.cat([head.weight for head in heads], dim=1) / len(heads)
         models.heads[0].load_state_dict(
             {"weight": weight, "bias": torch.stack([head.bias for head in heads]).mean(0)}

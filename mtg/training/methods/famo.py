@@ -35,7 +35,7 @@ class Famo(Mtl):
     moments: Tensor
     steps: Tensor
 
-    def __init__(self, rate: float = 0.025, decay: float = 0.001, memory: float = 0.0) -> None:
+    def __init__(self, rate: float = 0.001, decay: float = 0.001, memory: float = 0.9) -> None:
         """
         Args:
             rate: The learning rate of ξ, under Adam.

@@ -1,14 +1,19 @@
-"""Trains a grouping that is given in advance."""
+"""Trains a grouping that is fixed in advance: given, or selected from affinities."""
 
+import logging
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.grouping import Grouping
+from mtg.grouping.selection import Rule, select
 from mtg.tasks.task import Task
 from mtg.training.method import Method
+
+log = logging.getLogger(__name__)
 
 
 class FixedInAdvance(Method):
@@ -80,3 +85,17 @@ class Fixed(FixedInAdvance):
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
         self.fix(self._grouping)
+
+
+class Selected(FixedInAdvance):
+    """What HOA and TAG share."""
+
+    awaits_search = True
+
+    def select(self, affinity: np.ndarray, rule: Rule) -> None:
+        selection = select(affinity, self.task_names, self.models, rule)
+        if not selection.exact:
+            log.warning(
+                "With %d tasks, a heuristic selects the groups, and may miss the best.", len(affinity)
+            )
+        self.fix(selection.grouping)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtg.models import ModelSet
 from mtg.training.method import Method, Search
-from mtg.training.methods.selected import Selected
+from mtg.training.methods.fixed import Selected
 
 
 class Hoa(Selected):

@@ -15,7 +15,7 @@ class Mmoe(EqualCost):
         mtg.fit(method="mmoe", method_args={"experts": 2})
     """
 
-    def __init__(self, experts: int = 1, gate_dropout: float = 0.0) -> None:
+    def __init__(self, experts: int = 1, gate_dropout: float = 0.2) -> None:
         """
         Args:
             experts: How many narrower experts take the place of each of the K models. Without a width, it is 1.

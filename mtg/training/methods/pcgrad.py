@@ -23,13 +23,13 @@ class Pcgrad(Mtl):
     Finding the weights takes a backward pass for each task.
 
     Example:
-        mtg.fit(method="pcgrad", method_args={"every": 4})
+        mtg.fit(method="pcgrad", method_args={"every": 1, "heads": True})
     """
 
     role = "variant"
     weights: Tensor
 
-    def __init__(self, every: int = 1, heads: bool = True) -> None:
+    def __init__(self, every: int = 16, heads: bool = False) -> None:
         """
         Args:
             every: Steps for which the weights are kept. 1 is the paper's form.

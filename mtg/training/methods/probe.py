@@ -10,10 +10,9 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from mtg.data.batch import Batch
-from mtg.models.model_set import constant_outputs
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
-from mtg.training.methods.affinity import gradient_affinity
+from mtg.training.methods.affinity import task_affinity
 from mtg.training.module import GroupingModule
 
 _STEPS = 6
@@ -56,11 +55,11 @@ class Probe(Callback):
         if self._all_learned or steps_left is None or steps_left >= judged or not ends_a_step:
             return
         if self._constants is None:
-            self._constants = constant_outputs(module.models.tasks)
+            self._constants = module.models.layout.constant_outputs()
         measured = {"excess": _excess(module, batch, self._constants)}
         if steps_left < _STEPS:
             model = steps_left % len(module.models)
-            measured["affinity"] = summed(gradient_affinity(module.models, model, batch[0]))
+            measured["affinity"] = summed(task_affinity(module.models, model, batch[0]))
         self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
         if steps_left == 0:
             sums, self._sums = self._sums, {}
@@ -121,7 +120,7 @@ class Probe(Callback):
 
 def _steps_judged(trainer: Trainer, module: GroupingModule) -> int:
     """Over how many steps a task must beat its baseline. A small task's own examples are spread over an epoch."""
-    if not module.models.tasks[0].own_examples:
+    if module.models.layout.measures_every_task:
         return _STEPS
     return max(_STEPS, int(min(trainer.num_training_batches, trainer.estimated_stepping_batches / 10)))
 
@@ -129,6 +128,6 @@ def _steps_judged(trainer: Trainer, module: GroupingModule) -> int:
 def _excess(module: GroupingModule, batch: Batch, constants: Tensor) -> Tensor:
     """By how much each task's loss on the batch is above what counts as learned."""
     targets, models, losses = batch[1], module.models, module.method.latest
-    constant = models.readout.constant(constants.to(losses), targets)
+    constant = models.layout.repeated(constants.to(losses), targets)
     baseline, labelled = module.loss_matrix(constant, targets)
     return (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled

@@ -9,17 +9,15 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from mtg.devices import Constant
+from mtg.devices import Constant, with_gradient_of
 from mtg.errors import InputError
+from mtg.layouts import layout_for
 from mtg.scalarization import Schedule, soft_assignment, stch_set
-from mtg.tasks.per_pixel import is_per_pixel
 from mtg.tasks.task import Task
-from mtg.training.distributed import with_gradient_of
 from mtg.training.methods.affinity import discount_hubs, suggest_models
 from mtg.training.methods.probe import Probe
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
-_PRIORS_FOR_MAPS = 4  # per-pixel tasks do not distil, and get in each other's way even at a small weight
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
 
 
@@ -83,10 +81,11 @@ class StchSet(StchSetPaper):
         self.register_buffer("running", torch.ones(len(tasks), models))
         self.register_buffer("seen", torch.zeros(len(tasks), 1))
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
-        self._handicap = self.prior * (_PRIORS_FOR_MAPS if any(map(is_per_pixel, tasks)) else 1)
+        layout = layout_for(tasks)
+        self._handicap = self.prior * layout.interference
         self._val_counts: Constant | None = None
-        if tasks[0].own_examples:
-            self.expect_ties(torch.tensor([task.own_examples[1] for task in tasks]))
+        if (counts := layout.scarce_validation()) is not None:
+            self.expect_ties(counts)
 
     def expect_ties(self, val_counts: Tensor) -> None:
         self._val_counts = Constant(val_counts.float()[:, None])

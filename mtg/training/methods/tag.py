@@ -15,8 +15,8 @@ from mtg.models import ModelSet
 from mtg.tasks.task import Task
 from mtg.training.distributed import summed
 from mtg.training.method import Search
+from mtg.training.methods.fixed import Selected
 from mtg.training.methods.mtl import Mtl
-from mtg.training.methods.selected import Selected
 from mtg.training.module import GroupingModule
 
 # Of the peak rate. The change after a much smaller step is mostly rounding, and is then divided by that step.

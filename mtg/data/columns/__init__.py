@@ -1,0 +1,1 @@
+"""A table's columns as labels, tasks and splits: what every source with a table of labels shares."""

@@ -1,0 +1,252 @@
+"""One column of a user's table, and the ways to read it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mtg.errors import InputError, listed
+from mtg.files import cells
+
+TRUTH = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "-1": 0.0}
+LARGEST = 1e30
+
+# Amounts such as 12% or $5 count, so that they are reported and not taken for classes.
+_LOOKS_NUMERIC = re.compile(r"[+\-−]?[$€£]?\s?[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[%$€£]?")
+# Limits such as <0.5, and numbers with a unit, an error or a footnote mark.
+_LIMIT = re.compile(r"(<=?|>=?|[≤≥~≈])\s?[+\-−]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
+_DECORATED = re.compile(
+    r"([^\w\s]{1,2}\s?|[A-Za-z]{1,3}[.$]?\s|R\$)?[+\-−]?[.,]?\d[\d.,]*(?![\d.,]|\s?[-–/:]\s?\d).{0,12}"
+)
+_CODE = re.compile(r"0\d|[+-]?\d{16,}$")
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid)$|^id[\W_]|^(index|row|unnamed: \d+|\(column \d+\))$)|[a-z]I[dD]$"
+)
+_FEW = 20
+
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
+_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?"
+_YEAR_FIRST = r"[12]\d{3}([-/.]\d\d?[-/.]\d\d?|[-/](0[1-9]|1[0-2]))"
+_OTHER = (
+    r"\d\d?[-/.] ?\d\d?[-/.] ?[12]\d{3}|\d\d?/\d\d?/\d\d|\d\d[-.]\d\d[-.]\d\d|\d\d?/[12]\d{3}"
+    rf"|([a-z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- ]?)?{_MONTH}[- ]?(\d\d?(st|nd|rd|th)?,? )?\d\d(\d\d)?"
+)
+_DATE = re.compile(rf"({_YEAR_FIRST}|{_OTHER})(,?[ t]{_TIME})?|{_TIME}", re.IGNORECASE)
+_READABLE = re.compile(rf"{_YEAR_FIRST}([ T].*)?")
+
+
+class Column:
+    """The cells under one name, in one table or in several that follow each other."""
+
+    def __init__(self, name: str, parts: Sequence[pd.Series]) -> None:
+        self.name, self._parts = name, parts
+        self.declared_classes = isinstance(parts[0].dtype, pd.CategoricalDtype)
+        self.holds_floats = all(map(cells.holds_floats, parts))
+
+    @classmethod
+    def of(cls, name: str, tables: Iterable[pd.DataFrame]) -> "Column":
+        return cls(name, [table[name] for table in tables])
+
+    def part(self, rows: np.ndarray, name: str) -> "Column":
+        """The cells of these rows, which are in rising order."""
+        starts = np.cumsum([0, *map(len, self._parts)])
+        pieces = np.split(rows, rows.searchsorted(starts[1:-1]))
+        taken = zip(self._parts, pieces, starts, strict=False)
+        return Column(name, [part.take(piece - start) for part, piece, start in taken])
+
+    @property
+    def texts(self) -> pd.Series:
+        texts = [cells.texts(part) for part in self._parts]
+        return pd.concat([pd.Series(part.array, part.index.to_flat_index()) for part in texts])
+
+    @property
+    def filled(self) -> np.ndarray:
+        return np.concatenate([part.notna().to_numpy() for part in self._parts])
+
+    @property
+    def missing_words(self) -> set[str]:
+        """The words in it that were read as missing."""
+        return {word for part in self._parts for word in part.attrs.get("missing", {}).get(self.name, ())}
+
+    @cached_property
+    def labels(self) -> pd.Categorical:
+        """The cells as sorted classes. 1 and 1.0 are one class, and so are Yes and YES."""
+        codes: list[np.ndarray] = []
+        spelled: list[str] = []
+        for part in self._parts:
+            positions, distinct = pd.factorize(part)
+            codes.append(np.where(positions < 0, -1, positions + len(spelled)))
+            decimal = part.attrs.get("decimal") or "."
+            spelled += [label_of(cell, decimal) for cell in distinct.tolist()]
+        classes = pd.Index(sorted(set(spelled), key=_numbers_first), dtype=object)
+        return pd.Categorical.from_codes(
+            np.append(classes.get_indexer(pd.Index(spelled, dtype=object)), -1)[np.concatenate(codes)],
+            classes,
+        )
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        codes = self.labels.codes
+        return dict(zip(self.labels.categories, np.bincount(codes[codes >= 0]).tolist(), strict=True))
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether at least half is numbers. The rest are then strays, which `numbers` reports."""
+        return self.holds_floats or self.share_like(_LOOKS_NUMERIC) >= 0.5
+
+    def is_quantity(self, legacy: bool) -> bool:
+        """Whether it is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
+        if self.declared_classes or self.is_numeric or legacy:
+            return self.is_numeric and not self.declared_classes
+        plain = sum(not np.isnan(cells.to_number(label)) for label in self.counts)
+        limits = sum(bool(_LIMIT.fullmatch(label)) for label in self.counts)
+        if plain and limits and plain + limits == len(self.counts):
+            return True
+        # A few such values, as in "<=50K" and ">50K", are classes.
+        numeric = sum(bool(_DECORATED.fullmatch(label)) for label in self.counts)
+        return numeric > max(10, 0.75 * len(self.counts))
+
+    def share_like(self, pattern: re.Pattern[str]) -> float:
+        """The share of the filled cells that match."""
+        matching = sum(count for label, count in self.counts.items() if pattern.fullmatch(label))
+        return matching / sum(self.counts.values()) if self.counts else 1.0
+
+    @property
+    def holds_minus_one(self) -> bool:
+        if self.holds_floats:
+            return any((cells.numbers_or_nan(part) == -1).any() for part in self._parts)
+        return "-1" in self.counts
+
+    @cached_property
+    def is_flag(self) -> bool:
+        """Whether it holds 0/1, ±1, yes/no or true/false, bar strays, which `flags` reports."""
+        if self.holds_floats:
+            values = np.concatenate([cells.numbers_or_nan(part) for part in self._parts])
+            known = values[~np.isnan(values)]
+            return bool(((known == 1) | (known == 0)).all() or (np.abs(known) == 1).all())
+        labels = self.counts.keys()
+        if labels >= {"0", "-1"}:
+            return False
+        if labels.isdisjoint({"yes", "no", "true", "false"}):
+            return labels <= TRUTH.keys()
+        strays = sum(count for label, count in self.counts.items() if label not in TRUTH)
+        return strays <= max(1, sum(self.counts.values()) // 100)
+
+    def near_twins(self) -> tuple[str, str] | None:
+        """Two classes that differ only as typing does: in case, spacing or a closing period."""
+        seen: dict[str, str] = {}
+        for label in self.labels.categories:
+            key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            if seen.setdefault(key, label) != label:
+                return seen[key], label
+        return None
+
+    def numbers(self, advice: str = "") -> np.ndarray:
+        try:
+            values = np.concatenate([cells.numbers(part) for part in self._parts])
+        except InputError as error:
+            raise InputError(f"{error} {advice}".strip()) from None
+        self.refuse(
+            np.abs(values) > LARGEST, f"is beyond ±{LARGEST:g}. Rescale the column, or leave the cell empty."
+        )
+        return values
+
+    def flags(self, advice: str = "") -> np.ndarray:
+        """1 for yes and 0 for no, however they are spelled. Other numbers stay as they are."""
+        if self.holds_floats:
+            values = self.numbers()
+            return np.where(values == -1, 0, values)
+        meanings = [TRUTH.get(label, cells.to_number(label)) for label in self.labels.categories]
+        values = np.append(meanings, np.nan)[self.labels.codes]
+        strays = ~np.isfinite(values) & (self.labels.codes >= 0)
+        self.refuse(strays, f"is neither yes nor no. Correct it, or leave the cell empty. {advice}".strip())
+        return values
+
+    def yes_or_no(self, advice: str = "") -> np.ndarray:
+        """Like `flags`, with no other number allowed."""
+        flags = self.flags(advice)
+        self.refuse(
+            (flags != 0) & (flags != 1) & ~np.isnan(flags), f"is neither yes nor no. {advice}".strip()
+        )
+        return flags
+
+    def positions(self, classes: Sequence[str]) -> np.ndarray:
+        """Each cell's position among `classes`, or NaN. "true" is the class "yes", unless it is one itself."""
+        known = {name: position for position, name in enumerate(classes)}
+        for word in ("yes", "true", "no", "false"):
+            if word in classes:
+                known = {
+                    same: known[word] for same in TRUTH if TRUTH[same] == TRUTH[word] and same != "-1"
+                } | known
+        if set(classes) == {"yes", "no"}:
+            known["-1"] = known["no"]
+        found = [known.get(label, np.nan) for label in self.labels.categories]
+        values = np.append(found, np.nan)[self.labels.codes]
+        unseen = [repr(label) for label in self.labels.categories if label not in known]
+        self.refuse(
+            np.isnan(values) & (self.labels.codes >= 0),
+            f"is not a class that training saw: {listed(classes)}. Correct each {listed(unseen)}, or leave its "
+            "cell empty.",
+        )
+        return values
+
+    def refuse(self, faulty: np.ndarray, because: str) -> None:
+        """Report the first cell that the mask marks, if any."""
+        if not faulty.any():
+            return
+        position = int(faulty.argmax())
+        for part in self._parts:
+            if position < len(part):
+                cell = cells.texts(part.iloc[[position]]).fillna("").iloc[0]
+                raise InputError(f"{cells.place(part, position)} holds {cell[:60]!r}, which {because}")
+            position -= len(part)
+
+    def identifies_rows(self, values: np.ndarray | None = None) -> bool:
+        """Whether these are identifiers or free text. Pass the `values` of a numeric column."""
+        named = bool(_IDENTIFIER_NAME.search(self.name))
+        if values is None:
+            distinct, filled = len(self.counts), sum(self.counts.values())
+            return distinct == filled > 5 or (distinct > _FEW and (named or distinct > filled / 2))
+        known = values[~np.isnan(values)]
+        if len(known) <= 5 or (known != known.round()).any():
+            return False
+        distinct = len(pd.unique(known))
+        if distinct < len(known):
+            return named and distinct > _FEW
+        return named or (distinct > _FEW and np.ptp(known) < 2 * distinct)
+
+
+def label_of(cell: str | float, decimal: str = ".") -> str:
+    """The class that a cell names."""
+    if not isinstance(cell, str):
+        return cells.number_text(cell)
+    if cell.lower() in TRUTH:
+        return cell.lower()
+    number = np.nan if _CODE.match(cell) else cells.to_number(cell, decimal)
+    return cells.number_text(number) if np.isfinite(number) else cell
+
+
+def _numbers_first(label: str) -> tuple[float, str, str]:
+    number = cells.to_number(label)
+    return np.inf if np.isnan(number) else number, label.casefold(), label
+
+
+def holds_dates(column: Column) -> bool:
+    return not column.holds_floats and not column.declared_classes and column.share_like(_DATE) > 0.5
+
+
+def days(column: Column) -> np.ndarray:
+    """Days since 1970, in UTC where a zone is given. The year comes first, since 01/02/2024 has two meanings."""
+    readable = [label if _READABLE.fullmatch(label) else None for label in column.labels.categories]
+    times = pd.to_datetime(pd.Series(readable, dtype=object), format="ISO8601", errors="coerce", utc=True)
+    since = (times - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+    values = np.append(since.to_numpy(dtype=float), np.nan)[column.labels.codes]
+    column.refuse(
+        np.isnan(values) & (column.labels.codes >= 0),
+        "mtg cannot read as a date. Write dates year first, as 2024-03-01 or 2024-03-01 14:30, or add the "
+        "column to --data.ignore or --data.categorical.",
+    )
+    return values

@@ -1,0 +1,69 @@
+"""Files whose folders are their labels: root/<task>/<class>/."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import pandas as pd
+
+from mtg.data.columns.splits import is_split_name
+from mtg.data.columns.task_column import TaskColumn
+from mtg.data.folders.store import Store
+from mtg.errors import InputError, listed
+from mtg.files.cells import tidy
+
+FILE = "file"
+_LAYOUT = "Give a label table with --data.labels FILE, or lay the files out as root/<task>/<class>/."
+
+
+def label_table(store: Store, column: TaskColumn) -> pd.DataFrame:
+    """The label table that the folders stand for. `column` has any tasks that are known already.
+
+    A folder that holds all the files, or all of a task's as Office-31's images/ does, is passed over.
+    """
+    known = {*column.values, *column.left_out}
+    above = [store.path.resolve().name] if known else []  # one task's folder may be given alone
+    paths = {name: [tidy(part) for part in (*above, *name.split("/")[:-1])] for name in store.names}
+    by_task: dict[str, dict[str, list[str]]] = defaultdict(dict)
+    for name, folders in _below_common(paths, spare=2, unless=known).items():
+        if len(folders) < 2:
+            raise InputError(f"The label table is not set, and {name} lies in no such folders. {_LAYOUT}")
+        by_task[folders[0]][name] = folders[1:]
+    rows = [
+        (name, task, folders[0])
+        for task, task_paths in by_task.items()
+        for name, folders in _below_common(task_paths, spare=1).items()
+    ]
+    for names in (set(by_task), {label for _, _, label in rows}):
+        if all(map(is_split_name, names)):
+            raise InputError(
+                f"The folders {listed(sorted(names))} name splits, not tasks or classes. {_LAYOUT}"
+            )
+    table = pd.DataFrame(rows, columns=[FILE, column.name, column.targets[0]])
+    return table.astype({column.targets[0]: "category"})  # declared, so that a class may be called NA
+
+
+def task_in_path(path: str, column: TaskColumn) -> str:
+    """The folder above a file that is named after a task."""
+    folders = [tidy(part) for part in Path(path).absolute().parts[:-1]]
+    known = {*column.values, *column.left_out}
+    # The file's own folder comes last, since a class may have a task's name.
+    for folder in (*reversed(folders[:-1]), folders[-1]):
+        if folder in known:
+            return folder
+    raise InputError(
+        f"{path} lies in no folder that is named after a task: {listed(column.values)}. Give its task with "
+        "--task, or a table of files and their tasks with --labels."
+    )
+
+
+def _below_common(
+    paths: dict[str, list[str]], spare: int, unless: set[str] | frozenset[str] = frozenset()
+) -> dict[str, list[str]]:
+    """Without the first folders that all have in common, as long as `spare` levels remain."""
+    depth = 0
+    while all(len(folders) > depth + spare for folders in paths.values()):
+        level = {folders[depth] for folders in paths.values()}
+        if len(level) > 1 or level <= unless:
+            break
+        depth += 1
+    return {name: folders[depth:] for name, folders in paths.items()}

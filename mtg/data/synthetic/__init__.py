@@ -1,1 +1,0 @@
-"""Generated data whose right grouping is known."""

@@ -1,0 +1,52 @@
+"""What the heads read: a backbone's features, which may depend on the task."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from mtg.data.batch import Inputs
+
+
+class TaskAware(nn.Module):
+    """Its `forward` takes the inputs and each one's task. That is None where every task reads every input."""
+
+    def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
+        """Create the layers whose size depends on the tasks, from a batch as `forward` gets it."""
+        raise NotImplementedError
+
+
+def run_backbone(backbone: nn.Module, inputs: Inputs, task: Tensor | None = None) -> Any:
+    return backbone(inputs, task) if isinstance(backbone, TaskAware) else backbone(inputs)
+
+
+def flat_features(raw: Tensor) -> Tensor:
+    """A row an example. Feature maps are read in their channels-last order."""
+    return (raw.permute(0, 2, 3, 1) if raw.ndim == 4 else raw).flatten(1)
+
+
+class Mixture(NamedTuple):
+    """Features that differ by task: each task's are its own weighted mean of the experts'.
+
+    Attributes:
+        experts: (batch, experts, ..., features).
+        gates: (batch, tasks, experts), with a sum of 1 over the experts.
+    """
+
+    experts: Tensor
+    gates: Tensor
+
+    @property
+    def shape(self) -> Sequence[int]:
+        return self.experts.shape
+
+    def to(self, dtype: object) -> "Mixture":
+        return Mixture(*(part.to(dtype) for part in self))  # type: ignore[call-overload]
+
+    def mixed(self, gates: Tensor) -> Tensor:
+        """The features under gates of shape (batch, experts)."""
+        return (gates[:, None] @ self.experts.flatten(2))[:, 0].unflatten(1, self.experts.shape[2:])
+
+
+def features_of_task(features: Tensor | Mixture, task: int) -> Tensor:
+    return features.mixed(features.gates[:, task]) if isinstance(features, Mixture) else features

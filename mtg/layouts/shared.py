@@ -1,0 +1,119 @@
+"""Every task on every example."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mtg.data.batch import Batch, Inputs
+from mtg.data.columns.new_labels import label_columns, read_labels
+from mtg.data.labels import LabelMatrix
+from mtg.data.preprocessor import Reader
+from mtg.data.request import labelled_batches
+from mtg.devices import Constant, full_precision
+from mtg.errors import InputError
+from mtg.layouts.features import Mixture, run_backbone
+from mtg.layouts.layout import Layout, Metrics, Score
+from mtg.layouts.losses import AlikeTasks, ExampleLosses, PredictionLoss
+from mtg.layouts.served import Models, ServedModels
+from mtg.tasks.task import Task, alike
+
+
+class SharedExamples(Layout):
+    """Targets have the shape (batch, m), and outputs (batch, K, the tasks' outputs side by side)."""
+
+    takes_linear_path = True
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        super().__init__(tasks)
+        self._task_of_output = Constant(torch.arange(len(tasks)).repeat_interleave(torch.tensor(self.widths)))
+        self._blocks = [AlikeTasks(tasks, members) for members in alike(tasks)]
+        self._order = Constant(torch.cat([block.members.values for block in self._blocks]).argsort())
+
+    def outputs(self, models: Models, inputs: Inputs, trains: Tensor | None) -> Tensor:
+        shared = models.stem(inputs)
+        features = [models.features_of(model, shared) for model in range(len(models.heads))]
+        with full_precision(models.heads[0].weight):
+            return torch.stack([self.read(*pair) for pair in zip(models.heads, features, strict=True)], dim=1)
+
+    def read(self, head: nn.Module, features: Tensor | Mixture) -> Tensor:
+        """A head is linear, so mixing its answers is the same as mixing the features, and takes less memory."""
+        if not isinstance(features, Mixture):
+            return head(features)
+        gates = features.gates.index_select(1, self._task_of_output.like(features.gates))
+        return (head(features.experts) * gates.transpose(1, 2)).sum(dim=1)
+
+    def repeated(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return outputs.expand(len(targets), 1, -1)
+
+    def losses(
+        self, loss: PredictionLoss, outputs: Tensor, targets: Any, teachers: Tensor | None
+    ) -> ExampleLosses:
+        if not isinstance(targets, Tensor) or targets.shape != (len(outputs), len(self.tasks)):
+            found = tuple(targets.shape) if isinstance(targets, Tensor) else f"a {type(targets).__name__}"
+            raise InputError(f"Targets must have the shape (batch, {len(self.tasks)}), found {found}.")
+        targets = targets.to(outputs.dtype)
+        sums, *others = (_losses(block, loss, outputs, targets, teachers) for block in self._blocks)
+        if others:
+            sums = torch.cat([sums, *others], dim=2).index_select(2, self._order.like(outputs))
+        return ExampleLosses(sums, targets.isfinite().to(sums.dtype))
+
+    def of_servers(self, outputs: Tensor, assignment: Tensor, examples: Any) -> Tensor:
+        servers = assignment.cpu()[self._task_of_output.values].to(outputs.device)
+        return outputs.gather(1, servers.expand(len(outputs), 1, -1))
+
+    def gather(self, served: Tensor, targets: Tensor) -> tuple[Any, dict[int, Tensor]]:
+        return (served[:, 0].cpu(), targets.cpu()), {}
+
+    def metrics(
+        self, tasks: Iterable[int], kept: Sequence[Any], sums: Mapping[int, Tensor], score: Score
+    ) -> dict[int, Metrics]:
+        outputs, labels = map(torch.cat, zip(*kept, strict=True))
+        by_task = outputs.split(self.widths, dim=1)
+        return {index: score(self.tasks[index], by_task[index], labels[:, index]) for index in tasks}
+
+    def served(self, models: Models, assignment: Sequence[int]) -> ServedModels:
+        return _Served(models, assignment)
+
+    def test_batches(self, reader: Reader) -> Iterator[Batch]:
+        found = reader.labelled(label_columns(self.tasks, reader.reading), len(self.tasks))
+        parts = [
+            part if isinstance(part, np.ndarray) else read_labels(part, self.tasks, reader.reading)
+            for part in found.labels
+        ]
+        return labelled_batches(self.tasks, found.inputs, LabelMatrix(np.concatenate(parts)))
+
+
+class _Served(ServedModels):
+    def outputs(self, inputs: Inputs) -> Tensor:
+        return torch.cat(list(self._by_task(inputs)), dim=1)[:, None]
+
+    def _by_task(self, inputs: Inputs) -> Sequence[Tensor]:
+        shared, layout = self.stem(inputs), self.layout
+        outputs: dict[int, Tensor] = {}
+        for backbone, head, served in zip(self.backbones, self.heads, self.served, strict=True):
+            answers = layout.read(head, layout.features(run_backbone(backbone, shared)))
+            outputs |= dict(
+                zip(served, answers.split([layout.widths[task] for task in served], dim=1), strict=True)
+            )
+        parts = [outputs[task] for task in range(len(self.tasks))]
+        if self.linear_path is None:
+            return parts
+        return self.linear_path(inputs, torch.cat(parts, dim=1)[:, None])[:, 0].split(layout.widths, dim=1)
+
+
+def _losses(
+    block: AlikeTasks, loss: PredictionLoss, outputs: Tensor, targets: Tensor, teachers: Tensor | None
+) -> Tensor:
+    members = block.members.like(outputs)
+    if not block.is_all:
+        outputs, targets = (
+            outputs.index_select(2, block.columns.like(outputs)),
+            targets.index_select(1, members),
+        )
+    teachers = None if teachers is None else teachers.index_select(0, members).T[None]
+    return block.losses(
+        loss, outputs.unflatten(2, (-1, block.task.outputs)), targets, members[None], teachers
+    )
