@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, take
+from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.layouts.features import TaskAware
 
@@ -21,7 +22,7 @@ class TaskEmbedding(TaskAware):
     """A learned vector for each task scales and shifts the backbone's layers, as in FiLM (Perez et al. 2018)."""
 
     def __init__(
-        self, backbone: nn.Module, stem: nn.Module | None = None, size: int = 8, layers: int | None = None
+        self, backbone: nn.Module, stem: nn.Module | None = None, size: int = 256, layers: int | None = None
     ) -> None:
         """
         Args:
@@ -46,11 +47,19 @@ class TaskEmbedding(TaskAware):
         self._widths = [2 * layer.weight.shape[0] for layer, _ in layers]
         self.vectors = nn.Parameter(0.1 * torch.randn(tasks, self._size))
         self.film = nn.Parameter(0.1 * torch.randn(self._size, sum(self._widths)))
+        self._folded: Constant | None = None
+        self.register_load_state_dict_post_hook(_fold)
         for position, (layer, axis) in enumerate(layers):
             layer.register_forward_hook(partial(_modulated, position, axis))
 
     def forward(self, inputs: Inputs, task: Tensor) -> Tensor:
-        modulations = self.vectors.index_select(0, task) @ self.film
+        if self._folded is not None and torch.is_grad_enabled() and not torch.compiler.is_exporting():
+            self._folded = None  # the weights may be about to change
+        modulations = (
+            self.vectors.index_select(0, task) @ self.film
+            if self._folded is None
+            else self._folded.like(task)[task]
+        )
         token = _MODULATIONS.set(modulations.split(self._widths, dim=1))
         try:
             return self.network(inputs)
@@ -87,6 +96,11 @@ class TaskEmbedding(TaskAware):
         for hook in hooks:
             hook.remove()
         return shapes
+
+
+def _fold(network: TaskEmbedding, _: Any) -> None:
+    """Stored weights give each task constant scales and shifts, so a prediction need not compute them."""
+    network._folded = Constant((network.vectors @ network.film).detach())
 
 
 def _modulated(position: int, batch_axis: int, layer: nn.Module, _: Any, output: Tensor) -> Tensor:

@@ -23,8 +23,7 @@ from mtg.studies.study import Study
 from mtg.studies.verdict import typical_grouping
 
 _MOST_TASKS = 1000
-
-_MOST_EXAMPLES, _MOST_TASKS = 6, 8
+_MOST_EXAMPLES, _MOST_MAPS = 6, 8
 _MOST_BYTES = 4_000_000  # no further example is added beyond this
 
 Captioned = tuple[str, str]
@@ -133,7 +132,7 @@ def samples(run: StoredRun) -> list[list[list[Captioned]]]:
         blocks = [[("Image", _data_url(files[f"{example}-image"]))]]
         for index, task in enumerate(tasks):
             maps = {side: files.get(f"{example}-{index}-{side}") for side in ("true", "predicted")}
-            if any(maps.values()) and len(blocks) <= _MOST_TASKS:
+            if any(maps.values()) and len(blocks) <= _MOST_MAPS:
                 blocks.append([(f"{task}, {side}", _data_url(path)) for side, path in maps.items() if path])
         examples.append(blocks)
         size += sum(len(url) for block in blocks for _, url in block)

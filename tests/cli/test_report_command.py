@@ -12,7 +12,7 @@ def test_it_draws_the_page_and_saves_figures_with_names_as_text(tmp_path, capsys
     write_run(tmp_path, HOSTILE, epochs=0)
     assert main(["report", str(tmp_path), "--figures", "svg"]) == 0
     printed = capsys.readouterr()
-    assert "Total test error  56.00" in printed.out
+    assert "Total test error 56.00" in " ".join(printed.out.split())
     assert str(tmp_path / "report.html") in printed.err
     assert {path.name for path in (tmp_path / "figures").iterdir()} == {
         "loss_matrix.svg",

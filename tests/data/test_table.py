@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 from mtg.data import Table, TablePreprocessor
-from mtg.data.tabular import features, labelled
+from mtg.data.columns import source
+from mtg.data.tabular import features
 from mtg.errors import InputError
-from mtg.files import sheets
+from mtg.files import frames
 
 N = 60
 X = np.random.default_rng(0).normal(5, 2, N)
@@ -89,7 +90,7 @@ def test_statistics_come_from_training_rows_alone(save):
 
 
 def test_prediction_matches_columns_by_name_and_repeats_the_encoding(save, monkeypatch):
-    monkeypatch.setattr(sheets, "_CELLS_IN_A_CHUNK", 1)
+    monkeypatch.setattr(frames, "_CELLS_IN_A_CHUNK", 1)
     # The first chunk of "code" holds only numbers, and the second holds words.
     columns = {
         "x": np.tile(X, 10),
@@ -201,7 +202,7 @@ def test_bad_input_is_explained(save, columns, settings, message):
 
 
 def test_limits_are_enforced(save, monkeypatch):
-    monkeypatch.setattr(labelled, "MAX_TASKS", 1)
+    monkeypatch.setattr(source, "MAX_TASKS", 1)
     monkeypatch.setattr(features, "MAX_CATEGORIES", 2)
     path = save(c=cycle("a", "b", "c"), y1=X, y2=X)
     with pytest.raises(InputError, match="1 to 1 tasks, found 2"):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mtg.errors import InputError
-from mtg.files import sheets
+from mtg.files import frames
 from mtg.files.tables import numbers, read_chunks, read_table, texts
 
 CLEAN = "size,city,sick\n1.5,São Paulo,1\n,Köln,0\n-1200.25,,1\n"
@@ -94,7 +94,7 @@ def test_arff_quotes_hold_commas_and_quotes(read):
 
 
 def test_a_stray_word_in_a_later_chunk_is_reported_with_its_row(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "_CELLS_IN_A_CHUNK", 1)
+    monkeypatch.setattr(frames, "_CELLS_IN_A_CHUNK", 1)
     table = read("Title\n\na;b\n" + "1,125;2,5\n" * 600 + "−3,250;oops\n")
     assert [len(chunk) for chunk in read_chunks(tmp_path / "t.csv")] == [256, 256, 89]
     assert numbers(table["a"]).tolist() == [1.125] * 600 + [-3.25]

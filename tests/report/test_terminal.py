@@ -98,7 +98,7 @@ def test_long_names_wrap_and_cost_no_number(tmp_path, printed):
     )
     text = printed(tmp_path)
     assert "2 6.33 ± 1.53 0.1583 3 4M 82k" in words(text)
-    assert "2 +20.83 +20.83 0.70 -2.93" in words(text)
+    assert ") +20.83 +20.83 0.70 -2.93" in words(text)
     assert "93.67 92.00 91.00" in words(text)
     assert max(map(len, text.splitlines())) <= 80
 

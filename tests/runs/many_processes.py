@@ -37,7 +37,7 @@ def observe(method, count, holds_still=True):
 def observe_all(count):
     seen = {name: observe(method(), count) for name, method in METHODS.items()}
     seen["famo in motion"] = observe(Famo(rate=0.1), count, holds_still=False)
-    with mock.patch("mtg.training.loss_matrix.summed_with_gradient", lambda local: local):
+    with mock.patch("mtg.training.loss.summed_with_gradient", lambda local: local):
         seen["no all-reduce"] = observe(METHODS["paper"](), count)
     return seen
 

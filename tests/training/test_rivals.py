@@ -146,12 +146,22 @@ class SequenceFirst(nn.Module):
 def test_an_embedding_changes_each_examples_features_by_its_own_task(backbone, shape):
     inputs = OwnInputs(torch.randn(1, *shape).expand(2, *shape), torch.tensor([0, 2]))
     network = ModelSet(lambda: TaskEmbedding(backbone()), REGRESSIONS, 1, inputs).backbones[0]
-    together = network(inputs)
+    together = network(*inputs)
     assert not torch.allclose(together[0], together[1])
     for row in range(2):
-        torch.testing.assert_close(
-            network(OwnInputs(inputs.inputs[:1], inputs.task[[row]]))[0], together[row]
-        )
+        torch.testing.assert_close(network(inputs.inputs[:1], inputs.task[[row]])[0], together[row])
+
+
+def test_a_stored_embedding_costs_what_one_model_does_and_trains_on():
+    flops = [train(method, suited_to("embedding"), method=method)["flops"] for method in ("mtl", "embedding")]
+    assert flops[0] == flops[1]
+    model, inputs = mtg.Run("embedding").model, (torch.randn(4, 3), torch.arange(4))
+    model(*inputs).nansum().backward()
+    torch.optim.SGD(model.parameters(), lr=0.01).step()
+    after_a_step = model(*inputs)
+    assert model.backbones[0].vectors.grad.any()
+    with torch.no_grad():
+        torch.testing.assert_close(model(*inputs), after_a_step, equal_nan=True)
 
 
 def test_embedding_names_the_rival_for_shared_examples():

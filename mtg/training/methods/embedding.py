@@ -17,7 +17,7 @@ class Embedding(Mtl):
 
     role = "variant"
 
-    def __init__(self, size: int = 8, layers: int | None = None) -> None:
+    def __init__(self, size: int = 256, layers: int | None = None) -> None:
         """
         Args:
             size: The length of a task's vector.
