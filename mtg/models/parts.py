@@ -1,9 +1,11 @@
 """People send each other runs, so opening one builds only the parts of a model."""
 
 import inspect
+import json
 import logging
 import os
 import pkgutil
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -25,6 +27,7 @@ _PARTS = (nn.Module, TaskKind)  # methods and metrics are modules too
 _MATHEMATICS = ("math", "torch._C._nn", "torch.nn.functional", "torch.nn.init")
 _ACTIVATIONS = (torch.relu, torch.selu, torch.sigmoid, torch.sin, torch.tanh)
 _LIBRARIES = ("mtg", "timm", "torch", "torchmetrics", "torchvision", "transformers")
+_MAY_NAME_AN_OBJECT = re.compile(r"class_path|\\|\w\.[^\W\d]")
 _trained_with: set[str] = set()
 
 
@@ -59,6 +62,9 @@ class _Argument(NamedTuple):
 
 def _untrusted(description: Mapping[str, Any], kind: Any) -> Iterator[str]:
     trusted = {*_trained_with, *map(str.strip, os.environ.get(_TRUSTED, "").split(","))}
+    arguments = json.dumps({key: value for key, value in description.items() if key != "class_path"})
+    if not _MAY_NAME_AN_OBJECT.search(arguments):  # parsing takes as long as building
+        return
     # Parsing imports what it meets, so what is plainly named goes first.
     yield from (name for name in _of_python(description) if name not in trusted)
     yield from (
