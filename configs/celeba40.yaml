@@ -1,6 +1,6 @@
 # All 40 CelebA attributes, with the recipe of celeba9. Needs --data.root.
 format: 1
-defaults: 2
+defaults: 3
 groups: 5
 data:
   class_path: mtg.data.CelebA

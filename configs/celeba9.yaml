@@ -1,6 +1,6 @@
 # The published CelebA-9 recipe (Gao et al., ICML 2024). Needs --data.root, and a GPU to be quick.
 format: 1
-defaults: 2
+defaults: 3
 groups: 3
 data:
   class_path: mtg.data.CelebA

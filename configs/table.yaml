@@ -1,6 +1,6 @@
 # A table of features and targets. Needs --data.path and --data.targets.
 format: 1
-defaults: 2
+defaults: 3
 former_defaults: {1: {trainer.max_epochs: 30}}
 groups: 3
 data:

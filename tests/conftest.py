@@ -8,6 +8,7 @@ import pytest
 from mtg.cli import main
 from tests.device_process import call_on_device
 
+CASES = Path(__file__).parent / "cases"  # small invented inputs, each of a kind that is easily misread
 SHARED = Path(os.environ.get("MTG_TEST_DATA", Path(__file__).parents[2] / "shared"))
 
 
@@ -24,6 +25,13 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MTG_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def warned(caplog):
+    """Gives the warnings so far as one text. `caplog.text` has the other notes too."""
+    caplog.set_level("INFO", "mtg")
+    return lambda: " ".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
 
 
 @pytest.fixture

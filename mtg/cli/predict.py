@@ -46,7 +46,7 @@ def main(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
     stored, model = opened(options.run)
-    given = {name: options[name] for name in ("task", "keep", "labels", "encoding")}
+    given = {name: options[name] for name in ("task", "unknown", "keep", "labels", "encoding")}
     predictions = Predictions(
         stored, model, Request.of(options.inputs, options.batch_size, **given), options.probabilities
     )
@@ -64,6 +64,12 @@ def add_run_arguments(parser: Parser) -> None:
         "--task",
         metavar="NAME",
         help="Where each task has its own examples: the inputs' task, unless a column or a folder names it.",
+    )
+    parser.add_argument(
+        "--unknown",
+        choices=["error", "skip"],
+        default="error",
+        help="With skip, rows of a new task get no answer, and a label of a new class counts as an error.",
     )
 
 

@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--json", action="store_true", help='Print "tasks" and "test", as in results.json.')
     options = parser.parse_args(arguments)
     stored, model = opened(options.run)
-    given = {name: options[name] for name in ("task", "labels", "encoding")}
+    given = {name: options[name] for name in ("task", "unknown", "labels", "encoding")}
     results = score(stored, model, Request.of(options.input, options.batch_size, **given))
     if options.json:
         sys.stdout.write(to_json(results))

@@ -16,7 +16,7 @@ from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
 from mtg.config.layers import Source, generation_of, overlay, preset_files, read_layer, stacked
 from mtg.config.messages import nested, reworded
-from mtg.config.migrations import DEFAULTS, with_defaults_of
+from mtg.config.migrations import DEFAULTS, aged_object, with_defaults_of
 from mtg.config.schema import CLASS_SETTINGS, method_class
 from mtg.config.trainer import TrainerSettings
 from mtg.config.tuning import dotted
@@ -85,7 +85,10 @@ class Config:
         """With the defaults that the config at `stored` began with, so that the same command goes on with it."""
         if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
             return self
-        return Config(with_defaults_of(self.settings, generation, preset_files()), self.data_object)
+        return Config(
+            with_defaults_of(self.settings, generation, preset_files()),
+            aged_object(self.data_object, generation),
+        )
 
     def __getitem__(self, key: str) -> Any:
         return self.settings[key]

@@ -6,16 +6,20 @@ does the same under that key.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from copy import copy
+from functools import cached_property
+from typing import Any, TypeVar
 
 from mtg.classes import import_class, parameters_of
 from mtg.config.schema import CLASS_SETTINGS, method_class
 
-DEFAULTS = 2
+DEFAULTS = 3
 
 # The settings that belong to no class.
 _FORMER_SETTINGS: dict[int, dict[str, Any]] = {1: {"relative_loss": False, "tune": None}}
 _FIRST_STCH_SET = {"mu", "inner_mu", "memory", "prior", "probe_at", "preference", "ideal"}
+
+Object = TypeVar("Object")
 
 
 def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
@@ -58,6 +62,24 @@ def with_defaults_of(
             cls = import_class(settings[name]["class_path"], base, package)
             settings[name] = settings[name] | {"init_args": aged(cls, settings[name]["init_args"])}
     return settings
+
+
+def aged_object(instance: Object, generation: int) -> Object:
+    """Like `with_defaults_of`, for an object that keeps its arguments under their names. It is not changed."""
+    cls = type(instance)
+    former = {
+        name: old
+        for name, old in _former_defaults(cls, generation).items()
+        if getattr(instance, name, old) == parameters_of(cls)[name].default
+    }
+    if not former:
+        return instance
+    aged = copy(instance)
+    for name in list(vars(aged)):
+        if isinstance(getattr(cls, name, None), cached_property):
+            delattr(aged, name)
+    vars(aged).update(former)
+    return aged
 
 
 def _former_defaults(cls: type, generation: int) -> dict[str, Any]:

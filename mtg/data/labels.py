@@ -130,8 +130,10 @@ class OwnLabels(Labels):
         return Batch(batch.inputs._replace(inputs=change(batch.inputs.inputs)), batch.targets)
 
     def standardised(self, tasks: Sequence[Task]) -> "OwnLabels":
-        means, stds = np.array([(task.mean, task.std) for task in tasks])[self.task].T
-        return OwnLabels(((self.values - means) / stds).astype(np.float32), self.task, self._tasks)
+        values = np.empty(len(self), np.float32)
+        for task, rows in zip(tasks, rows_by_task(self.task, self._tasks), strict=True):
+            values[rows] = task.standardised(self.values[rows])
+        return OwnLabels(values, self.task, self._tasks)
 
     def batch(self, inputs: Inputs, rows: np.ndarray) -> Batch:
         task = torch.from_numpy(self.task[rows])

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from mtg.data.batch import Inputs, map_tensors, size_of, take
 from mtg.data.columns.reading import Reading
-from mtg.data.columns.selection import select
+from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.task_column import TaskColumn
 from mtg.data.labels import Labels
 from mtg.data.request import Request, aligned, numbered
 from mtg.errors import InputError, listed
-from mtg.files.frames import ReadOptions, names_of
+from mtg.files.frames import ReadOptions, names_of, respelled
 from mtg.files.tables import read_table
 from mtg.tasks.task import Task
 
@@ -108,7 +108,9 @@ class Reader:
             return self.request.given_tasks(count)
         tables = [part for part in labels if isinstance(part, pd.DataFrame) and column.name in part]
         if len(tables) == len(labels):
-            return pd.concat([pd.Series(table[column.name].array) for table in tables])
+            return pd.concat(
+                [pd.Series(table[column.name].array, table.index.to_flat_index()) for table in tables]
+            )
         names = [name for kept, _ in self._with_found_tasks(column) for name in kept.iloc[:, 0]]
         if len(names) != count:
             raise InputError(
@@ -172,7 +174,7 @@ class Reader:
         """With the column `first` before the kept ones."""
         inputs, paths, keep = self.request.inputs, self.request.paths, self.request.keep
         if isinstance(inputs, pd.DataFrame):
-            names = names_of(inputs)
+            names = respelled(names_of(inputs), [first] if first else [])
             kept = inputs.iloc[:, [names.index(name) for name in self._kept(names, first)]]
             return beside(kept, self._of_frame(inputs))
         if keep and (paths is None or not self.reads_tables):
@@ -196,9 +198,7 @@ class Reader:
         return list(dict.fromkeys([first, *kept]))
 
     def _with_kept_columns(self, path: Path, first: str | None) -> Batches:
-        keep = self.request.keep
-        patterns = [keep, *map(str.strip, keep.split(","))] if isinstance(keep, str) else list(keep)
-        for rows, inputs in self._with_columns(path, patterns + ([first] if first else [])):
+        for rows, inputs in self._with_columns(path, patterns_of([*patterns_of(self.request.keep), first])):
             kept = rows[self._kept(rows.columns.tolist(), first)].astype("str")
             kept.attrs = {}
             yield kept.set_axis(named([f"{path}:{row}" for row in rows.index]).index), inputs

@@ -1,7 +1,7 @@
 """What a user gives `predict` or `test`, and how its parts go together."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mtg.data.batch import Batch, Inputs, size_of
 from mtg.data.columns.task_column import TaskColumn
+from mtg.data.columns.unknowns import Unknowns
 from mtg.data.labels import Labels
 from mtg.errors import InputError
 from mtg.tasks.task import Task
@@ -34,17 +35,23 @@ class Request:
     task: Any = None
     encoding: str | None = None
     task_column: TaskColumn | None = None
+    unknowns: Unknowns = field(default_factory=Unknowns)
 
     @classmethod
     def of(
-        cls, inputs: NewInputs, batch_size: int, task: TaskNames | None = None, **others: Any
+        cls,
+        inputs: NewInputs,
+        batch_size: int,
+        task: TaskNames | None = None,
+        unknown: str = "error",
+        **others: Any,
     ) -> "Request":
         if batch_size < 1:
             raise InputError(f"The batch size must be at least 1, found {batch_size}.")
         task = aligned(inputs, task)
         if task is not None and not is_scalar(task):
             task = pd.Series(task.tolist() if isinstance(task, Tensor) else list(task))
-        return cls(_with_paths(inputs), batch_size, task=task, **others)
+        return cls(_with_paths(inputs), batch_size, task=task, unknowns=Unknowns(unknown), **others)
 
     @property
     def paths(self) -> list[Path] | None:

@@ -68,13 +68,14 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def to_column(
-    cells: Sequence[str], decimal: str, missing: Collection[str] = MISSING
+    cells: Sequence[str], decimal: str, missing: Collection[str] = MISSING, as_written: bool = False
 ) -> tuple[np.ndarray, set[str]]:
     """The cells as floats if all are plain numbers or missing, and otherwise as text with None for missing.
 
-    Also gives the words for missing that were met.
+    Also gives the words for missing that were met. With `as_written`, decimals stay text.
     """
-    values, met = _plain_numbers(cells, decimal), set()
+    stays_text = as_written and any(to_number(tidy(cell), decimal) % 1 > 0 for cell in set(cells))
+    values, met = None if stays_text else _plain_numbers(cells, decimal), set()
     if values is None:
         # Classes repeat, so each distinct cell is looked at once.
         positions, distinct = pd.factorize(np.array(cells, dtype=object))
@@ -82,7 +83,7 @@ def to_column(
         met = set(words.intersection(tidied)) - {""}
         texts = np.array([None if cell in words else cell or None for cell in tidied], dtype=object)
         filled = texts.astype(bool)
-        if (known := _plain_numbers(texts[filled].tolist(), decimal)) is None:
+        if stays_text or (known := _plain_numbers(texts[filled].tolist(), decimal)) is None:
             return texts[positions], met
         values = np.full(len(distinct), np.nan)
         values[filled] = known
@@ -101,7 +102,8 @@ def without_codes(values: np.ndarray, missing: Collection[str]) -> tuple[np.ndar
 
 def retyped(column: pd.Series, missing: Collection[str]) -> pd.Series:
     """A verbatim column of `read_table`, as it would have been read with these words for missing."""
-    values, _ = to_column(texts(column).fillna("").tolist(), column.attrs.get("decimal") or ".", missing)
+    decimal = column.attrs.get("decimal") or "."
+    values, _ = to_column(texts(column).fillna("").tolist(), decimal, missing, is_as_written(column))
     typed = pd.Series(values, column.index, name=column.name)
     typed = typed.astype("category") if isinstance(column.dtype, pd.CategoricalDtype) else typed
     typed.attrs = column.attrs
@@ -169,6 +171,11 @@ def holds_floats(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(
         dtype.categories if isinstance(dtype, pd.CategoricalDtype) else dtype
     )
+
+
+def is_as_written(column: pd.Series) -> bool:
+    """Whether it holds classes, so that a number's spelling matters."""
+    return column.name in column.attrs.get("as_written", ())
 
 
 def place(column: pd.Series, position: int | np.integer) -> str:

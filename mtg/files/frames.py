@@ -34,6 +34,9 @@ class ReadOptions:
         legacy: Take any first row as the header, and give declared classes no special treatment.
         verbatim: Columns, by name or glob, that stay text with only their empty cells missing.
         expected: Column names that prove a row to be the header.
+        named: Further columns that the settings name. For all of these, a header's case may be off.
+        as_written: Columns of classes, by name or glob, in which 2.1 is not 2.10. Unless this is None, so are
+            those that the file declares.
     """
 
     encoding: str | None = None
@@ -41,6 +44,8 @@ class ReadOptions:
     legacy: bool = False
     verbatim: Collection[str] = ()
     expected: Collection[str] = ()
+    named: Collection[str] = ()
+    as_written: Collection[str] | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -51,10 +56,31 @@ class ReadOptions:
             ) from None
 
     def is_verbatim(self, name: str) -> bool:
-        return name in self.verbatim or any(fnmatchcase(name, pattern) for pattern in self.verbatim)
+        return _is_among(name, self.verbatim)
+
+    def spelled(self, names: Sequence[str]) -> list[str]:
+        return respelled(names, {*self.expected, *self.named, *self.verbatim})
 
 
 DEFAULT_OPTIONS = ReadOptions()
+
+
+def respelled(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+    """A header in which each wanted name that it lacks replaces the only one that differs from it just by case.
+
+    >>> respelled(["AGE", "Dose", "DOSE"], ["age", "dose"])
+    ['age', 'Dose', 'DOSE']
+    """
+    present, asked = Counter(map(str.casefold, names)), Counter(map(str.casefold, wanted))
+    spelling = {
+        name.casefold(): name for name in wanted if present[name.casefold()] == asked[name.casefold()] == 1
+    }
+    return [spelling.get(name.casefold(), name) for name in names]
+
+
+def _is_among(name: str, patterns: Collection[str]) -> bool:
+    globs = (pattern for pattern in patterns if "*" in pattern or "?" in pattern or "[" in pattern)
+    return name in patterns or any(fnmatchcase(name.casefold(), glob.casefold()) for glob in globs)
 
 
 def chunk_rows(width: int) -> int:
@@ -89,15 +115,22 @@ class FrameBuilder:
     def __init__(
         self, names: Sequence[str], options: ReadOptions, declared: Collection[str] = (), decimal: str = "."
     ) -> None:
-        self._names, self._options, self._declared, self._decimal = names, options, declared, decimal
-        self._verbatim = ByColumn.fromkeys(filter(options.is_verbatim, names))
+        self._names, self._options, self._decimal = options.spelled(names), options, decimal
+        self._declared = {name for name, given in zip(self._names, names, strict=True) if given in declared}
+        self._verbatim = ByColumn.fromkeys(filter(options.is_verbatim, self._names))
+        self._as_written = ByColumn.fromkeys(
+            name
+            for name in self._names
+            if options.as_written is not None
+            and (name in self._declared or _is_among(name, options.as_written))
+        )
         self._met = ByColumn()  # the words that were read as missing
 
     def frame(self, columns: Iterable[np.ndarray | Sequence[str]], index: pd.Index) -> pd.DataFrame:
         """Each column is text, or floats from a format that stores them."""
         typed = {name: self._typed(name, cells) for name, cells in zip(self._names, columns, strict=True)}
         frame = pd.DataFrame(typed, index=index, copy=False)
-        frame.attrs = {"missing": self._met, "verbatim": self._verbatim}
+        frame.attrs = {"missing": self._met, "verbatim": self._verbatim, "as_written": self._as_written}
         return frame
 
     def _typed(self, name: str, cells: np.ndarray | Sequence[str]) -> np.ndarray | pd.Categorical:
@@ -110,9 +143,8 @@ class FrameBuilder:
         elif isinstance(cells, np.ndarray):
             values, met = without_codes(cells, missing)
         else:
-            values, met = to_column(
-                cells, self._decimal, () if declared and not self._options.legacy else missing
-            )
+            missing = () if declared and not self._options.legacy else missing
+            values, met = to_column(cells, self._decimal, missing, name in self._as_written)
         if met:
             self._met.setdefault(name, set()).update(met)
         return pd.Categorical(values) if declared else values
@@ -165,7 +197,7 @@ def read_frame(
         raise InputError("The DataFrame is empty. Give one with rows and columns.")
     columns = {
         name: column
-        for name, (_, column) in zip(names_of(frame), frame.items(), strict=True)
+        for name, (_, column) in zip(options.spelled(names_of(frame)), frame.items(), strict=True)
         if only is None or name in only
     }
     declared = {name for name, column in columns.items() if isinstance(column.dtype, pd.CategoricalDtype)}

@@ -38,6 +38,7 @@ class Predictions:
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         yield from self._layout.predictions(self._model, self._reader, self._prepare, self._probabilities)
+        self._reader.request.unknowns.warn()
         if self._positive:
             log.info(
                 "Probabilities: %s", listed(f"{name} is P({label})" for name, label in self._positive.items())

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -68,6 +68,7 @@ class Run:
         encoding: str | None = None,
         task: TaskNames | None = None,
         labels: NewLabels | None = None,
+        unknown: Literal["error", "skip"] = "error",
     ) -> pd.DataFrame:
         """A row an input and a column a task: a probability, a class name, or a value in the user's units.
 
@@ -87,8 +88,9 @@ class Run:
             task: Where each task has its own examples: the name of all the inputs' task, or of each one's. By
                 default, a table's task column says it, or an image's folder.
             labels: Or a table that names images and their tasks, as training's label table did.
+            unknown: With "skip", a row whose task training did not have keeps its place, with no answer.
         """
-        request = Request.of(inputs, batch_size, task, keep=keep, labels=labels, encoding=encoding)
+        request = Request.of(inputs, batch_size, task, unknown, keep=keep, labels=labels, encoding=encoding)
         predictions = Predictions(self._stored, self.model, request, probabilities)
         return predictions.frame(None if out is None else Path(out).expanduser(), escape_formulas)
 
@@ -102,9 +104,10 @@ class Run:
         encoding: str | None = None,
         task: TaskNames | None = None,
         labels: NewLabels | None = None,
+        unknown: Literal["error", "skip"] = "error",
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
-        request = Request.of(inputs, batch_size, task, keep=keep, labels=labels, encoding=encoding)
+        request = Request.of(inputs, batch_size, task, unknown, keep=keep, labels=labels, encoding=encoding)
         yield from Predictions(self._stored, self.model, request, probabilities)
 
     def test(
@@ -115,6 +118,7 @@ class Run:
         *,
         encoding: str | None = None,
         task: TaskNames | None = None,
+        unknown: Literal["error", "skip"] = "error",
     ) -> dict[str, Any]:
         """Score the models on new labelled data. Gives "tasks" and "test", as in results.json.
 
@@ -126,8 +130,9 @@ class Run:
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
             task: As for `predict`. An array of labels then has a column a target.
+            unknown: With "skip", rows of a new task are not scored, and a new class counts as an error.
         """
-        request = Request.of(inputs, batch_size, task, labels=labels, encoding=encoding)
+        request = Request.of(inputs, batch_size, task, unknown, labels=labels, encoding=encoding)
         return score(self._stored, self.model, request)
 
     def export(self, path: str | Path, format: str) -> Path:

@@ -34,7 +34,8 @@ def score(stored: StoredModel, model: ServedModels, request: Request) -> dict[st
         scores.update(outputs, matrix.per_example(outputs, targets), targets)
     if is_empty:
         raise InputError("There is no example to test on. Check the input.")
-    by_task = scores.compute()
+    by_task = {name: request.unknowns.counted(name, task) for name, task in scores.compute().items()}
+    request.unknowns.warn()
     if len(unlabelled := [name for name, task in by_task.items() if not task["count"]]) == len(tasks):
         raise InputError("Every label is missing, so there is nothing to score. Check the labels.")
     if unlabelled:

@@ -116,7 +116,7 @@ def _write(task: Task, values: np.ndarray, size: tuple[int, int] | None, folder:
         np.save(folder / name, values)
     elif max(known) < 256:
         image = Image.fromarray(values.astype(np.uint8))
-        image.putpalette(_class_colours(256).tobytes())
+        image.putpalette(_palette(task).tobytes())
         image.save(folder / name)
     else:
         Image.fromarray(values.astype(np.uint16)).save(folder / name)
@@ -133,6 +133,13 @@ def _as_picture(channels: np.ndarray) -> np.ndarray:
     pixels = np.moveaxis(channels[:3] if len(channels) >= 3 else channels[[0, 0, 0]], 0, -1)
     low, high = min(pixels.min(), 0), max(pixels.max(), 1)
     return np.rint(255 * (pixels - low) / (high - low)).astype(np.uint8)
+
+
+def _palette(task: Task) -> np.ndarray:
+    """The colours of the task's own files, where they stand for its classes."""
+    own, palette = task.options.get("colours", [])[:256], _class_colours(256)
+    palette[: len(own)] = np.reshape(own, (-1, 3))
+    return palette
 
 
 def _class_colours(count: int) -> np.ndarray:

@@ -152,7 +152,7 @@ class OwnExamples(Layout):
     ) -> Iterator[pd.DataFrame]:
         """The input's task, the kept columns, and a column a target."""
         column, size, unanswered = _task_column(reader), reader.request.batch_size, 0
-        known = column.tasks_among(self.tasks)
+        known, unknowns = column.tasks_among(self.tasks), reader.request.unknowns
         targets = [
             TargetColumns(model, name, tasks, probabilities)
             for name, tasks in zip(column.targets, known.T, strict=True)
@@ -162,7 +162,7 @@ class OwnExamples(Layout):
             _MOST_BATCHES_READ if reader.has_small_inputs else min(len(model.backbones), _MOST_BATCHES_READ)
         )
         for kept, inputs in reader.but(batch_size=size * batches).batches():
-            tasks = known[column.positions(kept.iloc[:, 0])]
+            tasks = known[column.positions(kept.iloc[:, 0], unknowns)]
             columns: dict[str, np.ndarray] = {}
             for target, task in zip(targets, tasks.T, strict=True):
                 columns |= target.of(model.in_batches(inputs, task, size, prepare), task)
@@ -170,22 +170,22 @@ class OwnExamples(Layout):
             frame = beside_kept(kept, columns)
             del frame.attrs["kept"][0]  # a task's name stays text
             yield frame
-        if unanswered:
+        if unanswered := unanswered - unknowns.tasks.total():
             log.warning(
                 "No answer for inputs whose task is blank, or was left out of training (%d).", unanswered
             )
 
     def test_batches(self, reader: Reader) -> Iterator[Batch]:
         """An example for each label."""
-        column = _task_column(reader)
+        column, unknowns = _task_column(reader), reader.request.unknowns
         found = reader.labelled([*column.targets, column.name], len(column.targets))
-        tasks = column.tasks_among(self.tasks)[column.positions(reader.tasks_of(found.labels))]
+        tasks = column.tasks_among(self.tasks)[column.positions(reader.tasks_of(found.labels), unknowns)]
         parts = zip(found.labels, np.split(tasks, np.cumsum(list(map(len, found.labels)))), strict=False)
         values = np.concatenate(
             [
                 part
                 if isinstance(part, np.ndarray)
-                else read_own_labels(part, column.targets, rows, self.tasks, reader.reading)
+                else read_own_labels(part, column.targets, rows, self.tasks, reader.reading, unknowns)
                 for part, rows in parts
             ]
         )
@@ -193,7 +193,7 @@ class OwnExamples(Layout):
             raise InputError(
                 "Every label or task is missing, so there is nothing to score. Check the labels."
             )
-        if skipped := int((tasks < 0).all(axis=1).sum()):
+        if skipped := int((tasks < 0).all(axis=1).sum()) - unknowns.tasks.total():
             log.warning(
                 "Inputs whose task is blank, or was left out of training, are not scored (%d).", skipped
             )

@@ -154,15 +154,17 @@ class _Decoder:
         answers = in_float64(answers) if self._is_wide else answers
         task = task.to(answers.device)
         place = self._places.like(task).index_select(0, task)
+        mean, std = (
+            self._scales.like(task).index_select(0, task).chunk(2, dim=1) if self._is_scaled else (None, None)
+        )
         for number, (block, kind, width) in enumerate(self._blocks):
             decoded = kind.decode(block, outputs[:, :width]).to(answers)
             decoded = decoded[:, None] if decoded.ndim == 1 else decoded.flatten(1)
+            if mean is not None and std is not None and kind.decodes_alike:
+                decoded = kind.rescaled(decoded, mean, std)
             decoded = pad(decoded, (0, self._width - decoded.shape[1]), value=torch.nan)
             answers = decoded.where((place == number)[:, None], answers)
-        if not self._is_scaled:
-            return answers
-        scales = self._scales.like(task).index_select(0, task)
-        return answers * scales[:, 1:] + scales[:, :1]
+        return answers
 
 
 class TargetColumns:

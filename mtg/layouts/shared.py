@@ -80,7 +80,9 @@ class SharedExamples(Layout):
     def test_batches(self, reader: Reader) -> Iterator[Batch]:
         found = reader.labelled(label_columns(self.tasks, reader.reading), len(self.tasks))
         parts = [
-            part if isinstance(part, np.ndarray) else read_labels(part, self.tasks, reader.reading)
+            part
+            if isinstance(part, np.ndarray)
+            else read_labels(part, self.tasks, reader.reading, reader.request.unknowns)
             for part in found.labels
         ]
         return labelled_batches(self.tasks, found.inputs, LabelMatrix(np.concatenate(parts)))

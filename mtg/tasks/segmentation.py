@@ -20,7 +20,8 @@ _PER_IMAGE = Multiclass()
 class Segmentation(PerPixelKind):
     """Cross-entropy on each pixel's position in `classes`. Its answer is a probability a pixel and class.
 
-    Mean IoU is over the classes that occur in the split's labels or predictions.
+    Mean IoU is over the classes that occur in the split's labels or predictions. Its options are "values" or
+    "colours", which stand for each class in its files, and "mirror", each class's position after a flip.
 
     >>> import torch
     >>> task = Task("room", "segmentation", ("wall", "floor"))
@@ -61,6 +62,13 @@ class Segmentation(PerPixelKind):
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return _PER_IMAGE.loss(outputs, targets[..., 0])
+
+    def mirrored(self, task: Task, labels: Tensor) -> Tensor:
+        if "mirror" not in task.options:
+            return labels
+        return labels.new_tensor(task.options["mirror"])[labels.nan_to_num().long()].where(
+            labels.isfinite(), labels
+        )
 
     def statistics(self, task: Task, outputs: Tensor, labels: Tensor) -> Tensor:
         """Each class's true positives, false positives and false negatives."""

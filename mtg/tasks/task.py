@@ -20,6 +20,7 @@ _BUILT_IN = {
     "binary": "Binary",
     "multiclass": "Multiclass",
     "regression": "Regression",
+    "log_regression": "LogRegression",
     "segmentation": "Segmentation",
     "pixel_regression": "PixelRegression",
     "depth": "Depth",
@@ -112,7 +113,7 @@ class Task:
 
     def standardised(self, labels: np.ndarray) -> np.ndarray:
         """Labels in the user's units, as the loss takes them."""
-        return ((labels.astype(np.float64) - self.mean) / self.std).astype(np.float32)
+        return ((self.handler.learned(labels.astype(np.float64)) - self.mean) / self.std).astype(np.float32)
 
 
 def output_positions(tasks: Sequence[Task], chosen: Sequence[int]) -> list[int]:
@@ -220,6 +221,18 @@ class TaskKind(ABC):
             return task
         counts = np.bincount(labels.astype(np.int64), minlength=classes)
         return replace(task, shares=tuple((counts / len(labels)).tolist()))
+
+    def learned(self, labels: np.ndarray) -> np.ndarray:
+        """The labels on the scale that `mean` and `std` are of. A kind that changes it also overrides `restored`."""
+        return labels
+
+    def restored(self, values: Tensor) -> Tensor:
+        """The inverse of `learned`."""
+        return values
+
+    def rescaled(self, answers: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """With `decodes_alike`: a task's answers, from those that it would give with a mean of 0 and a std of 1."""
+        return answers * std + mean
 
     # Head and loss
 

@@ -39,7 +39,7 @@ class ExtraMetrics:
         }
 
     def of(self, task: Task, outputs: Tensor, labels: Tensor) -> dict[str, float | None]:
-        labels = labels.long() if task.class_count else labels * task.std + task.mean
+        labels = labels.long() if task.class_count else task.handler.restored(labels * task.std + task.mean)
         return {
             name: self._value(name, task.handler.decode(task, outputs), labels) for name in self.columns(task)
         }

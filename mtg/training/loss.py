@@ -41,6 +41,9 @@ class Loss:
         """Both are standardised and have the same shape, and so does the result."""
         return Regression().loss(predictions[..., None], targets)
 
+    def log_regression(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        return self.regression(predictions, targets)
+
     def of(self, task: Task, outputs: Tensor, targets: Tensor) -> Tensor:
         """The loss of outputs of shape (..., width): by the method named after the kind, or else the kind's own."""
         method = getattr(self, task.kind, None)

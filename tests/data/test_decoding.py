@@ -11,7 +11,7 @@ from PIL import Image
 from mtg.data import PicturePreprocessor
 from mtg.data.folders.store import Folder
 from mtg.data.images import cache as image_cache
-from mtg.data.images import decoding
+from mtg.data.images import rasters
 from mtg.data.images.cache import cached_images
 from mtg.data.images.decoding import IMAGES
 from mtg.errors import InputError
@@ -46,7 +46,7 @@ def test_exif_rotation_is_undone(tmp_path):
 
 
 def test_an_image_beyond_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_PIXELS", 99)
+    monkeypatch.setattr(rasters, "MAX_PIXELS", 99)
     Image.new("L", (10, 10)).save(tmp_path / "a.png")
     with pytest.raises(InputError, match=r"a\.png has over 99 pixels"):
         decoded(tmp_path / "a.png")
@@ -81,7 +81,7 @@ def test_a_folder_streams_in_sorted_order(folder):
 
 
 def test_the_cache_is_built_once_however_many_ask(folder, monkeypatch):
-    monkeypatch.setattr(image_cache, "Decoder", decode := Mock(wraps=decoding.Decoder))
+    monkeypatch.setattr(image_cache, "_build", decode := Mock(wraps=image_cache._build))
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(shades, pool.map(cache, [folder] * 4))) == [[0, 1, 2]] * 4
     assert decode.call_count == 1

@@ -215,10 +215,10 @@ def test_dates_are_encoded_as_time(style, repeat):
     )
 
 
-@pytest.mark.parametrize("style", ["%d/%m/%Y", "%d.%m.%Y", "%b %d, %Y", "%d-%b-%y", "%m/%d/%y %H:%M"])
-def test_other_dates_are_refused_as_dates(style):
+@pytest.mark.parametrize("style", ["%d/%m/%Y", "%d.%m.%Y", "%m/%d/%y %H:%M"])
+def test_ambiguous_dates_are_refused_as_such(style):
     days = cycle(*pd.date_range("2024-03-01", periods=9).strftime(style))
-    with pytest.raises(InputError, match="cannot read as a date"):
+    with pytest.raises(InputError, match="may be day first or month first"):
         load({"day": days, "y": X})
     with pytest.raises(InputError, match="'y' holds dates"):
         load({"y": days})

@@ -98,7 +98,7 @@ def test_prediction_matches_columns_by_name_and_repeats_the_encoding(save, monke
         "on": [0, 1] * 300,
     }
     examples = Table(save(**columns, y=[0, 1] * 300), "y", categorical="code").examples
-    assert examples.preprocessor.features[1]["categories"] == ["1.5", "2", "a", "b"]
+    assert examples.preprocessor.features[1]["categories"] == ["1.5", "1.50", "2", "a", "b"]
     copy = save("new.csv", on=["No", "YES"] * 300, note=["n"] * 600, code=columns["code"], x=columns["x"])
     np.testing.assert_array_equal(predicted(examples, copy), encoded(examples))
 
@@ -111,7 +111,7 @@ def test_prediction_takes_new_categories_and_gaps_but_no_missing_column(save, ca
     ]
     assert "training did not have" in caplog.text
     with pytest.raises(InputError, match="lacks the column 'c'"):
-        predicted(examples, save("new.csv", x=X, C=X))
+        predicted(examples, save("new.csv", x=X, d=X))
     with pytest.raises(InputError, match="row 3 of column 'x' holds 'tall'"):
         predicted(examples, save("new.csv", x=[1, "tall"], c=["a", "b"]))
 
@@ -128,7 +128,7 @@ def test_prediction_takes_new_categories_and_gaps_but_no_missing_column(save, ca
 )
 def test_identifiers_are_no_feature_unless_asked_for(save, name, cells):
     path = save(**{name: cells}, x=X, y=X)
-    with pytest.raises(InputError, match="looks like identifiers"):
+    with pytest.raises(InputError, match=r"looks like identifiers|holds free text"):
         Table(path, "y").load()
     name = name or "(column 1)"
     assert encoded(Table(path, "y", ignore=name).examples).shape[1] == 1
@@ -180,7 +180,7 @@ def test_separate_files_are_matched_by_name_and_validation_is_drawn(save):
         ({"y": cycle(1, 2, 3)}, {"kinds": {"y": "binary"}}, "has 3 classes"),
         ({}, {"kinds": {"y": "regresion"}}, "Did you mean 'regression'"),
         ({}, {"kinds": {"x": "binary"}}, "Unknown target in data.kinds"),
-        ({}, {"ignore": "X"}, "Did you mean 'x'"),
+        ({}, {"ignore": "xx"}, "Did you mean 'x'"),
         ({}, {"val_fraction": 0.01}, "val split has 1 examples"),
         ({}, {"val_fraction": 0.9}, "sum below 1"),
         ({"s": cycle("train", "test")}, {}, "'s' names splits"),

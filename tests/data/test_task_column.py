@@ -128,7 +128,10 @@ def test_folders_give_tasks_and_classes(tmp_path):
 
 @pytest.mark.parametrize(
     ("folders", "message"),
-    [(["cat", "dog"], "label table is not set"), (["train/cat", "test/cat"], "name splits, not tasks")],
+    [
+        (["cat", "dog"], "label table is not set"),
+        (["train/cat", "test/cat"], "besides those that name splits"),
+    ],
 )
 def test_other_folders_are_not_taken_for_tasks(folders, message, tmp_path):
     write_images(tmp_path / "root", folders)

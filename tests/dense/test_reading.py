@@ -104,9 +104,13 @@ def filled(value, *channels, dtype=np.uint8):
         (
             "parts/scene03.png",
             filled(255),
-            "scene03.png: It holds 255, and the classes of 'parts' are 1 to 3",
+            "scene03.png: It holds 255, in 100.0% of its pixels, and the classes of 'parts' are 1 to 3",
         ),
-        ("parts/scene03.png", filled([200, 0, 0], 3), "a colour picture, and class indices are due"),
+        (
+            "parts/scene03.png",
+            filled([200, 0, 0], 3),
+            "a colour picture, of #c80000. Give `classes` by colour",
+        ),
         ("parts/scene03.npy", filled(1), "differ only in their suffix"),
         ("depth/scene00.jpg", filled(1), "JPEG changes a map's values"),
         ("depth/scene00.npy", filled(np.nan, dtype=float), "holds nan, and is neither masked nor ignored"),

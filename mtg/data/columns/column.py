@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mtg.errors import InputError, listed
+from mtg.errors import InputError
 from mtg.files import cells
 
 TRUTH = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "-1": 0.0}
@@ -27,24 +28,15 @@ _IDENTIFIER_NAME = re.compile(
 )
 _FEW = 20
 
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?"
-_YEAR_FIRST = r"[12]\d{3}([-/.]\d\d?[-/.]\d\d?|[-/](0[1-9]|1[0-2]))"
-_OTHER = (
-    r"\d\d?[-/.] ?\d\d?[-/.] ?[12]\d{3}|\d\d?/\d\d?/\d\d|\d\d[-.]\d\d[-.]\d\d|\d\d?/[12]\d{3}"
-    rf"|([a-z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- ]?)?{_MONTH}[- ]?(\d\d?(st|nd|rd|th)?,? )?\d\d(\d\d)?"
-)
-_DATE = re.compile(rf"({_YEAR_FIRST}|{_OTHER})(,?[ t]{_TIME})?|{_TIME}", re.IGNORECASE)
-_READABLE = re.compile(rf"{_YEAR_FIRST}([ T].*)?")
-
 
 class Column:
     """The cells under one name, in one table or in several that follow each other."""
 
     def __init__(self, name: str, parts: Sequence[pd.Series]) -> None:
-        self.name, self._parts = name, parts
+        self.name, self.header, self._parts = name, str(parts[0].name), parts
         self.declared_classes = isinstance(parts[0].dtype, pd.CategoricalDtype)
         self.holds_floats = all(map(cells.holds_floats, parts))
+        self.decimal = parts[0].attrs.get("decimal") or "."
 
     @classmethod
     def of(cls, name: str, tables: Iterable[pd.DataFrame]) -> "Column":
@@ -67,6 +59,15 @@ class Column:
         return np.concatenate([part.notna().to_numpy() for part in self._parts])
 
     @property
+    def keys(self) -> np.ndarray:
+        """Floats that are equal where the cells are, even if they are missing."""
+        if not self.holds_floats:
+            return self.labels.codes.astype(float)
+        values = np.concatenate([cells.numbers_or_nan(part) for part in self._parts]) + 0.0  # -0 is 0
+        values[np.isnan(values)] = np.inf
+        return values
+
+    @property
     def missing_words(self) -> set[str]:
         """The words in it that were read as missing."""
         return {word for part in self._parts for word in part.attrs.get("missing", {}).get(self.name, ())}
@@ -80,7 +81,11 @@ class Column:
             positions, distinct = pd.factorize(part)
             codes.append(np.where(positions < 0, -1, positions + len(spelled)))
             decimal = part.attrs.get("decimal") or "."
-            spelled += [label_of(cell, decimal) for cell in distinct.tolist()]
+            # Among whole numbers alone, 1.0 is only how pandas writes 1.
+            keeps = cells.is_as_written(part) and any(
+                cells.to_number(str(cell), decimal) % 1 > 0 for cell in distinct.tolist()
+            )
+            spelled += [label_of(cell, decimal, keeps) for cell in distinct.tolist()]
         classes = pd.Index(sorted(set(spelled), key=_numbers_first), dtype=object)
         return pd.Categorical.from_codes(
             np.append(classes.get_indexer(pd.Index(spelled, dtype=object)), -1)[np.concatenate(codes)],
@@ -173,25 +178,26 @@ class Column:
         )
         return flags
 
+    def found_among(self, classes: Sequence[str]) -> np.ndarray:
+        """Each cell's position among `classes`, or -1. A number that has lost its spelling finds its class by value."""
+        known = {name: position for position, name in enumerate(classes)}
+        if self.holds_floats:
+            values = Counter(map(label_of, classes))
+            known = {label_of(name): at for name, at in known.items() if values[label_of(name)] == 1} | known
+        return np.array([*(known.get(label, -1) for label in self.labels.categories), -1])[self.labels.codes]
+
     def positions(self, classes: Sequence[str]) -> np.ndarray:
         """Each cell's position among `classes`, or NaN. "true" is the class "yes", unless it is one itself."""
-        known = {name: position for position, name in enumerate(classes)}
-        for word in ("yes", "true", "no", "false"):
-            if word in classes:
-                known = {
-                    same: known[word] for same in TRUTH if TRUTH[same] == TRUTH[word] and same != "-1"
-                } | known
-        if set(classes) == {"yes", "no"}:
-            known["-1"] = known["no"]
-        found = [known.get(label, np.nan) for label in self.labels.categories]
-        values = np.append(found, np.nan)[self.labels.codes]
-        unseen = [repr(label) for label in self.labels.categories if label not in known]
-        self.refuse(
-            np.isnan(values) & (self.labels.codes >= 0),
-            f"is not a class that training saw: {listed(classes)}. Correct each {listed(unseen)}, or leave its "
-            "cell empty.",
-        )
-        return values
+        synonyms = {
+            same: position
+            for position, word in enumerate(classes)
+            if word in ("yes", "true", "no", "false")
+            for same in TRUTH
+            if TRUTH[same] == TRUTH[word] and (same != "-1" or set(classes) == {"yes", "no"})
+        }
+        found = self.found_among(classes)
+        by_synonym = np.array([*(synonyms.get(label, np.nan) for label in self.labels.categories), np.nan])
+        return np.where(found < 0, by_synonym[self.labels.codes], found)
 
     def refuse(self, faulty: np.ndarray, because: str) -> None:
         """Report the first cell that the mask marks, if any."""
@@ -219,34 +225,18 @@ class Column:
         return named or (distinct > _FEW and np.ptp(known) < 2 * distinct)
 
 
-def label_of(cell: str | float, decimal: str = ".") -> str:
+def label_of(cell: str | float, decimal: str = ".", as_written: bool = False) -> str:
     """The class that a cell names."""
     if not isinstance(cell, str):
         return cells.number_text(cell)
     if cell.lower() in TRUTH:
         return cell.lower()
     number = np.nan if _CODE.match(cell) else cells.to_number(cell, decimal)
-    return cells.number_text(number) if np.isfinite(number) else cell
+    if not np.isfinite(number):
+        return cell
+    return cell.replace(decimal, ".") if as_written else cells.number_text(number)
 
 
 def _numbers_first(label: str) -> tuple[float, str, str]:
     number = cells.to_number(label)
     return np.inf if np.isnan(number) else number, label.casefold(), label
-
-
-def holds_dates(column: Column) -> bool:
-    return not column.holds_floats and not column.declared_classes and column.share_like(_DATE) > 0.5
-
-
-def days(column: Column) -> np.ndarray:
-    """Days since 1970, in UTC where a zone is given. The year comes first, since 01/02/2024 has two meanings."""
-    readable = [label if _READABLE.fullmatch(label) else None for label in column.labels.categories]
-    times = pd.to_datetime(pd.Series(readable, dtype=object), format="ISO8601", errors="coerce", utc=True)
-    since = (times - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
-    values = np.append(since.to_numpy(dtype=float), np.nan)[column.labels.codes]
-    column.refuse(
-        np.isnan(values) & (column.labels.codes >= 0),
-        "mtg cannot read as a date. Write dates year first, as 2024-03-01 or 2024-03-01 14:30, or add the "
-        "column to --data.ignore or --data.categorical.",
-    )
-    return values

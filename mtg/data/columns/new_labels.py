@@ -1,6 +1,7 @@
 """The labels of a trained model's tasks in a new table, read as training read them."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from mtg.data.columns.column import Column
 from mtg.data.columns.problems import Problems, all_or_some, check_no_total
 from mtg.data.columns.reading import Reading
 from mtg.data.columns.tags import Tags
+from mtg.data.columns.unknowns import SETTING, Unknowns
 from mtg.data.labels import rows_by_task
 from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
@@ -23,7 +25,9 @@ def label_columns(tasks: Sequence[Task], reading: Reading) -> list[str]:
     return list(dict.fromkeys(of_tags.get(task.name, task.name) for task in tasks))
 
 
-def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) -> np.ndarray:
+def read_labels(
+    table: pd.DataFrame, tasks: Sequence[Task], reading: Reading, unknowns: Unknowns
+) -> np.ndarray:
     """Shape (rows, tasks), with NaN for a missing label. The table holds the label columns verbatim."""
     names, by_name = label_columns(tasks, reading), {task.name: task for task in tasks}
     _check_table(table, names)
@@ -34,12 +38,17 @@ def read_labels(table: pd.DataFrame, tasks: Sequence[Task], reading: Reading) ->
                 if name in reading.tags:
                     labels |= _tag_labels(table[name], reading)
                 else:
-                    labels[name] = _labels(table[name], by_name[name], reading)
+                    labels[name] = _labels(table[name], by_name[name], reading, unknowns)
     return np.column_stack([labels[task.name] for task in tasks])
 
 
 def read_own_labels(
-    table: pd.DataFrame, names: Sequence[str], positions: np.ndarray, tasks: Sequence[Task], reading: Reading
+    table: pd.DataFrame,
+    names: Sequence[str],
+    positions: np.ndarray,
+    tasks: Sequence[Task],
+    reading: Reading,
+    unknowns: Unknowns,
 ) -> np.ndarray:
     """Where each task has its own rows. `positions` has the task of each row and target column, or -1."""
     _check_table(table, names)
@@ -48,7 +57,9 @@ def read_own_labels(
         for name, task_of_row, found in zip(names, positions.T, labels.T, strict=True):
             for task, rows in zip(tasks, rows_by_task(task_of_row, len(tasks)), strict=True):
                 with problems.of(task.name):
-                    found[rows] = _labels(table[name].take(rows), task, reading) if len(rows) else []
+                    found[rows] = (
+                        _labels(table[name].take(rows), task, reading, unknowns) if len(rows) else []
+                    )
     return labels
 
 
@@ -61,7 +72,7 @@ def _check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
     check_no_total(table)
 
 
-def _labels(cells: pd.Series, task: Task, reading: Reading) -> np.ndarray:
+def _labels(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns) -> np.ndarray:
     column = Column(task.name, [reading.typed(cells, task.classes)])
     if task.handler.label_type == "number":
         return column.numbers()
@@ -70,7 +81,18 @@ def _labels(cells: pd.Series, task: Task, reading: Reading) -> np.ndarray:
             np.asarray(column.labels == "-1"),
             "stands beside 0, so it cannot mean no. Correct it, or leave the cell empty.",
         )
-    labels = column.positions(task.classes) if task.classes else column.yes_or_no()
+    classes = task.classes or ("no", "yes")
+    labels = column.positions(classes)
+    is_new = np.isnan(labels) & column.filled
+    if is_new.any() and not unknowns.are_skipped:
+        fault = (
+            f"is not a class that training saw: {listed(classes)}"
+            if task.classes
+            else "is neither yes nor no"
+        )
+        strangers = listed(map(repr, column.labels[is_new].unique()))
+        column.refuse(is_new, f"{fault}. Correct each {strangers}, or count it as an error with {SETTING}.")
+    unknowns.labels += Counter({task.name: int(is_new.sum())})
     if (
         column.holds_minus_one
         and "-1" not in task.classes

@@ -13,6 +13,7 @@ from mtg.files.cells import MISSING, retyped, setting_text, texts, to_number
 from mtg.files.frames import ReadOptions
 
 BLANK = "blank"
+RULES = 3
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Reading:
         label_maps: For a target column, what replaces each of some cells. "" is a missing label.
         tags: For a column of tags, its "separator", and as "tasks" the name of each tag's task.
         task_column: The fields of a `TaskColumn`, where each task has its own rows.
+        as_written: See `ReadOptions`.
+        rules: The source's data.rules.
     """
 
     encoding: str | None = None
@@ -34,13 +37,24 @@ class Reading:
     label_maps: dict[str, dict[str, str]] = field(default_factory=dict)
     tags: dict[str, dict[str, Any]] = field(default_factory=dict)
     task_column: dict[str, Any] | None = None
+    as_written: list[str] | None = None
+    rules: int = 2
 
     @property
     def missing_words(self) -> frozenset[str]:
         return MISSING if self.missing is None else frozenset(self.missing)
 
-    def options(self, verbatim: Collection[str] = (), expected: Collection[str] = ()) -> ReadOptions:
-        return ReadOptions(self.encoding, self.missing_words, self.legacy, verbatim, expected)
+    @property
+    def has_current_rules(self) -> bool:
+        return self.rules == RULES
+
+    def options(
+        self, verbatim: Collection[str] = (), expected: Collection[str] = (), named: Collection[str] = ()
+    ) -> ReadOptions:
+        as_written = None if self.as_written is None else frozenset(self.as_written)
+        return ReadOptions(
+            self.encoding, self.missing_words, self.legacy, verbatim, expected, named, as_written
+        )
 
     def typed(self, column: pd.Series, classes: Collection[str] = (), as_text: bool = False) -> pd.Series:
         """A verbatim column after its label map, with the words for missing applied but for `classes`."""

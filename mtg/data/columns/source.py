@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
@@ -12,8 +13,8 @@ import pandas as pd
 from mtg.data.columns import summary
 from mtg.data.columns.column import Column
 from mtg.data.columns.problems import Problems, check_no_total
-from mtg.data.columns.reading import Reading, label_map_of, words_of
-from mtg.data.columns.selection import by_name, select
+from mtg.data.columns.reading import RULES, Reading, label_map_of, words_of
+from mtg.data.columns.selection import by_name, patterns_of, select
 from mtg.data.columns.splits import (
     TEST,
     TRAIN,
@@ -23,7 +24,14 @@ from mtg.data.columns.splits import (
     rows_by_split,
 )
 from mtg.data.columns.tags import Tags, task_names
-from mtg.data.columns.targets import Target, as_examples, find_tags, read_own_targets, read_target
+from mtg.data.columns.targets import (
+    Target,
+    as_examples,
+    find_tags,
+    read_own_targets,
+    read_target,
+    with_logarithms,
+)
 from mtg.data.columns.task_column import TaskColumn, check_spellings, read_values
 from mtg.data.examples import ChosenRows, Examples, Rows
 from mtg.data.labels import OwnLabels
@@ -77,7 +85,10 @@ class Labelled:
 class LabelledDataModule(TaskDataModule):
     """Its methods take the tables by split: the main one under TRAIN, and any others under VAL and TEST."""
 
-    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {1: {"stratify": False, "legacy_reading": True}}
+    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {
+        1: {"stratify": False, "legacy_reading": True},
+        2: {"rules": 2},
+    }
 
     def __init__(
         self,
@@ -96,6 +107,9 @@ class LabelledDataModule(TaskDataModule):
         encoding: str | None = None,
         legacy_reading: bool = False,
         task_column: str | None = None,
+        time_column: str | None = None,
+        log_targets: bool | str | list[str] = False,
+        rules: int = RULES,
         **kwargs: Any,
     ) -> None:
         """
@@ -116,6 +130,9 @@ class LabelledDataModule(TaskDataModule):
             encoding: The encoding of files that are not Unicode, such as cp1251.
             legacy_reading: Read files as mtg 0.1 did. The configs that it stored get this.
             task_column: The column that says whose example a row is, where each task has its own rows.
+            time_column: Split by this column of dates or numbers: the latest rows test, and those before validate.
+            log_targets: Targets whose logarithm is learned, by name or glob, or true for all regressions.
+            rules: The version of the rules for splits, dates, classes and bands. A stored config keeps its own.
         """
         super().__init__(**kwargs)
         for kind in (kinds or {}).values():
@@ -127,6 +144,9 @@ class LabelledDataModule(TaskDataModule):
             )
         if split_seed < 0:
             raise InputError(f"data.split_seed must be at least 0, found {split_seed}.")
+        if rules not in (2, RULES):
+            raise InputError(f"data.rules must be 2 or {RULES}, found {rules}.")
+        self.rules, self.log_targets, self.time_column = rules, log_targets, tidy(time_column or "") or None
         self.ignore, self.kinds, self.split_seed = ignore, kinds or {}, split_seed
         self.split_column, self.group_column = (
             split_column and tidy(split_column),
@@ -141,12 +161,21 @@ class LabelledDataModule(TaskDataModule):
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
         self.stratify, self.tags, self.positive = stratify, tags, positive or {}
         self.label_map = {str(name): label_map_of(cells) for name, cells in (label_map or {}).items()}
-        self._reading = Reading(encoding, words_of(missing), legacy_reading)
+        self.encoding, self.missing, self.legacy_reading = encoding, words_of(missing), legacy_reading
         self._reading.options()  # refuses an unknown encoding
 
+    @cached_property
+    def _reading(self) -> Reading:
+        return Reading(self.encoding, self.missing, self.legacy_reading, rules=self.rules)
+
     def _read_tables(
-        self, sources: Sequence[TableSource | None], targets: str | list[str] | None
+        self,
+        sources: Sequence[TableSource | None],
+        targets: str | list[str] | None,
+        named: Collection[str | None] = (),
+        categorical: Collection[str] = (),
     ) -> dict[int, pd.DataFrame]:
+        """`named` has the further columns that the source's settings name."""
         given = {
             split: source
             for split, source in zip((TRAIN, VAL, TEST), sources, strict=True)
@@ -160,18 +189,28 @@ class LabelledDataModule(TaskDataModule):
         if len(set(files)) < len(files):
             names = listed(file for file in files if isinstance(file, str)) or "a DataFrame"
             raise InputError(f"One file is given for two splits: {names}. Give each its own.")
-        tags = self.tags.split(",") if isinstance(self.tags, str) else self.tags
-        verbatim = [tidy(name) for name in (*self.label_map, *tags, self.task_column) if name]
-        options = self._reading.options(verbatim)
+        verbatim = patterns_of([*self.label_map, *patterns_of(self.tags), self.task_column])
+        named = patterns_of(
+            [*named, *patterns_of(targets), self.split_column, self.group_column, self.time_column]
+        )
+        classes = (
+            [*self._declared_targets(targets), *categorical] if self._reading.has_current_rules else None
+        )
+        options = replace(self._reading, as_written=classes).options(verbatim, named=named)
         tables = {}
         for split, source in given.items():
             chunks = read_chunks(source, options)
             head = next(chunks)
             if split == TRAIN:  # a misspelt name should not have to wait for a large file
                 self._target_names(head, targets)
+                options = replace(options, named=head.columns.tolist())
             tables[split] = join_chunks(chain([head], chunks))
+        if classes is not None:
+            self._reading = replace(self._reading, as_written=list(tables[TRAIN].attrs["as_written"]))
         self._apply_label_maps(tables, self._target_names(tables[TRAIN], targets))
-        needed = self._free_columns(tables[TRAIN]) + list(filter(None, (self.group_column, self.task_column)))
+        needed = self._free_columns(tables[TRAIN]) + list(
+            filter(None, (self.group_column, self.task_column, self.time_column))
+        )
         for table in tables.values():
             if lacking := [name for name in needed if name not in table.columns]:
                 raise InputError(
@@ -179,6 +218,11 @@ class LabelledDataModule(TaskDataModule):
                 )
             check_no_total(table)
         return tables
+
+    def _declared_targets(self, targets: str | list[str] | None) -> list[str]:
+        """The names and globs that data.kinds gives classes."""
+        declared = [str(name) for name, kind in self.kinds.items() if kind_named(kind).label_type != "number"]
+        return patterns_of(targets) if "*" in declared and targets else patterns_of(declared)
 
     def _apply_label_maps(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[str]) -> None:
         """Type the columns that were read verbatim, since a label map or data.tags may name them."""
@@ -202,7 +246,7 @@ class LabelledDataModule(TaskDataModule):
     def _free_columns(self, table: pd.DataFrame, taken: Collection[str] = ()) -> list[str]:
         """The columns that are neither ignored nor used for splitting."""
         names = table.columns.tolist()
-        for name in filter(None, (self.split_column, self.group_column, self.task_column)):
+        for name in filter(None, (self.split_column, self.group_column, self.task_column, self.time_column)):
             if name not in names:
                 raise unknown("column", name, names)
         aside = {
@@ -218,7 +262,7 @@ class LabelledDataModule(TaskDataModule):
     def _target_names(
         self, table: pd.DataFrame, targets: str | list[str] | None, taken: Collection[str] = ()
     ) -> list[str]:
-        names = self._free_columns(table, taken)
+        names = [name for name in self._free_columns(table, taken) if name != self.time_column]
         if targets:
             free = set(names)
             names = [
@@ -245,17 +289,16 @@ class LabelledDataModule(TaskDataModule):
         tables: Mapping[int, pd.DataFrame],
         names: Sequence[str],
         problems: Problems,
-        groups: np.ndarray | None = None,
+        same_input: np.ndarray | None = None,
     ) -> Labelled:
-        """A column with a fault goes to `problems`, and gives no task.
-
-        With a task column, `groups` numbers the rows that have one input, which a draw keeps together.
-        """
+        """A column with a fault goes to `problems`, and gives no task. See `Splitting` for `same_input`."""
+        splitting = self._splitting(tables, same_input)
         if self.task_column:
-            return self._read_own_labels(self.task_column, tables, names, problems, groups)
+            return self._read_own_labels(self.task_column, splitting, names, problems)
         kinds = by_name(self.kinds, names, "target in data.kinds")
         targets, tags = self._read_targets(tables, names, kinds, problems)
-        split_of_row, groups = self._splitting(tables).of_shared_rows(targets)
+        targets = with_logarithms(targets, self.log_targets, names, problems)
+        split_of_row, groups = splitting.of_shared_rows(targets)
         splits = rows_by_split(split_of_row)
         if not problems:
             summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
@@ -270,13 +313,9 @@ class LabelledDataModule(TaskDataModule):
         )
 
     def _read_own_labels(
-        self,
-        task_column: str,
-        tables: Mapping[int, pd.DataFrame],
-        names: Sequence[str],
-        problems: Problems,
-        same_input: np.ndarray | None,
+        self, task_column: str, splitting: Splitting, names: Sequence[str], problems: Problems
     ) -> Labelled:
+        tables = splitting.tables
         values: list[str] = []
         codes = np.full(sum(map(len, tables.values())), -1)
         with problems.of(task_column):
@@ -289,9 +328,12 @@ class LabelledDataModule(TaskDataModule):
         for name in names:
             with problems.of(name):
                 column = self._column(name, tables)
-                targets += read_own_targets(tasks_column, codes, column, kinds, positive, problems)
+                targets += read_own_targets(
+                    tasks_column, codes, column, kinds, positive, problems, self._reading.has_current_rules
+                )
 
-        splits, groups = self._splitting(tables).of_own_rows(targets, codes, len(values), same_input)
+        targets = with_logarithms(targets, self.log_targets, known, problems)
+        splits, groups = splitting.of_own_rows(targets, codes, values)
         targets = summary.learnable_own(targets, splits)
         if problems:
             return Labelled([], np.empty((len(codes), 0)), rows_by_split(splits), {})
@@ -338,10 +380,19 @@ class LabelledDataModule(TaskDataModule):
                 stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
         return targets, stored_tags
 
-    def _splitting(self, tables: Mapping[int, pd.DataFrame]) -> Splitting:
+    def _splitting(
+        self, tables: Mapping[int, pd.DataFrame], same_input: np.ndarray | None = None
+    ) -> Splitting:
         fractions = {TEST: self.test_fraction, VAL: self.val_fraction}
         return Splitting(
-            tables, self.split_column, self.group_column, fractions, self.split_seed, self.stratify
+            tables,
+            self.split_column,
+            self.group_column,
+            self.time_column,
+            fractions,
+            self.split_seed,
+            self.stratify,
+            same_input,
         )
 
 

@@ -1,78 +1,154 @@
 """Which rows train, validate and test: as given, and otherwise drawn. A split is held as its position in SPLITS."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from mtg.data.columns.column import Column
+from mtg.data.columns.dates import holds_dates, read_dates
+from mtg.data.columns.rare_classes import stratified
 from mtg.data.columns.targets import OwnTarget, Target, class_codes
 from mtg.data.columns.task_column import FEWEST_ROWS
 from mtg.data.examples import SPLITS
 from mtg.data.labels import rows_by_task
-from mtg.errors import InputError
+from mtg.errors import InputError, listed
+
+log = logging.getLogger(__name__)
 
 TRAIN, VAL, TEST = range(3)
 
-_SPELLINGS = {
+SPELLINGS = {
     **dict.fromkeys(("train", "training"), TRAIN),
-    **dict.fromkeys(("val", "valid", "validation", "dev"), VAL),
+    **dict.fromkeys(("val", "valid", "validation", "dev", "crossval"), VAL),
     **dict.fromkeys(("test", "testing"), TEST),
 }
-
-# A class with this many rows in every split is in no danger from the swaps.
-_PLENTY = 50
 
 
 @dataclass(frozen=True)
 class Splitting:
-    """Its methods give each row's split, as its position in `SPLITS`, and its group."""
+    """Its methods give each row's split, as its position in `SPLITS`, and its group.
+
+    `same_input` numbers the rows so that those with one input share a number. A draw keeps them together.
+    """
 
     tables: Mapping[int, pd.DataFrame]
     split_column: str | None
     group_column: str | None
+    time_column: str | None
     fractions: dict[int, float]
     seed: int
     stratify: bool
+    same_input: np.ndarray | None = None
+
+    @cached_property
+    def given(self) -> np.ndarray:
+        """Each row's split before any draw."""
+        if self.split_column:
+            return read_splits(self._column(self.split_column))
+        return np.repeat(list(self.tables), list(map(len, self.tables.values())))
+
+    @cached_property
+    def drawn(self) -> list[int]:
+        return [split for split in (VAL, TEST) if not (self.given == split).any()]
 
     def of_shared_rows(self, targets: Sequence[Target]) -> tuple[np.ndarray, np.ndarray]:
-        splits, groups, drawn = self._given(None)
-        splits = draw_absent(splits, groups, self.fractions, self.seed)
-        if not (self.stratify and drawn):
-            return splits, groups
+        groups = self._groups()
+        if self.time_column:
+            return self._by_time(self._times(self.time_column, groups), self.given), groups
+        splits = draw_absent(self.given, groups, self.fractions, self.seed)
         # A task of numbers has one class here: the rows that have a label.
         classes = (one.labels * (one.task.handler.label_type != "number") for one in targets)
-        return stratified(splits, groups, classes, drawn, self.seed), groups
+        return self._stratified(splits, groups, classes), groups
 
     def of_own_rows(
-        self, targets: Sequence[OwnTarget], codes: np.ndarray, values: int, same_input: np.ndarray | None
+        self, targets: Sequence[OwnTarget], codes: np.ndarray, values: Sequence[str]
     ) -> tuple[np.ndarray, np.ndarray]:
         """`codes` says which of the task column's `values` each row has."""
-        splits, groups, drawn = self._given(same_input)
-        labelled = np.zeros(len(codes), bool)
+        groups, labelled = self._groups(), np.zeros(len(codes), bool)
         for one in targets:
             labelled[one.rows] |= len(one.rows) >= FEWEST_ROWS
-        by_value = rows_by_task(np.where(labelled, codes, -1), values)
-        splits = draw_within_tasks(splits, groups, by_value, self.fractions, self.seed)
-        if not (self.stratify and drawn):
-            return splits, groups
-        return stratified(splits, groups, class_codes(targets, len(codes)), drawn, self.seed), groups
+        by_value = rows_by_task(np.where(labelled, codes, -1), len(values))
+        if self.time_column:
+            tasks = dict(zip(values, by_value, strict=True))
+            return self._by_time_within(tasks, self._times(self.time_column, groups), groups), groups
+        splits = draw_within_tasks(self.given, groups, by_value, self.fractions, self.seed)
+        return self._stratified(splits, groups, class_codes(targets, len(codes))), groups
 
-    def _given(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """Each row's split and group before any draw, and the splits that are still to be drawn."""
-        parts = list(self.tables.values())
-        splits = np.repeat(list(self.tables), list(map(len, parts)))
-        if self.split_column:
-            splits = read_splits(Column.of(self.split_column, parts))
-        if self.group_column:
-            groups = read_groups(Column.of(self.group_column, parts), splits)
-        elif groups is None:
-            groups = np.arange(len(splits))
-        else:  # one input may be given in several splits
-            groups = np.unique(len(SPLITS) * groups + splits, return_inverse=True)[1]
-        return splits, groups, [split for split in (VAL, TEST) if not (splits == split).any()]
+    def _column(self, name: str) -> Column:
+        return Column.of(name, self.tables.values())
+
+    def _groups(self) -> np.ndarray:
+        named = read_groups(self._column(self.group_column), self.given) if self.group_column else None
+        if self.same_input is None:
+            return np.arange(len(self.given)) if named is None else named
+        # One input may be given in several splits.
+        alike = np.unique(len(SPLITS) * self.same_input + self.given, return_inverse=True)[1]
+        return alike if named is None else _joined(named, alike)
+
+    def _stratified(
+        self, splits: np.ndarray, groups: np.ndarray, classes: Iterable[np.ndarray]
+    ) -> np.ndarray:
+        if not (self.stratify and self.drawn):
+            return splits
+        return stratified(splits, groups, classes, [TRAIN, *self.drawn], self.seed)
+
+    def _times(self, name: str, groups: np.ndarray) -> np.ndarray:
+        """For each row, the last time of its group."""
+        column = self._column(name)
+        column.refuse(~column.filled, "gives no time. Fill it in, since data.time_column decides its split.")
+        times = column.numbers() if column.is_numeric and not holds_dates(column) else read_dates(column).days
+        if not self.drawn:
+            log.warning("All three splits are given, so data.time_column has no effect.")
+        return pd.Series(times).groupby(groups).transform("max").to_numpy()
+
+    def _by_time(self, times: np.ndarray, given: np.ndarray) -> np.ndarray:
+        splits = self._latest(times, given)
+        if splits is None:
+            raise InputError(
+                f"The training rows have too few distinct times in {self.time_column!r} to split by. Check "
+                "data.time_column, and any data.group_column: a group counts at its last time."
+            )
+        return splits
+
+    def _by_time_within(
+        self, tasks: Mapping[str, np.ndarray], times: np.ndarray, groups: np.ndarray
+    ) -> np.ndarray:
+        """All tasks are cut at the same times, so that none learns of the period in which another is tested."""
+        splits, recut = self._by_time(times, self.given), []
+        if groups.max() + 1 < len(groups):  # a task's own cut might part a group
+            return splits
+        for name, rows in tasks.items():
+            counts = np.bincount(splits[rows], minlength=len(SPLITS))
+            is_short = counts[TRAIN] < 2 or not counts[self.drawn].all()
+            if is_short and len(rows) and (own := self._latest(times[rows], self.given[rows])) is not None:
+                splits[rows] = own
+                recut.append(repr(name))
+        if recut:
+            log.warning(
+                "Some tasks (%d) have no rows in one of the periods of %r, so their own latest rows validate and "
+                "test. Their scores may profit from other tasks' later rows: %s",
+                len(recut),
+                self.time_column,
+                listed(recut),
+            )
+        return splits
+
+    def _latest(self, times: np.ndarray, given: np.ndarray) -> np.ndarray | None:
+        """The latest training rows test, and those before them validate. Rows of one time stay together."""
+        rows = np.flatnonzero(given == TRAIN)
+        _, moments, sizes = np.unique(-times[rows], return_inverse=True, return_counts=True)
+        if len(sizes) <= len(self.drawn):
+            return None
+        splits = given.copy()
+        fractions = {split: self.fractions[split] for split in reversed(self.drawn)}
+        splits[rows] = _dealt(sizes, fractions)[moments]
+        return splits
 
 
 def rows_by_split(splits: np.ndarray) -> dict[str, np.ndarray]:
@@ -86,13 +162,17 @@ def names_splits(column: Column) -> bool:
 
 
 def is_split_name(name: str) -> bool:
-    return name.lower() in _SPELLINGS
+    return name.lower() in SPELLINGS
+
+
+def split_named(name: str) -> int:
+    return SPELLINGS[name.lower()]
 
 
 def read_splits(column: Column) -> np.ndarray:
     labels = [label.lower() for label in column.labels.categories]
     # CelebA's codes. With fewer than all three, 1 might as well mean test or train.
-    spellings = {"0": TRAIN, "1": VAL, "2": TEST} if {"0", "1", "2"} <= set(labels) else _SPELLINGS
+    spellings = {"0": TRAIN, "1": VAL, "2": TEST} if {"0", "1", "2"} <= set(labels) else SPELLINGS
     splits = np.array([spellings.get(label, -1) for label in labels] + [-1])[column.labels.codes]
     column.refuse(splits < 0, "names no split. Write train, val or test.")
     return splits
@@ -120,13 +200,29 @@ def draw_absent(splits: np.ndarray, groups: np.ndarray, fractions: dict[int, flo
             f"The training rows form {len(order)} groups, too few to draw the other splits from. "
             "Add data, or check data.group_column and data.split_column."
         )
-    splits = splits.copy()
-    for drawn, (split, fraction) in enumerate(absent.items()):
-        middles = sizes[order].cumsum() - sizes[order] / 2
-        count = np.clip(np.searchsorted(middles, fraction * sizes.sum()), 1, len(order) - len(absent) + drawn)
-        splits[np.isin(groups, order[:count])] = split
-        order = order[count:]
+    split_of = np.full(int(groups.max()) + 1, -1)
+    split_of[order] = _dealt(sizes[order], absent)
+    return np.where(split_of[groups] < 0, splits, split_of[groups])
+
+
+def _dealt(sizes: np.ndarray, fractions: Mapping[int, float]) -> np.ndarray:
+    """The splits of groups of these sizes: each split in turn takes its share from the front, and the rest train."""
+    splits, start = np.full(len(sizes), TRAIN), 0
+    for drawn, (split, fraction) in enumerate(fractions.items()):
+        left = sizes[start:]
+        count = np.searchsorted(left.cumsum() - left / 2, fraction * sizes.sum())
+        count = np.clip(count, 1, len(left) - len(fractions) + drawn)
+        splits[start : start + count] = split
+        start += int(count)
     return splits
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A number for each row, shared by those that are linked through either numbering."""
+    offset = int(first.max()) + 1
+    size = offset + int(second.max()) + 1
+    links = sparse.coo_array((np.ones(len(first), bool), (first, offset + second)), shape=(size, size))
+    return connected_components(links, directed=False)[1][first]
 
 
 def draw_within_tasks(
@@ -154,81 +250,3 @@ def draw_within_tasks(
             split_of[task_groups[free[:count]]], free = split, free[count:]
         split_of[task_groups[free]] = TRAIN
     return np.where(split_of[groups] < 0, splits, split_of[groups])
-
-
-def stratified(
-    splits: np.ndarray, groups: np.ndarray, classes: Iterable[np.ndarray], drawn: Sequence[int], seed: int
-) -> np.ndarray:
-    """Swap groups until each class is in training, then validation, then testing, as far as its rows go.
-
-    A split that lacks no class stays as it is, and so do the splits that were not `drawn`. `classes` gives,
-    for each task, every row's class number or NaN.
-    """
-    order = [TRAIN, *sorted(drawn)]
-    members = _rare_members(splits, groups, classes, order)
-    if not drawn or members.shape[1] == 0:
-        return splits
-    placement = _Placement(members, splits, groups)
-    random = np.random.default_rng(seed)
-    for split in order:
-        placement.fill(split, random)
-    return placement.split_of[groups]
-
-
-def _rare_members(
-    splits: np.ndarray, groups: np.ndarray, classes: Iterable[np.ndarray], order: Sequence[int]
-) -> sparse.csr_array:
-    """Which groups hold each class that is not plentiful: groups × classes."""
-    rows, columns, width = [np.empty(0, int)], [np.empty(0, int)], 0
-    movable = np.isin(splits, order)
-    for labels in classes:
-        known = np.flatnonzero(movable & ~np.isnan(labels))
-        codes = labels[known].astype(np.int64)
-        counts = np.bincount(3 * codes + splits[known], minlength=3 * codes.max(initial=0) + 3).reshape(-1, 3)
-        rare = counts[:, order].min(axis=1) < _PLENTY
-        rows.append(groups[known[rare[codes]]])
-        columns.append(width + (rare.cumsum() - 1)[codes[rare[codes]]])
-        width += int(rare.sum())
-    at = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.ones(len(at[0]), bool), at), shape=(int(groups.max()) + 1, width))
-
-
-class _Placement:
-    """Each group's split, and how many groups hold each class in each split."""
-
-    def __init__(self, members: sparse.csr_array, splits: np.ndarray, groups: np.ndarray) -> None:
-        self._by_group, self._by_class = members, members.T.tocsr()
-        self.split_of = np.full(members.shape[0], -1)
-        self.split_of[groups] = splits
-        self._counts = np.stack([self._by_class @ (self.split_of == split).astype(int) for split in range(3)])
-
-    def fill(self, split: int, random: np.random.Generator) -> None:
-        """Bring in the classes that `split` lacks, rarest first. An earlier split gives only what it can spare."""
-        residents = iter(random.permutation(np.flatnonzero(self.split_of == split)))
-        for rare in np.argsort(self._counts.sum(axis=0), kind="stable"):
-            if self._counts[split, rare]:
-                continue
-            holders = random.permutation(_entries(self._by_class, rare))
-            comer = next(filter(self._is_spare, holders), None)
-            if comer is None:
-                comer = next((group for group in holders if self.split_of[group] > split), None)
-            if comer is None:
-                continue
-            # One group leaves for each that comes, which keeps the splits' sizes.
-            leaver = next(filter(self._is_spare, residents), None)
-            if leaver is not None:
-                self._move(leaver, self.split_of[comer])
-                self._move(comer, split)
-
-    def _is_spare(self, group: int) -> bool:
-        return bool((self._counts[self.split_of[group], _entries(self._by_group, group)] > 1).all())
-
-    def _move(self, group: int, split: int) -> None:
-        held = _entries(self._by_group, group)
-        self._counts[self.split_of[group], held] -= 1
-        self._counts[split, held] += 1
-        self.split_of[group] = split
-
-
-def _entries(matrix: sparse.csr_array, row: int) -> np.ndarray:
-    return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]

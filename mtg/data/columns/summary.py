@@ -45,10 +45,21 @@ def describe(targets: Sequence[Target]) -> None:
     for target in targets:
         by_kind[target.task.kind].append(target)
     for kind, some in by_kind.items():
-        log.info("%s tasks (%d): %s", kind.capitalize(), len(some), all_or_some(list(map(_details, some))))
+        log.info(
+            "%s tasks (%d): %s",
+            kind.capitalize().replace("_", " "),
+            len(some),
+            all_or_some(list(map(_details, some))),
+        )
     missing = sum(int(np.isnan(target.labels).sum()) for target in targets)
     if missing and len(targets) > 12:
         log.info("Missing labels: %s of %s.", f"{missing:,}", f"{len(targets) * len(targets[0].labels):,}")
+    if skewed := dict.fromkeys(one.column.header for one in by_kind["regression"] if _is_skewed(one.labels)):
+        log.warning(
+            "The labels of %s span orders of magnitude, so the largest few decide the loss. To learn their "
+            "logarithm, name them in --data.log_targets.",
+            all_or_some(list(map(repr, skewed))),
+        )
     # Among named classes, NA may well be one more.
     doubtful = [
         f"{one.task.name} ({np.isnan(one.labels).sum():,} missing, with {listed(map(repr, words))})"
@@ -147,6 +158,14 @@ def _has_classes(target: Target) -> bool:
 def _is_marked_or_blank(target: Target) -> bool:
     known = target.labels[~np.isnan(target.labels)]
     return _has_classes(target) and 0 < len(known) < len(target.labels) and known.min() == known.max()
+
+
+def _is_skewed(labels: np.ndarray) -> bool:
+    known = labels[~np.isnan(labels)]
+    if len(known) < 20 or known.min() <= 0 or known.max() < 100 * known.min():
+        return False
+    low, median, high = np.quantile(known, [0.05, 0.5, 0.95])
+    return bool(high >= 100 * low and known.mean() > 3 * median)
 
 
 def _holds(labels: np.ndarray, values: set[int]) -> bool:

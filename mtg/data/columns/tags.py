@@ -16,6 +16,7 @@ from mtg.tasks.task import MAX_TASKS
 log = logging.getLogger(__name__)
 
 LIST = "[]"
+_MOST_COMBINATIONS = 5000
 _SEPARATORS = (LIST, "|", ";", ",", "\n", " ")
 _BRACKETED = re.compile(r"\[.*\]|\{.*\}|\(.*\)", re.DOTALL)
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
@@ -64,6 +65,24 @@ class Tags:
         return any(len(tags & alone) > 1 for tags in self._sets) or (
             max(lengths) > 2 and lengths.total() >= 2 * len(self.names)
         )
+
+
+def may_list_numbers(column: Column) -> bool:
+    """Whether cells such as 3,12 may be two tags: the same few numbers stand alone and on both sides of a comma."""
+    if column.declared_classes or (column.holds_floats and column.decimal != ","):
+        return False
+    if not (column.is_numeric and len(pd.unique(column.keys)) <= _MOST_COMBINATIONS):
+        return False
+    cells = column.texts.dropna()
+    cells = cells.str.replace(".", ",") if column.holds_floats else cells
+    pairs = [cell.split(",") for cell in cells.unique() if re.fullmatch(r"\d+,\d+", cell)]
+    firsts, seconds = {cell.partition(",")[0] for cell in cells.unique()}, {second for _, second in pairs}
+    return (
+        len(seconds) >= 3
+        and len(seconds & firsts) >= 0.8 * len(seconds)
+        and all(first != second for first, second in pairs)
+        and cells.str.isdecimal().mean() >= 0.2
+    )
 
 
 def task_names(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:

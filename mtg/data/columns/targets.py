@@ -4,13 +4,16 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from mtg.data.columns.column import TRUTH, Column, holds_dates, label_of
+from mtg.data.columns.column import TRUTH, Column, label_of
+from mtg.data.columns.dates import holds_dates
 from mtg.data.columns.problems import Problems
-from mtg.data.columns.tags import Tags
+from mtg.data.columns.selection import select
+from mtg.data.columns.tags import Tags, may_list_numbers
 from mtg.data.columns.task_column import FEWEST_ROWS, TaskColumn
 from mtg.data.labels import OwnLabels, rows_by_task
 from mtg.errors import InputError, listed, unknown
@@ -67,8 +70,42 @@ def read_target(column: Column, kind: str | None, positive: str | None, legacy: 
     return Target(Task(name, kind, classes), labels, column)
 
 
+AnyTarget = TypeVar("AnyTarget", bound=Target)
+
+
+def with_logarithms(
+    targets: Sequence[AnyTarget], setting: bool | str | list[str], known: Sequence[str], problems: Problems
+) -> list[AnyTarget]:
+    """The regressions that data.log_targets picks learn their labels' logarithm. It names columns or tasks."""
+    names = known if setting is True else select(setting or "", known, "target in data.log_targets")
+    chosen, changed = set(names), []
+    for target in targets:
+        if target.task.kind == "regression" and not chosen.isdisjoint(
+            (target.task.name, target.column.header)
+        ):
+            with problems.of(target.column.header):
+                target.column.refuse(
+                    target.labels <= 0,
+                    "has no logarithm. Keep to labels above 0, for instance by adding 1 to counts, or leave the "
+                    "column out of data.log_targets.",
+                )
+            target = replace(target, task=Task(target.task.name, "log_regression"))
+        changed.append(target)
+    if names and not problems and all(one.task.kind != "log_regression" for one in changed):
+        raise InputError(
+            "data.log_targets names no regression. Unset it, or set the targets' kind in data.kinds."
+        )
+    return changed
+
+
 def find_tags(column: Column) -> Tags | None:
     """The column's tags, if it plainly lists some."""
+    if may_list_numbers(column):
+        log.warning(
+            "Cells of %r are read as numbers with a decimal comma. If they list classes by number, name the column "
+            "in --data.tags.",
+            column.name,
+        )
     if column.holds_floats or column.declared_classes or holds_dates(column):
         return None
     tags = Tags(column)
@@ -130,7 +167,7 @@ def negative_first(name: str, classes: tuple[str, ...]) -> tuple[str, ...]:
 
 def positive_last(name: str, classes: tuple[str, ...], positive: str) -> tuple[str, ...]:
     """The classes, with the user's choice last. A yes/no task has none, unless "no" is the choice."""
-    wanted = label_of(positive)
+    wanted = positive if positive in classes else label_of(positive)
     if not classes and wanted in TRUTH:
         return () if TRUTH[wanted] else ("yes", "no")
     if wanted not in classes:
@@ -154,6 +191,7 @@ def read_own_targets(
     kinds: Mapping[str, str],
     positive: Mapping[str, str],
     problems: Problems,
+    joins_counts: bool,
 ) -> list[OwnTarget]:
     """A task for each value. `kinds` and `positive` name a task or the whole column."""
     kind = kinds.get(column.name)
@@ -162,7 +200,7 @@ def read_own_targets(
         (value, rows, column.part(rows, tasks_column.task_name(value, column.name)))
         for value, rows in zip(tasks_column.values, by_value, strict=True)
     ]
-    guessed = _kinds([part for _, _, part in parts], column) if kind is None else {}
+    guessed = _kinds([part for _, _, part in parts], column, joins_counts) if kind is None else {}
     targets = []
     for value, rows, part in parts:
         with problems.of(part.name):
@@ -175,11 +213,15 @@ def read_own_targets(
     return targets
 
 
-def _kinds(parts: Sequence[Column], whole: Column) -> dict[str, str]:
+def _kinds(parts: Sequence[Column], whole: Column, joins_counts: bool) -> dict[str, str]:
     """A small task may lack values that its column has, which should not change its kind."""
     if whole.holds_floats:
         graded = infer_kind(whole, legacy=False) == "regression"
-        return {part.name: "regression" if graded and not part.is_flag else "binary" for part in parts}
+        numbers = whole.numbers()
+        counts = joins_counts and not ((numbers < 0) | (numbers % 1 > 0)).any()
+        return {
+            part.name: "regression" if graded and (counts or not part.is_flag) else "binary" for part in parts
+        }
     words = [part for part in parts if part.is_flag or not part.is_quantity(legacy=False)]
     many = {frozenset(part.counts) for part in words if len(part.counts) > 2 and not part.is_flag}
     kinds = {

@@ -3,7 +3,7 @@
 import logging
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mtg.data.columns.unknowns import SETTING, Unknowns
 from mtg.errors import InputError, listed, unknown
 from mtg.files.frames import ReadOptions, read_frame
 from mtg.tasks.task import MAX_TASKS, Task
@@ -18,6 +19,7 @@ from mtg.tasks.task import MAX_TASKS, Task
 log = logging.getLogger(__name__)
 
 FEWEST_ROWS = 4  # two to train on, one to validate and one to test
+_NEW = -2
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,25 @@ class TaskColumn:
         ]
         return np.array([*rows, [-1] * len(self.targets)])
 
-    def positions(self, names: pd.Series) -> np.ndarray:
-        """Each name's position in `values`. It is -1 for a blank, and for a value that was left out."""
+    def positions(self, names: pd.Series, unknowns: Unknowns) -> np.ndarray:
+        """Each name's position in `values`. It is -1 for a blank, and for a value that was left out or is skipped."""
         rows, given = pd.factorize(names)
         cells = read_frame(pd.DataFrame({"task": given}), ReadOptions(verbatim=["task"]), ["task"])["task"]
         codes, distinct = pd.factorize(cells)
-        found = [self._known.get(cell, self._known.get(_whole(cell))) for cell in distinct.tolist()]
-        if strangers := [cell for cell, position in zip(distinct, found, strict=True) if position is None]:
-            others = f" Also unknown: {listed(map(repr, strangers[1:]))}." if strangers[1:] else ""
-            raise InputError(f"{unknown('task', strangers[0], self.values)}{others}")
-        return np.array([*found, -1])[np.append(codes, -1)[rows]]
+        found = [self._known.get(cell, self._known.get(_whole(cell), _NEW)) for cell in distinct.tolist()]
+        codes = np.append(codes, -1)[rows]
+        positions = np.array([*found, -1])[codes]
+        is_new = positions == _NEW
+        strangers = Counter(distinct[codes[is_new]].tolist())
+        if strangers and not unknowns.are_skipped:
+            first, *others = strangers
+            also = f" Also unknown: {listed(map(repr, others))}." if others else ""
+            raise InputError(
+                f"{unknown('task', first, self.values)}{also} It first stands in row "
+                f"{names.index[int(is_new.argmax())]}. To go on without such rows, add {SETTING}."
+            )
+        unknowns.tasks += strangers
+        return positions.clip(min=-1)
 
     @cached_property
     def _known(self) -> dict[str, int]:

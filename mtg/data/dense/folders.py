@@ -2,12 +2,16 @@
 
 import logging
 import posixpath
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TypeAlias
 
-from mtg.data.columns.splits import TEST, TRAIN, VAL
+from mtg.data.columns.splits import SPELLINGS, TRAIN, split_named
+from mtg.data.dense.endings import by_ending
 from mtg.data.dense.settings import MapSettings
+from mtg.data.folders.split_folders import by_folder, place_files
 from mtg.data.folders.store import Store
 from mtg.data.images.decoding import IMAGES
 from mtg.errors import InputError, listed
@@ -15,16 +19,14 @@ from mtg.files.cells import tidy
 
 log = logging.getLogger(__name__)
 
-IMAGE_SUFFIXES = (*IMAGES.suffixes, ".npy")
+IMAGE_SUFFIXES = (*IMAGES.suffixes, ".npy", ".pfm")
 
-_SPLIT_FOLDERS = {
-    "train": TRAIN,
-    "training": TRAIN,
-    "val": VAL,
-    "valid": VAL,
-    "validation": VAL,
-    "test": TEST,
-}
+_TRAIN = re.compile(r"(?<![a-z])train(ing)?", re.IGNORECASE)
+_SPLIT = f"(?P<split>(?i:{'|'.join(SPELLINGS)}))"
+_FORMER_SPLIT = "(?P<split>train|training|val|valid|validation|test)"
+
+# By split folder, which is "" for none, and then by the path below without the suffix: a file's name in the store.
+_Listing: TypeAlias = dict[str, dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -37,95 +39,149 @@ class MapFiles:
 
 
 class MapFolders:
-    """The folders lie in the root, or in its folders train, val and test. A zip file may wrap them in one more."""
+    """Split folders lie around these folders or inside them, or are a part of their names, as in train_masks.
 
-    def __init__(self, store: Store, image_folder: str) -> None:
-        self.store, self._image_folder = store, image_folder.strip("/")
-        common = posixpath.commonprefix(store.files).rpartition("/")[0]
-        self._top = "" if self._parts_below("") or not common else f"{common}/"
-        self.parts = self._parts_below(self._top)
+    A zip file may wrap it all in one more folder. Without `current_rules`, splits lie only around them.
+    """
+
+    def __init__(self, store: Store, image_folder: str, current_rules: bool = True) -> None:
+        self.store, self._image_folder, self._current_rules = store, image_folder, current_rules
+        self._used: set[str] = set()
+        common = posixpath.commonprefix(store.files).split("/")[:-1]
+        for depth in range(len(common) + 1):
+            self.top = "".join(f"{folder}/" for folder in common[:depth])
+            if images := self._listing(image_folder):
+                break
+        if (
+            "" in images
+            and len(images) > 1
+            and (TRAIN in _splits_of(images.keys() - {""}) or not current_rules)
+        ):
+            del images[""]
+        self._images = images
+        self.splits = {
+            name: split_named(part or "train") for part, names in images.items() for name in names.values()
+        }
 
     def images(self) -> list[str]:
-        names = list(self._images.values())
-        if not names:
+        if not self.splits:
             raise InputError(
                 f"{self.store.path} has no images in a folder {self._image_folder!r}. Its folders are: "
                 f"{listed(self.folders()) or 'none'}. Check the path, and data.images."
             )
-        return names
+        return list(self.splits)
 
     def folders(self) -> list[str]:
         """Those that lie beside the images."""
-        below = (
-            name.removeprefix(part)
-            for part in self.parts or [self._top]
-            for name in self.store.files
-            if name.startswith(part)
-        )
-        return sorted({name.partition("/")[0] for name in below if "/" in name})
-
-    def splits(self, images: Sequence[str]) -> list[int]:
-        """By the folder that each lies in."""
-        parts = {name: part for (part, _), name in self._images.items()}
-        return [self.parts[parts[name]] for name in images]
+        around = re.compile(rf"{re.escape(self.top)}({_SPLIT}/(?=.*/))?(?P<folder>[^/]+)/")
+        return sorted({found["folder"] for name in self.store.files if (found := around.match(name))})
 
     def has(self, settings: MapSettings) -> bool:
         return bool(self._listing(settings.map_folder))
 
     def files(self, settings: MapSettings, images: Sequence[str]) -> list[MapFiles]:
         """For each image, its map if it has one."""
-        keys = {name: key for key, name in self._images.items()}
-        maps = self._matched(settings.map_folder, settings)
-        masks = self._matched(settings.mask, settings) if settings.mask else {}
-        files = [MapFiles(name, maps.get(keys[name]), masks.get(keys[name])) for name in images]
+        maps = self._matched(settings.map_folder, settings, settings.ending)
+        masks = self._matched(settings.mask, settings, None) if settings.mask else {}
+        files = [MapFiles(name, maps.get(name), masks.get(name)) for name in images]
         if settings.mask and (unmasked := [pair.map for pair in files if pair.map and not pair.mask]):
             raise InputError(f"{settings.mask} has no mask for {listed(unmasked)}. Give each map its mask.")
         if lacking := [pair.image for pair in files if not pair.map]:
             log.info("Images without a map of %r (%d), such as %s", settings.name, len(lacking), lacking[0])
         return files
 
-    def _matched(self, folder: str, settings: MapSettings) -> dict[tuple[str, str], str]:
-        found = self._by_stem(folder)
-        if not found:
-            raise InputError(
-                f"{self.store.path} has no maps in a folder {folder!r}, for the task {settings.name!r}. Its folders "
-                f"are: {listed(self.folders())}. Set data.maps.{settings.name}.folder, or leave the task out."
-            )
-        strays = [name for key, name in found.items() if key not in self._images]
-        if len(strays) == len(found):
-            raise InputError(
-                f"No file in {folder} has an image's name: {strays[0]} is not named like {self.images()[0]}. "
-                "Give each map its image's name, with any suffix."
-            )
-        if strays:
-            log.warning("Maps without an image, so left out (%d), such as %s", len(strays), strays[0])
-        return found
-
-    @cached_property
-    def _images(self) -> dict[tuple[str, str], str]:
-        return self._by_stem(self._image_folder)
-
-    def _by_stem(self, folder: str) -> dict[tuple[str, str], str]:
-        """The files by their split folder and their path below `folder`, without the suffix."""
-        found: dict[tuple[str, str], str] = {}
-        for part, below, name in self._listing(folder):
-            key = part, tidy(below.rpartition(".")[0])
-            if key in found:
-                raise InputError(f"{found[key]} and {name} differ only in their suffix. Remove one of them.")
-            found[key] = name
-        return found
-
-    def _listing(self, folder: str, parts: Sequence[str] | None = None) -> list[tuple[str, str, str]]:
-        """Each file's split folder, its path below `folder`, and its whole name."""
-        starts = {part: f"{part}{folder.strip('/')}/" for part in (self.parts if parts is None else parts)}
-        return [
-            (part, name.removeprefix(start), name)
-            for part, start in starts.items()
-            for name in self.store.files
-            if name.startswith(start) and name.lower().endswith(IMAGE_SUFFIXES)
+    def name_unused(self) -> None:
+        """Once `files` has been asked for every task."""
+        used = self._used | self.splits.keys()
+        unused = [
+            name for name in self.store.files if name.lower().endswith(IMAGE_SUFFIXES) and name not in used
         ]
+        if unused:
+            like_images = any(f"/{self._image_folder.strip('/')}/" in f"/{name}" for name in unused)
+            log.log(
+                logging.WARNING if like_images else logging.INFO,
+                "Not used, since neither data.images nor data.maps names them, or they lie in no split: %s",
+                by_folder(unused),
+            )
 
-    def _parts_below(self, top: str) -> dict[str, int]:
-        splits = {f"{top}{name}/": split for name, split in _SPLIT_FOLDERS.items()}
-        found = {part: split for part, split in splits.items() if self._listing(self._image_folder, [part])}
-        return found or ({top: TRAIN} if self._listing(self._image_folder, [top]) else {})
+    def _matched(self, folder: str, settings: MapSettings, ending: str | None) -> dict[str, str]:
+        """By the image's name."""
+        listing = self._listing(folder)
+        if not listing:
+            raise self._no_maps(folder, settings)
+        found: dict[str, str] = {}
+        for part, images in self._images.items():
+            maps = listing.get(part, listing.get("", {}))
+            pairs = _chosen(by_ending(images, maps), ending, settings.name)
+            found |= {images[image]: maps[stem] for image, stem in pairs.items()}
+        names = [name for maps in listing.values() for name in maps.values()]
+        if not found:
+            with_ending = f" and the ending {ending!r}" if ending else ""
+            raise InputError(
+                f"No file in {folder} has an image's name{with_ending}: {names[0]} is not named like "
+                f"{self.images()[0]}. Give each map its image's name. Only the file type may differ, and an ending "
+                "that all share, such as _mask."
+            )
+        paired = set(found.values())
+        if strays := [name for name in names if name not in paired and (not ending or f"{ending}." in name)]:
+            log.warning("Maps without an image, so left out (%d), such as %s", len(strays), strays[0])
+        self._used.update(names)
+        return found
+
+    def _no_maps(self, folder: str, settings: MapSettings) -> InputError:
+        pattern = self._pattern(folder)
+        if others := {posixpath.splitext(name)[1] for name in self.store.files if pattern.fullmatch(name)}:
+            return InputError(
+                f"The folder {folder!r} of {self.store.path} holds {listed(sorted(others))} files, which mtg does not "
+                "read. Save the maps as PNG, TIFF, PFM or .npy."
+            )
+        return InputError(
+            f"{self.store.path} has no maps in a folder {folder!r}, for the task {settings.name!r}. Its folders "
+            f"are: {listed(self.folders())}. Set data.maps.{settings.name}.folder, or leave the task out."
+        )
+
+    def _pattern(self, folder: str) -> re.Pattern[str]:
+        folder = folder.strip("/")
+        if self._current_rules and (word := _TRAIN.search(folder)):
+            start = re.escape(folder[: word.start()]) + _SPLIT + re.escape(folder[word.end() :])
+        else:
+            start = f"(?:{_SPLIT if self._current_rules else _FORMER_SPLIT}/)?{re.escape(folder)}"
+        return re.compile(f"{re.escape(self.top)}{start}/(?P<below>.+)", re.DOTALL)
+
+    def _listing(self, folder: str) -> _Listing:
+        pattern = self._pattern(folder)
+        names = (name for name in self.store.files if name.lower().endswith(IMAGE_SUFFIXES))
+        matches = [found for name in names if (found := pattern.fullmatch(name))]
+        inside = place_files([found["below"].split("/")[:-1] for found in matches])
+        listing: _Listing = defaultdict(dict)
+        for found, place in zip(matches, inside, strict=True):
+            part, stem = (found["split"] or "").lower(), found["below"].rpartition(".")[0]
+            if self._current_rules and not part:
+                part, stem = place.split, "/".join([*place.folders, posixpath.basename(stem)])
+            if (twin := listing[part].setdefault(tidy(stem), found.string)) != found.string:
+                raise InputError(
+                    f"{twin} and {found.string} differ only in their suffix. Remove one of them."
+                )
+        return {part: listing[part] for part in ("", *SPELLINGS) if part in listing}
+
+
+def _splits_of(parts: Iterable[str]) -> set[int]:
+    return set(map(split_named, parts))
+
+
+def _chosen(pairs: dict[str, dict[str, str]], ending: str | None, task: str) -> dict[str, str]:
+    """Those of one ending."""
+    if ending is not None:
+        pairs = (
+            {ending: pairs[ending]}
+            if ending in pairs
+            else {found: some for found, some in pairs.items() if found.endswith(ending)}
+        )
+    if "" in pairs or not pairs:
+        return pairs.get("", {})
+    if len(set().union(*pairs.values())) < sum(map(len, pairs.values())):
+        raise InputError(
+            f"Some images have several maps of {task!r}, with the endings {listed(sorted(pairs))}. Choose one with "
+            f"data.maps.{task}.ending."
+        )
+    return max(pairs.values(), key=len)

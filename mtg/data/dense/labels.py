@@ -83,7 +83,14 @@ class MapLabels(Labels):
         return np.array([np.count_nonzero(self._summary(i).labelled[rows]) for i in range(len(self.values))])
 
     def standardised(self, tasks: Sequence[Task]) -> "MapLabels":
-        labels = MapLabels(self.values)
+        labels = MapLabels(
+            [
+                values
+                if task.handler.per_pixel
+                else task.handler.learned(self._read(index, np.arange(len(self))))
+                for index, (task, values) in enumerate(zip(tasks, self.values, strict=True))
+            ]
+        )
         labels._scales = [(task.mean, task.std) for task in tasks]
         return labels
 

@@ -1,21 +1,27 @@
 """Reading a task's maps from files, the same way for training and for testing."""
 
+import math
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
+from mtg.data.dense.class_maps import ClassReader
+from mtg.data.dense.doubts import Doubts
 from mtg.data.dense.folders import MapFiles
 from mtg.data.dense.settings import MapSettings
 from mtg.data.folders.store import Store
 from mtg.data.images.cache import CachedImages, cached
-from mtg.data.images.decoding import MAX_PIXELS, is_array, upright_size
-from mtg.data.images.depth import FORMATS, deep_pixels
-from mtg.errors import InputError, listed
+from mtg.data.images.decoding import IMAGES
+from mtg.data.images.rasters import Raster, TooLargeError, read_header, read_raster, turned
+from mtg.errors import InputError
 from mtg.tasks import Normals
 
-_FORMAT = 1  # raise it when `MapReader` gives other labels
+_DECODING = 2  # raise it when `MapReader` gives other labels, or other notes
+_IMAGES_SAMPLED = 200
 _NO_DIRECTION = 0.02  # mid grey, the nearest that 8 bits come to a zero vector, has the length 0.007
 
 
@@ -30,6 +36,8 @@ class MapReader:
         self._kind = settings.handler
         self._shape = (*size, self._kind.channels(self._task))
         self._dtype = np.dtype(np.float16 if settings.class_names else np.float32)
+        self._classes = ClassReader(settings, store) if settings.class_names else None
+        self.doubts = Doubts(settings.name)
 
     def read(self, files: Sequence[MapFiles]) -> np.ndarray:
         labels = np.full((len(files), *self._shape), np.nan, self._dtype)
@@ -48,29 +56,35 @@ class MapReader:
             return (self.read(files[block]) for block in rows)
 
         selection = (
-            _FORMAT,
             self._store.path.resolve(),
             self._shape,
             asdict(self._settings),
             [pair.image for pair in files],
         )
         stamps = [name and (name, self._store.stamp(name)) for pair in files for name in vars(pair).values()]
-        return cached(
-            f"maps of {self._task.name!r}", selection, stamps, (len(files), *self._shape), self._dtype, blocks
-        )
+        what, shape = f"maps of {self._task.name!r}", (len(files), *self._shape)
+        return cached(what, selection, (_DECODING, stamps), shape, self._dtype, blocks, self.doubts.notes)
 
     def _labels(self, name: str, files: MapFiles) -> np.ndarray:
-        size = image_size(self._store, files.image)
-        stored = self._in_channels(
-            _of_size(self._stored(name, bool(self._settings.class_names)), size, "The map")
-        )
-        known = np.ones(size, bool)
+        raster = self._fitting(name, files.image, "The map")
+        known: np.ndarray = np.ones(raster.values.shape[:2], bool)
+        if (
+            raster.no_data not in self._settings.class_names
+            and (lacking := raster.lacks_data.all(axis=-1)).any()
+        ):
+            known &= ~lacking
+            self.doubts.no_data.add(f"{raster.no_data:g}")
+        if files.mask:
+            known &= (
+                self._fitting(files.mask, files.image, f"Its mask {files.mask}").values[..., :3].any(axis=-1)
+            )
+        labels = np.full((*known.shape, self._shape[-1]), np.nan, np.float32)
+        if self._classes:
+            labels[known] = self._classes.positions(raster, known, name)
+            return labels
+        stored = self._in_channels(raster.in_colours().values)
         for value in self._settings.ignored:
             known &= ~(np.isnan(stored).any(axis=-1) if np.isnan(value) else (stored == value).all(axis=-1))
-        if files.mask:
-            known &= _of_size(self._stored(files.mask, True), size, f"Its mask {files.mask}")[..., :3].any(
-                axis=-1
-            )
         if (wrong := known & ~np.isfinite(stored).all(axis=-1)).any():
             row, column = np.argwhere(wrong)[0]
             value = next(value for value in stored[row, column] if not np.isfinite(value))
@@ -78,29 +92,17 @@ class MapReader:
                 f"Row {row}, column {column} holds {value}, and is neither masked nor ignored. If that marks a pixel "
                 f"without a label, add {value} to data.maps.{self._task.name}.ignore."
             )
-        labels = np.full(stored.shape, np.nan, np.float32)
         labels[known] = self._values(stored[known])
         return labels
 
     def _values(self, stored: np.ndarray) -> np.ndarray:
-        if self._settings.class_names:
-            return self._positions(stored)
         if isinstance(self._kind, Normals):
             return self._directions(stored)
-        values = (stored * float(self._settings.scale)).astype(np.float32)
+        self.doubts.add_values(stored)
+        wide = stored.astype(np.float32) if stored.dtype == np.float16 else stored
+        values = (wide * float(self._settings.scale)).astype(np.float32)
         self._kind.check_labels(self._task, values)
         return values
-
-    def _positions(self, stored: np.ndarray) -> np.ndarray:
-        values = np.array(list(self._settings.class_names))
-        positions = np.searchsorted(values, stored).clip(max=len(values) - 1)
-        if len(strays := np.unique(stored[values[positions] != stored])):
-            declared = f"{values[0]} to {values[-1]}" if np.ptp(values) < len(values) else listed(values)
-            raise InputError(
-                f"It holds {listed(f'{value:g}' for value in strays)}, and the classes of {self._task.name!r} are "
-                f"{declared}. Set `classes`, `first_class` or `ignore` in data.maps.{self._task.name}."
-            )
-        return positions
 
     def _directions(self, stored: np.ndarray) -> np.ndarray:
         """Unsigned integers span −1 to 1."""
@@ -111,57 +113,77 @@ class MapReader:
 
     def _in_channels(self, stored: np.ndarray) -> np.ndarray:
         wanted, found = self._shape[-1], stored.shape[-1]
+        stored = stored.astype(np.uint8) if stored.dtype == bool else stored
         if found == wanted:
             return stored
         if wanted == 1 and (stored == stored[..., :1]).all():  # grey that was saved as colour
             return stored[..., :1]
-        if self._settings.class_names:
-            raise InputError(
-                "It is a colour picture, and class indices are due. Save each pixel's class as a grey or palette PNG."
-            )
         raise InputError(
             f"It has {found} channels, and {self._task.name!r} takes {wanted}. Save the values themselves, not a "
             "coloured picture of them, or set the task's `kind` and `channels`."
         )
 
-    def _stored(self, name: str, indices: bool) -> np.ndarray:
-        """The file's own numbers, with an axis of channels. With `indices`, a palette is not applied."""
-        try:
-            values = self._array(name) if is_array(name) else self._pixels(name, indices)
-        except InputError:
-            raise
-        except Exception as error:  # a damaged file can fail in any of the decoders' ways
-            raise InputError(f"{name} cannot be read ({error}). Replace or remove it.") from None
-        if values.ndim not in (2, 3) or values.dtype.kind not in "biuf":
+    def _fitting(self, name: str, image: str, what: str) -> Raster:
+        """A map or a mask, turned so that it lies on its upright image."""
+        raster, (size, of_image) = self._stored(name), _header(self._store, image)
+        orientation, setting = raster.orientation, f"data.maps.{self._task.name}.upright"
+        is_in_doubt = orientation == 1 and of_image != 1 and self._settings.upright is None
+        if orientation == 1 and self._settings.upright is False:
+            orientation = of_image
+        values, shown = turned(raster.values, orientation), size[::-1] if of_image >= 5 else size
+        if values.shape[:2] != shown:
+            fix = "Put its channels last." if values.shape[1:] == shown else "Save both at one size."
+            if orientation == 1 and values.shape[:2] == size:
+                fix = f"The image's EXIF tag turns it. If the maps follow its stored pixels, set {setting} to false."
             raise InputError(
-                f"{name} holds {values.dtype} of shape {values.shape}. Save numbers of shape (height, width) or "
-                "(height, width, channels)."
+                f"{what} has {values.shape[0]}×{values.shape[1]} pixels, and its image {shown[0]}×{shown[1]}. {fix}"
             )
-        return np.atleast_3d(values.astype(np.uint8) if values.dtype == bool else values)
+        if is_in_doubt and size == shown:  # otherwise the map's shape shows that it is upright
+            self.doubts.turned.add(image)
+        return replace(raster, values=values)
 
-    def _array(self, name: str) -> np.ndarray:
-        with self._store.open(name) as file:
-            return np.load(file)
+    def _stored(self, name: str) -> Raster:
+        try:
+            with warnings.catch_warnings(action="ignore"), self._store.open(name) as file:
+                raster = read_raster(file)
+        except TooLargeError as error:
+            raise InputError(f"It {error}. Scale it down, and its image too.") from None
+        except Exception as error:  # a damaged file can fail in any of the decoders' ways
+            cause = (
+                "it is no PNG, TIFF, PFM or .npy file" if isinstance(error, UnidentifiedImageError) else error
+            )
+            raise InputError(f"{name} cannot be read ({cause}). Replace or remove it.") from None
+        if raster.is_jpeg and not self._settings.nearest:
+            nearest = f", or take the nearest class with data.maps.{self._task.name}.nearest: true" * bool(
+                self._classes
+            )
+            raise InputError(f"JPEG changes a map's values. Save the original as PNG or .npy{nearest}.")
+        if raster.pages > 1:
+            self.doubts.pages[name] = raster.pages
+        is_opaque = raster.has_alpha and (raster.is_deep or (raster.values[..., -1] == 255).all())
+        if is_opaque and raster.values.shape[-1] != self._shape[-1]:
+            return replace(raster, values=raster.values[..., :-1], has_alpha=False)
+        return raster
 
-    def _pixels(self, name: str, indices: bool) -> np.ndarray:
-        with self._store.open(name) as file, Image.open(file, formats=FORMATS) as image:
-            if image.format in ("JPEG", "MPO"):
-                raise InputError("JPEG changes a map's values. Save the original as PNG or .npy.")
-            if image.width * image.height > MAX_PIXELS:
-                raise InputError(f"It has over {MAX_PIXELS:,} pixels. Scale it down, and its image too.")
-            if (deep := deep_pixels(image, file)) is not None:
-                return deep
-            pixels = np.asarray(image.convert("RGB") if image.mode == "P" and not indices else image)
-            is_opaque = image.mode in ("LA", "RGBA") and (pixels[..., -1] == 255).all()
-            return pixels[..., :-1] if is_opaque and pixels.shape[-1] != self._shape[-1] else pixels
+
+def usual_size(store: Store, names: Sequence[str]) -> tuple[int, int]:
+    """The height and width that half of the images have, or else the median by area."""
+    headers = (_header(store, name) for name in names[:: len(names) // _IMAGES_SAMPLED + 1])
+    sizes = sorted((size[::-1] if orientation >= 5 else size for size, orientation in headers), key=math.prod)
+    commonest, count = Counter(sizes[::-1]).most_common(1)[0]
+    return commonest if 2 * count >= len(sizes) else sizes[len(sizes) // 2]
 
 
-def image_size(store: Store, name: str) -> tuple[int, int]:
+def _header(store: Store, name: str) -> tuple[tuple[int, int], int]:
     try:
-        return upright_size(store.open, name)
+        with warnings.catch_warnings(action="ignore"), store.open(name) as file:
+            return read_header(file)
+    except TooLargeError as error:
+        raise InputError(f"The image {store.path / name} {error}. Replace or remove it.") from None
     except Exception as error:  # a damaged file can fail in any of the decoders' ways
+        cause = f"it is not a {IMAGES.formats} file" if isinstance(error, UnidentifiedImageError) else error
         raise InputError(
-            f"The image {store.path / name} cannot be read: {error}. Replace or remove it."
+            f"The image {store.path / name} cannot be read: {cause}. Replace or remove it."
         ) from None
 
 
@@ -186,12 +208,3 @@ def resized(labels: np.ndarray, size: Sequence[int], interpolates: bool) -> np.n
         [mean(np.nan_to_num(plane)) / np.where(weight > 0, weight, np.nan) for plane in planes], axis=-1
     )
     return np.where(np.isnan(nearest), np.nan, means.reshape(nearest.shape))
-
-
-def _of_size(stored: np.ndarray, size: tuple[int, int], what: str) -> np.ndarray:
-    if stored.shape[:2] != size:
-        fix = "Put its channels last." if stored.shape[1:] == size else "Save both at one size."
-        raise InputError(
-            f"{what} has {stored.shape[0]}×{stored.shape[1]} pixels, and its image {size[0]}×{size[1]}. {fix}"
-        )
-    return stored

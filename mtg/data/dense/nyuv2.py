@@ -39,7 +39,7 @@ class NYUv2(Dense):
         return maps
 
     def _folder_splits(self, folders: MapFolders, images: list[str]) -> np.ndarray:
-        if VAL not in folders.parts.values() or TEST in folders.parts.values():
+        if VAL not in folders.splits.values() or TEST in folders.splits.values():
             raise InputError(
                 f"{self.root} must have the folders train and val, and no test, as MTAN and LibMTL store it. "
                 "For other layouts, use the preset dense."

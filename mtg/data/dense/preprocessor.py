@@ -1,8 +1,9 @@
 """New images for a model with per-pixel tasks."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ import pandas as pd
 
 from mtg.data.batch import Inputs
 from mtg.data.columns.new_labels import label_columns, read_labels
+from mtg.data.columns.reading import Reading
 from mtg.data.dense.folders import IMAGE_SUFFIXES, MapFiles, MapFolders
 from mtg.data.dense.labels import MapLabels
 from mtg.data.dense.maps import MapReader
 from mtg.data.dense.settings import read_settings
+from mtg.data.folders.split_folders import scored_split
 from mtg.data.folders.store import Store, store_at
-from mtg.data.images.decoding import upright_size
+from mtg.data.images.decoding import report, upright_size
 from mtg.data.images.preprocessor import ImageReader, PicturePreprocessor
 from mtg.data.labels import Labels
 from mtg.data.preprocessor import Reader
@@ -47,7 +50,7 @@ class DensePreprocessor(PicturePreprocessor):
 
     def _listed(self, path: Path) -> tuple[Store, list[str]]:
         store = store_at(path, self.file_type)
-        if (folders := MapFolders(store, self.images)).parts:
+        if (folders := MapFolders(store, self.images, Reading(**self.reading).has_current_rules)).splits:
             return store, folders.images()
         names = [name for name in store.files if name.lower().endswith(IMAGE_SUFFIXES)]
         return (store, names) if names != store.names else super()._listed(path)
@@ -66,18 +69,15 @@ class _DenseReader(ImageReader):
         if len(paths := self.request.paths or []) != 1:
             return super().with_maps(tasks)
         root, preprocessor = paths[0], self.preprocessor
-        folders = MapFolders(store_at(root, preprocessor.file_type), preprocessor.images)
-        store, images = folders.store, folders.images()
-        if len(folders.parts) > 1:
-            raise InputError(
-                f"{root} holds several splits. Give one of them, such as {root / max(folders.parts)}."
-            )
+        store, is_current = store_at(root, preprocessor.file_type), self.reading.has_current_rules
+        folders = MapFolders(store, preprocessor.images, is_current)
+        images = list(compress(folders.images(), scored_split(np.array(list(folders.splits.values())), root)))
         height, width = np.broadcast_to(preprocessor.size, 2).tolist()
         found: dict[str, Any] = {
             settings.name: _MapsOnDisk(
                 MapReader(store, settings, (height, width)), folders.files(settings, images)
             )
-            for settings in read_settings(preprocessor.maps)
+            for settings in read_settings(preprocessor.maps, is_current)
             if folders.has(settings)
         }
         if self.request.labels is not None:
@@ -94,8 +94,18 @@ class _DenseReader(ImageReader):
             )
             return np.broadcast_to(np.float32(np.nan), (len(images), *shape))
 
-        inputs = (pixels for _, pixels in preprocessor.decoded(images, store.open, self.request.batch_size))
-        return inputs, MapLabels([found.get(task.name, missing(task)) for task in tasks], checked=True)
+        def inputs() -> Iterator[Inputs]:
+            yield from (
+                pixels for _, pixels in preprocessor.decoded(images, store.open, self.request.batch_size)
+            )
+            report(
+                note
+                for maps in found.values()
+                if isinstance(maps, _MapsOnDisk)
+                for note in maps.reader.doubts.notes()
+            )
+
+        return inputs(), MapLabels([found.get(task.name, missing(task)) for task in tasks], checked=True)
 
     def _per_image_labels(self, tasks: list[Task], store: Store, images: list[str]) -> dict[str, np.ndarray]:
         if not (tasks and self.request.has_label_table):
@@ -106,7 +116,9 @@ class _DenseReader(ImageReader):
         table, names = self._rows_present(
             self._label_table(self._given_labels(columns), columns), store, images
         )
-        labels = pd.DataFrame(read_labels(table, tasks, self.reading), names).reindex(images)
+        labels = pd.DataFrame(read_labels(table, tasks, self.reading, self.request.unknowns), names).reindex(
+            images
+        )
         return {task.name: labels[position].to_numpy() for position, task in enumerate(tasks)}
 
 

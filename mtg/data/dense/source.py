@@ -13,20 +13,21 @@ from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
+from mtg.data.dense.classes import mirror_classes, read_colour_table
 from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.labels import MapLabels
-from mtg.data.dense.maps import MapReader, image_size
+from mtg.data.dense.maps import MapReader, usual_size
 from mtg.data.dense.preprocessor import DensePreprocessor
 from mtg.data.dense.settings import read_settings
 from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.store import store_at
-from mtg.data.images.cache import cached_images, measured_range
-from mtg.data.images.decoding import IMAGES, check_size
-from mtg.data.images.depth import SIXTEEN_BITS
+from mtg.data.images.cache import cached_images, chosen_range
+from mtg.data.images.decoding import IMAGES, check_scale, check_size
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
 from mtg.tasks.per_pixel import check_output_size
+from mtg.tasks.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,8 @@ _SPLITS_FILE = "splits.csv"
 class Dense(LabelledDataModule):
     """Images with a map for each per-pixel task, and optionally a table of tasks with one label an image.
 
-    An image's map has its name, with any suffix. Where there is none, the task has no label for that image.
+    An image's map has its name, with any suffix, and any ending that all share. Where there is none, the task
+    has no label for that image.
 
     >>> Dense("rooms", {"floor": {"kind": "segmentation", "classes": 2}, "depth": "depth"}).maps["depth"]
     'depth'
@@ -54,22 +56,26 @@ class Dense(LabelledDataModule):
         labels: TableSource | None = None,
         targets: str | list[str] | None = None,
         file_column: str | None = None,
+        bands: list[int] | None = None,
+        pixel_range: list[float] | None = None,
         **kwargs: Any,
     ) -> None:
         """
         Args:
-            root: The folder or zip file with the images' and the tasks' folders, or with train, val and test
-                folders that hold them.
+            root: The folder or zip file with the images' and the tasks' folders. Split folders may lie around
+                or inside those.
             maps: The per-pixel tasks. Each is a kind, or has the settings kind, folder, classes, first_class,
-                ignore, mask, scale, channels and standardise.
+                ignore, mask, scale, channels, standardise, ending, nearest, upright and any_palette.
             images: The name of the images' folder.
-            size: The height and width that all is resized to. One number limits the longer side, in the first
-                image's proportions. By default, the first image's size.
+            size: The height and width that all is resized to. One number limits the longer side, in the usual
+                image's proportions. By default, the images' usual size.
             augmentation: How training images and their maps are varied.
             labels: A table with a row an image, for splits, groups, and tasks with one label an image. By
                 default, the root's splits.csv if it has one, with the split column "split".
             targets: The table's columns to predict, by name or glob. By default, all that have no other use.
             file_column: The column that names the images. By default, the one that names the most.
+            bands: One to three bands, counted from 1, that become red, green and blue. By default, the first.
+            pixel_range: The values of black and white in images of over 8 bits. By default, they are measured.
         """
         super().__init__(**kwargs)
         if self.task_column:
@@ -85,29 +91,44 @@ class Dense(LabelledDataModule):
             targets,
             file_column,
         )
-        read_settings(self.maps)
+        check_scale(bands, pixel_range)
+        self.bands, self.pixel_range = bands, pixel_range
+        read_settings({name: entry for name, entry in self.maps.items() if not _colour_table(entry)})
 
     def load(self) -> Examples:
         if not self.root:
             raise InputError("The data's folder is not set. Give it with --data.root DIR.")
-        folders = MapFolders(store_at(Path(self.root).expanduser(), IMAGES), self.images)
-        store, images, maps = folders.store, folders.images(), self._maps(folders)
-        if TRAIN not in folders.parts.values():
+        store, is_current = store_at(Path(self.root).expanduser(), IMAGES), self._reading.has_current_rules
+        folders = MapFolders(store, self.images, is_current)
+        images, maps = folders.images(), dict(self._maps(folders))
+        for name, entry in maps.items():
+            if file := _colour_table(entry):
+                maps[name] = entry | {"classes": read_colour_table(store, folders.top, file)}
+        if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
             )
-        if not (settings := read_settings(maps)):
+        if not (settings := read_settings(maps, is_current)):
             raise InputError(
                 "No per-pixel task is set. Give each folder's kind, as in --data.maps '{seg: {kind: segmentation, "
                 f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(folders.folders())}."
             )
         images, table, file_column = self._table(folders, images)
-        size, tasks = self._sides(*image_size(store, images[0])), [entry.task() for entry in settings]
+        usual = usual_size(store, images if is_current else images[:1])
+        size, tasks = self._sides(*usual), [entry.task() for entry in settings]
+        log.info(
+            "Images and maps are trained and scored at %d×%d pixels, from %d×%d. data.size sets that.",
+            *size,
+            *usual,
+        )
+        for task in tasks if self.augmentation.flip else ():
+            _describe_flip(task)
         self.augmentation.check_fits(min(size))
         check_output_size(*size, sum(task.outputs for task in tasks))
         files = [folders.files(entry, images) for entry in settings]
-        pixel_range = measured_range(store, images) or SIXTEEN_BITS
-        inputs = cached_images(store, images, size, pixel_range)
+        folders.name_unused()
+        pixel_range = chosen_range(store, images, self.bands, self.pixel_range)
+        inputs = cached_images(store, images, size, pixel_range, self.bands)
         values = [
             MapReader(store, entry, size).cached(paired)
             for entry, paired in zip(settings, files, strict=True)
@@ -118,7 +139,7 @@ class Dense(LabelledDataModule):
             MapLabels([*values, *np.asarray(table.labels).T], checked=True),
             table.splits,
             DensePreprocessor(
-                list(size), list(pixel_range), table.reading, file_column, self.images, dict(maps)
+                list(size), list(pixel_range), table.reading, file_column, self.images, maps, bands=self.bands
             ),
             source=store.path.name,
             row_groups=table.row_groups,
@@ -131,7 +152,7 @@ class Dense(LabelledDataModule):
         return self.maps
 
     def _folder_splits(self, folders: MapFolders, images: list[str]) -> np.ndarray:
-        return np.array(folders.splits(images))
+        return np.array([folders.splits[name] for name in images])
 
     def _sides(self, height: int, width: int) -> tuple[int, int]:
         if not isinstance(self.size, int | None):
@@ -145,9 +166,9 @@ class Dense(LabelledDataModule):
         if not is_given(source) and default.is_file():
             source, self.split_column = str(default), self.split_column or "split"
         if not is_given(source):
-            if self.targets or self.split_column or self.group_column:
+            if self.targets or self.split_column or self.group_column or self.time_column:
                 raise InputError(
-                    "data.targets, split_column and group_column need a table. Give --data.labels FILE."
+                    "data.targets, split_column, group_column and time_column need a table. Give --data.labels FILE."
                 )
             fractions = {TEST: self.test_fraction, VAL: self.val_fraction}
             splits = draw_absent(
@@ -161,7 +182,7 @@ class Dense(LabelledDataModule):
                 None,
             )
         table, index = (
-            self._read_tables((source, None, None), self.targets)[TRAIN],
+            self._read_tables((source, None, None), self.targets, [self.file_column])[TRAIN],
             FileNames(folders.store, images),
         )
         file_column = tidy(self.file_column or "") or index.guess_column(table)
@@ -190,4 +211,23 @@ class Dense(LabelledDataModule):
     def _without_tasks(self, splits: dict[str, np.ndarray], groups: np.ndarray | None = None) -> Labelled:
         return Labelled(
             [], np.empty((sum(map(len, splits.values())), 0)), splits, asdict(self._reading), groups
+        )
+
+
+def _colour_table(entry: Any) -> str | None:
+    classes = entry.get("classes") if isinstance(entry, Mapping) else None
+    return classes if isinstance(classes, str) and Path(classes).suffix else None
+
+
+def _describe_flip(task: Task) -> None:
+    twins, swapped = mirror_classes(task.classes), task.options.get("mirror", range(len(task.classes)))
+    if pairs := [
+        f"{name} and {task.classes[swapped[at]]}" for at, name in enumerate(task.classes) if swapped[at] > at
+    ]:
+        log.info("A flip swaps these classes of %r: %s", task.name, listed(pairs))
+    if sided := [name for at, name in enumerate(task.classes) if twins[at] != swapped[at]]:
+        log.warning(
+            "A flip puts these classes of %r on the wrong side: %s. Turn it off with --data.augmentation.flip false.",
+            task.name,
+            listed(sided),
         )

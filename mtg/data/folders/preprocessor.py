@@ -17,8 +17,9 @@ from torch import Tensor
 from mtg.data.batch import Inputs
 from mtg.data.columns.reading import Reading
 from mtg.data.columns.task_column import TaskColumn
-from mtg.data.folders.class_folders import label_table, task_in_path
+from mtg.data.folders.class_folders import SPLIT, label_table, task_in_path
 from mtg.data.folders.names import FileNames
+from mtg.data.folders.split_folders import scored_split
 from mtg.data.folders.store import FileType, Opener, Store, is_store, open_store, skipped_files
 from mtg.data.preprocessor import Batches, LabelledInputs, Preprocessor, Reader, beside, named
 from mtg.data.request import Request
@@ -161,7 +162,10 @@ class FolderReader(Reader):
         column = self.request.task_column
         if not (self.request.paths and column and len(column.targets) == 1):
             return super()._holding_labels(columns)
-        return self._beside(self._label_table(label_table(self._store, column), columns))
+        table = label_table(self._store, column, self.reading.has_current_rules)
+        if SPLIT in table:
+            table = table[scored_split(table.pop(SPLIT).to_numpy(), self._store.path)]
+        return self._beside(self._label_table(table, columns))
 
     def _beside(self, table: pd.DataFrame) -> LabelledInputs:
         if not self.request.paths:

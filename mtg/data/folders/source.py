@@ -2,6 +2,7 @@
 
 import logging
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +13,15 @@ import pandas as pd
 
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
-from mtg.data.columns.splits import TRAIN
+from mtg.data.columns.splits import TRAIN, split_named
 from mtg.data.columns.task_column import TaskColumn
 from mtg.data.examples import Examples, Rows
-from mtg.data.folders.class_folders import FILE, label_table
+from mtg.data.folders.class_folders import FILE, SPLIT, label_table
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.preprocessor import FilePreprocessor, FolderPreprocessor
+from mtg.data.folders.split_folders import by_folder, place_files
 from mtg.data.folders.store import FileType, Store, open_store, skipped_files
-from mtg.errors import InputError
+from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
 
 log = logging.getLogger(__name__)
@@ -60,7 +62,9 @@ class FolderSource(LabelledDataModule):
         store = open_store(Path(self.root).expanduser(), self._file_type)
         if not is_given(self.labels):
             return self._as_labelled_by_folders(store).load()
-        tables = self._read_tables((self.labels, self.val_labels, self.test_labels), self.targets)
+        tables = self._read_tables(
+            (self.labels, self.val_labels, self.test_labels), self.targets, [self.file_column]
+        )
         index, repeats = self._index(store), bool(self.task_column)
         file_column = tidy(self.file_column or "") or index.guess_column(tables[TRAIN], repeats)
         files: dict[str, None] = {}
@@ -71,23 +75,27 @@ class FolderSource(LabelledDataModule):
         }
         if unlisted := [name for name in store.names if name not in files]:
             log.info(
-                "%ss without a row of labels, so left out (%d), such as %s",
+                "%ss without a row of labels, so left out (%d), such as %s. They lie in: %s",
                 noun.capitalize(),
                 len(unlisted),
                 unlisted[0],
+                by_folder(unlisted),
             )
-        rows = np.arange(len(files))  # each row's file: several tasks may have one
-        if repeats:
-            named = [name for table in tables.values() for name in index.of_rows(table, file_column)]
-            rows = pd.Index(list(files)).get_indexer(pd.Index(named))
+        named = np.array(
+            [name for table in tables.values() for name in index.of_rows(table, file_column)], object
+        )
+        if (splits := self._folder_splits(tables, named.tolist())) is not None:
+            tables = {split: tables[TRAIN][splits == split] for split in np.unique(splits).tolist()}
+            named = named[splits.argsort(kind="stable")]
+        rows, distinct = pd.factorize(named)  # each row's file: several tasks may have one
         with Problems() as problems:
             targets = self._target_names(tables[TRAIN], self.targets, [file_column])
-            labelled = self._read_labels(tables, targets, problems, rows)
+            labelled = self._read_labels(tables, targets, problems, None if self.group_column else rows)
         if labelled.rows is not None:
             labelled = replace(labelled, rows=rows[labelled.rows])
         # Faulty labels should not wait for the decoding.
         labelled.examples(rows, None, None).fitted_tasks()
-        inputs, preprocessor = self._decoded(store, list(files))
+        inputs, preprocessor = self._decoded(store, distinct.tolist())
         stored = {"reading": labelled.reading, "file_column": file_column}
         return labelled.examples(inputs, replace(preprocessor, **stored), store.path.name)
 
@@ -102,12 +110,28 @@ class FolderSource(LabelledDataModule):
     def _index(self, store: Store) -> FileNames:
         return FileNames(store, store.names)
 
+    def _folder_splits(self, tables: Mapping[int, pd.DataFrame], names: Sequence[str]) -> np.ndarray | None:
+        """Each row's split, where the files lie in split folders and nothing else gives the splits."""
+        if len(tables) > 1 or self.split_column or not self._reading.has_current_rules:
+            return None
+        placed = place_files([name.split("/")[:-1] for name in names])
+        splits = np.array([split_named(place.split or "train") for place in placed])
+        if not (TRAIN in splits and splits.any()):
+            return None
+        log.info("The folders %s give the splits.", listed(sorted({place.split for place in placed} - {""})))
+        return splits
+
     def _as_labelled_by_folders(self, store: Store) -> Self:
         """This source with the label table that its folders stand for."""
         if self.targets or self.file_column or is_given(self.val_labels) or is_given(self.test_labels):
             raise InputError("The label table is not set. Give it with --data.labels FILE.")
         column, source = TaskColumn(self.task_column or "task"), copy(self)
-        source.labels, source.file_column, source.task_column = label_table(store, column), FILE, column.name
+        table = label_table(store, column, self._reading.has_current_rules)
+        source.labels, source.file_column, source.task_column = (
+            table.drop(columns=SPLIT, errors="ignore"),
+            FILE,
+            column.name,
+        )
         source.kinds = {column.targets[0]: "multiclass", **self.kinds}
         log.info("There is no label table, so the folders in %s are the tasks and their classes.", store.path)
         return source

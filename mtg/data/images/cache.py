@@ -16,14 +16,15 @@ from rich.console import Console
 from rich.progress import track
 
 from mtg.data.folders.store import Store
-from mtg.data.images.decoding import Decoder, Size, sides
-from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, range_for
+from mtg.data.images.decoding import Bands, Decoder, Note, Size, report, sides
+from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe, range_for
 from mtg.errors import InputError
 from mtg.files.storage import replacing, write_text
 
 log = logging.getLogger(__name__)
 
-_FORMAT = 1  # raise it when `Decoder` gives other pixels
+_FORMAT = 1
+_DECODING = 2  # raise it when `Decoder` gives other pixels, or other notes
 _BLOCK_BYTES = 1 << 22
 
 
@@ -47,21 +48,33 @@ class CachedImages:
 
 
 def cached_images(
-    store: Store, names: Sequence[str], size: Size, pixel_range: PixelRange = SIXTEEN_BITS
+    store: Store,
+    names: Sequence[str],
+    size: Size,
+    pixel_range: PixelRange = SIXTEEN_BITS,
+    bands: Bands = None,
 ) -> CachedImages:
     """The named images, in order. If one has changed, the cache is built again and the old one goes."""
-    scale = () if pixel_range == SIXTEEN_BITS else pixel_range
+    scale = (*(() if pixel_range == SIXTEEN_BITS else pixel_range), *(bands or ()))
+    decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}", bands)
 
     def blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
-        decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}")
         yield from (decoder.decode(names[block]) for block in rows)
         decoder.finish()
 
     selection, stamps = (
         (store.path.resolve(), size, list(names), *scale),
-        [store.stamp(name) for name in names],
+        (_DECODING, [store.stamp(name) for name in names]),
     )
-    return cached("images", selection, stamps, (len(names), *sides(size), 3), np.dtype(np.uint8), blocks)
+    return cached(
+        "images",
+        selection,
+        stamps,
+        (len(names), *sides(size), 3),
+        np.dtype(np.uint8),
+        blocks,
+        lambda: decoder.notes() + decoder.flattening(),
+    )
 
 
 def cached(
@@ -71,22 +84,33 @@ def cached(
     shape: tuple[int, ...],
     dtype: np.dtype,
     blocks: Callable[[Iterable[slice]], Iterable[np.ndarray]],
+    notes: Callable[[], list[Note]],
 ) -> CachedImages:
-    """The array whose rows `blocks` gives. There is one file for a `selection`, built again when `stamps` change."""
+    """The array whose rows `blocks` gives. There is one file for a `selection`, built again when `stamps` change.
+
+    The `notes` of its building are stored beside it, and said at every use.
+    """
     folder, key = cache_folder() / f"images-{_FORMAT}", _digest(selection)
     path = folder / f"{key}-{_digest(stamps)}.npy"
-    if images := _opened(path):
-        return images
+    notes_path = path.with_suffix(".notes.json")
+
+    def noted_blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
+        yield from blocks(rows)
+        if found := notes():
+            write_text(notes_path, json.dumps(found))
+
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / f"{key}.lock"):
-            if images := _opened(path):  # another process built it meanwhile
-                return images
-            for stale in folder.glob(f"*{key}-*"):
-                stale.unlink()
-            log.info("Decoding %s %s once, into %s", f"{shape[0]:,}", what, path)
-            _build(path, shape, dtype, blocks)
-            return CachedImages(path)
+        if not _opened(path):
+            folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder / f"{key}.lock"):
+                if not _opened(path):  # another process may have built it meanwhile
+                    for stale in folder.glob(f"*{key}-*"):
+                        stale.unlink()
+                    log.info("Decoding %s %s once, into %s", f"{shape[0]:,}", what, path)
+                    _build(path, shape, dtype, noted_blocks)
+        with suppress(FileNotFoundError, ValueError):
+            report(json.loads(notes_path.read_bytes()))
+        return CachedImages(path)
     except OSError as error:
         raise InputError(
             f"The image cache cannot be written in {folder}: {error.strerror or error}. Set MTG_CACHE to a "
@@ -94,15 +118,28 @@ def cached(
         ) from None
 
 
-def measured_range(store: Store, names: Sequence[str]) -> PixelRange | None:
+def chosen_range(
+    store: Store, names: Sequence[str], bands: Bands, given: Sequence[float] | None
+) -> PixelRange:
+    """The values of black and white in images of over 8 bits: those that are given, or else measured."""
+    if given is not None:
+        return given[0], given[1]
+    if measured := measured_range(store, names, bands):
+        log.info(
+            "Images of over 8 bits hold %s, scaled alike. data.pixel_range sets that.", describe(measured)
+        )
+    return measured or SIXTEEN_BITS
+
+
+def measured_range(store: Store, names: Sequence[str], bands: Bands = None) -> PixelRange | None:
     """The range that holds the values of those images that have over 8 bits, or None if none has."""
-    names = [name for name in names if name.lower().endswith((".png", ".tif", ".tiff", ".pgm"))]
-    stamps = _digest((store.path.resolve(), names, [store.stamp(name) for name in names]))
+    names = [name for name in names if name.lower().endswith((".png", ".tif", ".tiff", ".pgm", ".pfm"))]
+    stamps = _digest((_DECODING, bands, store.path.resolve(), names, [store.stamp(name) for name in names]))
     path = cache_folder() / f"images-{_FORMAT}" / f"{stamps}.range.json"
     try:
         values = json.loads(path.read_bytes())
     except (OSError, ValueError):
-        decoder = Decoder(store.open, 0)
+        decoder = Decoder(store.open, 0, bands=bands)
         for start in range(0, len(names), 1024):
             decoder.measure(names[start : start + 1024])
         values = [value for pair in decoder.extremes.values() for value in pair]

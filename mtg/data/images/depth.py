@@ -1,49 +1,20 @@
 """Images with more than 8 bits a channel. One range of values, for the whole data set, becomes 0 to 255."""
 
 import math
-import re
-import sys
-from typing import IO, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from PIL import Image, ImageFile
 
 # The value of black, and the first value beyond white.
 PixelRange: TypeAlias = tuple[float, float]
 
 SIXTEEN_BITS: PixelRange = (0, 2**16)
-FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM")
-
-_DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
-
-
-def deep_pixels(image: ImageFile.ImageFile, file: IO[bytes]) -> np.ndarray | None:
-    """The stored values, without alpha, of an image that has not been loaded yet. None for 8 bits."""
-    if image.mode.startswith(("I", "F")):
-        return np.asarray(image)
-    if image.format not in ("PNG", "TIFF") or not image.tile:
-        return None
-    arguments = image.tile[0].args
-    if not (
-        layout := _DEEP_COLOUR.fullmatch(str(arguments[0] if isinstance(arguments, tuple) else arguments))
-    ):
-        return None
-    # Pillow keeps the high byte of 16-bit colour. Told the other byte order, it keeps the low one.
-    big_endian = layout[2] == "B" or (layout[2] == "N" and sys.byteorder == "big")
-    swapped = layout[1] + ("L" if big_endian else "B")
-    high = np.asarray(image)[..., :3]
-    file.seek(0)
-    again = Image.open(file, formats=FORMATS)
-    again.tile = [
-        tile._replace(args=(swapped, *tile.args[1:]) if isinstance(tile.args, tuple) else swapped)
-        for tile in again.tile
-    ]
-    return high.astype(np.uint16) << 8 | np.asarray(again)[..., :3]
 
 
 def to_bytes(pixels: np.ndarray, pixel_range: PixelRange) -> np.ndarray:
     low, high = pixel_range
-    scaled = (pixels.astype(np.float32) - low) * np.float32(256 / (high - low))
+    with np.errstate(over="ignore"):
+        scaled = (pixels.astype(np.float32) - low) * np.float32(256 / (high - low))
     return np.nan_to_num(scaled, copy=False).clip(0, 255).astype(np.uint8)
 
 

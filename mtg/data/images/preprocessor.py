@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtg.data.folders.preprocessor import FolderPreprocessor, FolderReader
 from mtg.data.folders.store import FileType, Opener
-from mtg.data.images.decoding import IMAGES, Decoder
+from mtg.data.images.decoding import IMAGES, Decoder, report
 from mtg.data.images.depth import SIXTEEN_BITS, describe
 from mtg.data.preprocessor import Reader
 from mtg.data.request import Request
@@ -35,12 +35,14 @@ class PicturePreprocessor(FolderPreprocessor):
         pixel_range: The values that become black and white, in images of more than 8 bits.
         reading: How training read its label table.
         file_column: The column of that table that named the images.
+        bands: The bands that become red, green and blue, counted from 1.
     """
 
     size: int | list[int]
     pixel_range: list[float] = field(default_factory=lambda: list(SIXTEEN_BITS))
     reading: dict[str, Any] = field(default_factory=dict)
     file_column: str | None = None
+    bands: list[int] | None = field(default=None, kw_only=True)
 
     @property
     def file_type(self) -> FileType:
@@ -58,13 +60,17 @@ class PicturePreprocessor(FolderPreprocessor):
     ) -> Iterator[tuple[list[str], Tensor]]:
         low, high = self.pixel_range
         decoder = Decoder(
-            opener, self.size if isinstance(self.size, int) else (self.size[0], self.size[1]), (low, high)
+            opener,
+            self.size if isinstance(self.size, int) else (self.size[0], self.size[1]),
+            (low, high),
+            bands=self.bands,
         )
         for start in range(0, len(names), batch_size):
             images = decoder.decode(names[start : start + batch_size])
             if not decoder.faults:  # after one, the rest are only checked
                 yield names[start : start + batch_size], torch.from_numpy(images)
         decoder.finish()
+        report(decoder.notes())
         scale = describe((low, high))
         if beyond := sorted(
             name for name, (least, most) in decoder.extremes.items() if least < low or most > high

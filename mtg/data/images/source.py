@@ -1,6 +1,5 @@
 """A folder of images and a table of their labels."""
 
-import logging
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -11,13 +10,10 @@ from mtg.data.folders.names import FileNames
 from mtg.data.folders.source import FolderSource
 from mtg.data.folders.store import FileType, Store
 from mtg.data.images.augmentation import Augmentation
-from mtg.data.images.cache import cached_images, measured_range
-from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, check_size
-from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe
+from mtg.data.images.cache import cached_images, chosen_range
+from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, check_scale, check_size
 from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.errors import InputError
-
-log = logging.getLogger(__name__)
 
 
 class Images(FolderSource):
@@ -42,6 +38,8 @@ class Images(FolderSource):
         size: int = 64,
         augmentation: Augmentation = Augmentation(),  # noqa: B008 (it is frozen)
         bit_depth: int | None = None,
+        bands: list[int] | None = None,
+        pixel_range: list[float] | None = None,
         **kwargs: Any,
     ) -> None:
         """
@@ -55,12 +53,18 @@ class Images(FolderSource):
             size: Images are resized to a square of this many pixels a side.
             augmentation: How training images are varied.
             bit_depth: How many bits the images of over 8 bits use. By default, the fewest that hold them all.
+            bands: One to three bands, counted from 1, that become red, green and blue. By default, the first.
+            pixel_range: The values of black and white in images of over 8 bits. By default, they are measured.
         """
         super().__init__(root, labels, targets, file_column, val_labels, test_labels, **kwargs)
         check_size(size)
         augmentation.check_fits(size)
         if bit_depth is not None and not 8 <= bit_depth <= 32:
             raise InputError(f"data.bit_depth must be from 8 to 32, found {bit_depth}.")
+        if bit_depth is not None and pixel_range is not None and bit_depth != 16:
+            raise InputError("Both data.bit_depth and data.pixel_range give the scale. Set only one of them.")
+        check_scale(bands, pixel_range)
+        self.bands, self.pixel_range = bands, pixel_range
         self.size, self.augmentation, self.bit_depth = size, augmentation, bit_depth
 
     @property
@@ -75,19 +79,11 @@ class Images(FolderSource):
         )
 
     def _decoded(self, store: Store, names: list[str]) -> tuple[Rows, PicturePreprocessor]:
-        pixel_range = self._pixel_range(store, names)
-        return cached_images(store, names, self.size, pixel_range), PicturePreprocessor(
-            self.size, list(pixel_range)
+        given = self.pixel_range or (None if self.bit_depth is None else (0, 2**self.bit_depth))
+        pixel_range = chosen_range(store, names, self.bands, given)
+        return cached_images(store, names, self.size, pixel_range, self.bands), PicturePreprocessor(
+            self.size, list(pixel_range), bands=self.bands
         )
 
     def augment(self, inputs: Tensor) -> Tensor:
         return self.augmentation.apply(inputs)
-
-    def _pixel_range(self, store: Store, names: list[str]) -> PixelRange:
-        if self.bit_depth is not None:
-            return 0, 2**self.bit_depth
-        if measured := measured_range(store, names):
-            log.info(
-                "Images of over 8 bits hold %s, scaled alike. data.bit_depth sets that.", describe(measured)
-            )
-        return measured or SIXTEEN_BITS

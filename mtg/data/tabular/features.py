@@ -1,14 +1,17 @@
 """How a table's columns become a model's inputs."""
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mtg.data.columns.column import Column, days, holds_dates
+from mtg.data.columns.column import Column
+from mtg.data.columns.dates import holds_compact_dates, holds_dates, read_dates
 from mtg.data.labels import checksum
+from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -17,15 +20,26 @@ MAX_CATEGORIES = 10_000
 MOST_DEVIATIONS = 100  # one wild value must not overflow a network in half precision
 
 FeatureKind: TypeAlias = Literal["number", "flag", "date", "category"]
-# Plain JSON: "name", "kind", "marks_gaps", and then "mean" and "std", or "categories".
+# Plain JSON: "name", "kind", "marks_gaps", and then "categories", or "mean", "std" and the training "range". A date
+# also has the "order" of its numbers, and its "parts".
 Feature: TypeAlias = dict[str, Any]
 
+_CODE_NAME = re.compile(r"(?i:.[\W_](nbr|no|nr|number|key)$|(^|[\W_])(code|zip|zipcode|postcode|sku|id)$)")
+_SENTENCE = re.compile(r"\S+(\s+\S+){3,}")
+_FAR_SPANS, _FAR_DEVIATIONS = 2, 20
 
-def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray, legacy: bool) -> Feature | None:
-    """Fit a column's encoding on the training rows. None if it does not vary there."""
+
+def fit_feature(
+    column: Column, kind: FeatureKind | None, train: np.ndarray, legacy: bool, calendar: bool
+) -> Feature | None:
+    """Fit a column's encoding on the training rows. None if it does not vary there.
+
+    With `calendar`, a date gives its parts too, and may be spelled as one number.
+    """
     inferred = kind is None
-    kind = kind or _infer_kind(column, legacy)
-    values = None if kind == "category" else _values(column, kind)
+    kind = kind or ("date" if calendar and holds_compact_dates(column) else _infer_kind(column, legacy))
+    dates = read_dates(column) if kind == "date" else None
+    values = None if kind == "category" else dates.days if dates else _values(column, {"kind": kind})
     if inferred and kind != "date":
         _check_not_identifiers(column, values)
 
@@ -47,18 +61,26 @@ def fit_feature(column: Column, kind: FeatureKind | None, train: np.ndarray, leg
     if len(known) == 0 or (known.min() == known.max() and not has_missing):
         return None
     std = float(known.std()) if known.min() < known.max() else 0.0
-    return {
+    feature = {
         "name": column.name,
         "kind": kind,
         "marks_gaps": has_missing,
         "mean": float(known.mean()),
         "std": std or 1.0,
+        "range": [float(known.min()), float(known.max())],
     }
+    return (
+        feature | {"order": dates.order, "parts": parts_of(known) if calendar else []} if dates else feature
+    )
 
 
 def width_of(feature: Feature) -> int:
     """How many of the model's inputs it takes."""
-    return len(feature.get("categories", [0])) + feature["marks_gaps"]
+    return (
+        len(feature.get("categories", [0]))
+        + feature["marks_gaps"]
+        + sum(map(WIDTHS.__getitem__, feature.get("parts", ())))
+    )
 
 
 class EncodedRows:
@@ -73,9 +95,10 @@ class EncodedRows:
         numeric = [feature for feature in features if feature["kind"] != "category"]
         categorical = [feature for feature in features if feature["kind"] == "category"]
         count = sum(map(len, tables))
-        self._dense = np.empty((count, sum(1 + feature["marks_gaps"] for feature in numeric)), np.float32)
+        self._dense = np.empty((count, sum(map(width_of, numeric))), np.float32)
         self._hot = np.empty((count, len(categorical)), np.int32)
         self.unseen: list[str] = []  # the columns with a category that training did not have
+        self.far: dict[str, np.ndarray] = {}  # by column, the rows that lie far outside training
         self.width = 0
         for feature in numeric:
             self._add_numbers(feature, Column.of(feature["name"], tables))
@@ -95,22 +118,28 @@ class EncodedRows:
         return batch
 
     def _add_numbers(self, feature: Feature, column: Column) -> None:
-        values = (_values(column, feature["kind"]) - feature["mean"]) / feature["std"]
+        raw = _values(column, feature)
+        if feature["kind"] == "number" and len(far := _far_rows(feature, raw)):
+            self.far[column.name] = far
+        values = (raw - feature["mean"]) / feature["std"]
         self._dense[:, self.width] = np.nan_to_num(values.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
         if feature["marks_gaps"]:
             self._dense[:, self.width + 1] = np.isnan(values)
         self.width += 1 + feature["marks_gaps"]
+        for part in feature.get("parts", ()):
+            self._dense[:, self.width : self.width + WIDTHS[part]] = encoded_part(raw, part)
+            self.width += WIDTHS[part]
 
     def _add_categories(self, feature: Feature, column: Column) -> np.ndarray:
         """The input that each row sets to 1, or -1 for none."""
         known = feature["categories"]
-        found = pd.Index(known, dtype=object).get_indexer(column.labels.categories)
-        if (found < 0).any():
+        slots, is_gap = column.found_among(known), column.labels.codes < 0
+        if (slots[~is_gap] < 0).any():
             self.unseen.append(column.name)
-        slots = np.append(found, len(known) if feature["marks_gaps"] else -1)
+        slots[is_gap] = len(known) if feature["marks_gaps"] else -1
         slots[slots >= 0] += self.width
         self.width += len(known) + feature["marks_gaps"]
-        return slots[column.labels.codes]
+        return slots
 
 
 def _infer_kind(column: Column, legacy: bool) -> FeatureKind:
@@ -121,18 +150,31 @@ def _infer_kind(column: Column, legacy: bool) -> FeatureKind:
     return "number" if column.is_quantity(legacy) else "category"
 
 
-def _values(column: Column, kind: FeatureKind) -> np.ndarray:
-    if kind == "date":
-        return days(column)
+def _far_rows(feature: Feature, values: np.ndarray) -> np.ndarray:
+    if "range" not in feature:
+        return np.flatnonzero(np.abs(values - feature["mean"]) > _FAR_DEVIATIONS * feature["std"])
+    low, high = feature["range"]
+    reach = _FAR_SPANS * ((high - low) or feature["std"])
+    return np.flatnonzero((values < low - reach) | (values > high + reach))
+
+
+def _values(column: Column, feature: Feature) -> np.ndarray:
+    if feature["kind"] == "date":
+        return read_dates(column, feature.get("order")).days
     advice = "To train on the column as classes, add it to --data.categorical."
-    return column.flags(advice) if kind == "flag" else column.numbers(advice)
+    return column.flags(advice) if feature["kind"] == "flag" else column.numbers(advice)
 
 
 def _check_not_identifiers(column: Column, values: np.ndarray | None) -> None:
     if column.identifies_rows(values):
+        if values is None and column.share_like(_SENTENCE) > 0.5:
+            raise InputError(
+                f"Column {column.name!r} holds free text, which a table's model cannot read. Add it to "
+                "--data.ignore, or see examples/tweeteval.py for a model that reads text."
+            )
         flag = "--data.categorical" if values is None else "--data.numeric"
         raise InputError(
-            f"Column {column.name!r} looks like identifiers or free text, which make no feature. Add it to "
+            f"Column {column.name!r} looks like identifiers, which make no feature. Add it to "
             f"--data.ignore, or to {flag} to use it all the same."
         )
     if values is None:
@@ -145,3 +187,23 @@ def _check_not_identifiers(column: Column, values: np.ndarray | None) -> None:
         log.warning(
             "Values of %r hardly repeat. If they are identifiers, add it to --data.ignore.", column.name
         )
+    elif values is not None and _are_codes(column.name, values):
+        log.warning(
+            "%r is read as a quantity, and its values look like codes. If they are, add it to --data.categorical.",
+            column.name,
+        )
+
+
+def _are_codes(name: str, values: np.ndarray) -> bool:
+    """Whole numbers that repeat, and are named as codes, or are long and scattered with no round figures."""
+    if (values[:1000] % 1 > 0).any():
+        return False
+    known = values[~np.isnan(values)]
+    distinct = pd.unique(known)
+    if len(distinct) < 3 or len(known) < 3 * len(distinct) or (distinct % 1 > 0).any() or distinct.min() < 0:
+        return False
+    if _CODE_NAME.search(name):
+        return True
+    digits = {len(f"{value:.0f}") for value in (distinct.min(), distinct.max())}
+    is_scattered = np.ptp(distinct) > 10 * len(distinct) and np.mean(distinct % 10 == 0) < 0.5
+    return bool(len(distinct) >= 10 and len(digits) == 1 and 5 <= min(digits) <= 9 and is_scattered)

@@ -67,6 +67,7 @@ class TablePreprocessor(Preprocessor):
     ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
         """Batches of (the rows as they were read, what the model takes)."""
         reported: set[str] = set()
+        far: dict[str, list[Any]] = {}
         chunk = None
         for chunk in chunks:
             self._check_columns(chunk)
@@ -76,11 +77,19 @@ class TablePreprocessor(Preprocessor):
                     "Categories that training did not have count as none of them, in: %s", listed(unseen)
                 )
                 reported.update(unseen)
+            for name, rows in encoded.far.items():
+                far.setdefault(name, []).extend(chunk.index[rows])
             for start in range(0, len(chunk), batch_size):
                 stop = min(start + batch_size, len(chunk))
                 yield chunk.iloc[start:stop], torch.from_numpy(encoded[np.arange(start, stop)])
         if chunk is not None and (fault := closing_total(chunk)):
             log.warning("%s", fault)
+        if far:
+            log.warning(
+                "Some inputs lie far outside training, so their answers are guesses. Check the units, and set "
+                "codes for missing with data.missing. %s",
+                listed(self._far(name, rows) for name, rows in far.items()),
+            )
 
     def looks_raw(self, rows: np.ndarray) -> bool:
         """Whether an array of the model's width plainly holds the columns' own values, not encoded ones."""
@@ -88,13 +97,18 @@ class TablePreprocessor(Preprocessor):
         for feature in self.features:
             if feature["kind"] != "category":
                 values = rows[:, position]
-                position += 1 + feature["marks_gaps"]
+                position += width_of(feature)
                 if np.isnan(values).any() or _is_raw(values, feature["mean"], feature["std"]):
                     return True
         return not np.isin(rows[:, position:], (0, 1)).all()
 
     def reader_for(self, request: Request) -> Reader:
         return _TableReader(replace(self, reading=request.with_encoding(self.reading)), request)
+
+    def _far(self, name: str, rows: Sequence[Any]) -> str:
+        seen = next(feature.get("range") for feature in self.features if feature["name"] == name)
+        trained = f" (trained on {seen[0]:g} to {seen[1]:g})" if seen else ""
+        return f"{name!r}{trained} in row{'s' * (len(rows) > 1)} {listed(rows)}"
 
     def _typed(self, chunk: pd.DataFrame) -> pd.DataFrame:
         reading, typed = Reading(**self.reading), chunk.copy(deep=False)

@@ -1,6 +1,7 @@
 """A table whose columns are the features and the targets."""
 
 import logging
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mtg.data.columns.column import Column
+from mtg.data.columns.copies import find_copies
+from mtg.data.columns.dates import holds_compact_dates, holds_dates
 from mtg.data.columns.problems import Problems
-from mtg.data.columns.selection import select
+from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
-from mtg.data.columns.splits import TRAIN
+from mtg.data.columns.splits import TEST, TRAIN, VAL, Splitting
 from mtg.data.examples import Examples
 from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
 from mtg.data.tabular.preprocessor import TablePreprocessor
@@ -38,6 +42,7 @@ class Table(LabelledDataModule):
         test_path: TableSource | None = None,
         categorical: str | list[str] = "",
         numeric: str | list[str] = "",
+        group_copies: bool = True,
         **kwargs: Any,
     ) -> None:
         """
@@ -48,25 +53,72 @@ class Table(LabelledDataModule):
             test_path: A table of test rows, with the same columns.
             categorical: Features to take as classes whatever they look like, by name or glob.
             numeric: Features to take as numbers whatever they look like, by name or glob.
+            group_copies: Keep the copies of a row in one split.
         """
         super().__init__(**kwargs)
         self.path, self.val_path, self.test_path = path, val_path, test_path
         self.targets, self.categorical, self.numeric = targets, categorical, numeric
+        self.group_copies = group_copies
 
     def load(self) -> Examples:
         if not is_given(self.path):
             raise InputError("The table is not set. Give it with --data.path FILE.")
         if not self.targets:
             raise InputError("The targets are not set. Name their columns with --data.targets NAME,GLOB*.")
-        tables = self._read_tables((self.path, self.val_path, self.test_path), self.targets)
+        tables = self._read_tables(
+            (self.path, self.val_path, self.test_path),
+            self.targets,
+            categorical=patterns_of(self.categorical),
+        )
         names = self._target_names(tables[TRAIN], self.targets)
+        others = self._free_columns(tables[TRAIN], names)
+        copies = self._copies(tables, others, names)
         with Problems() as problems:
-            labelled = self._read_labels(tables, names, problems)
-            others = self._free_columns(tables[TRAIN], names)
+            labelled = self._read_labels(tables, names, problems, copies)
             features = self._fit_features(tables, others, labelled.training_rows, problems)
+        self._warn_of_leaks(self._splitting(tables), copies, features)
         inputs = EncodedRows(features, list(tables.values()))
         source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
         return labelled.examples(inputs, TablePreprocessor(features, labelled.reading), source)
+
+    def _copies(
+        self, tables: Mapping[int, pd.DataFrame], features: Sequence[str], targets: Sequence[str]
+    ) -> np.ndarray | None:
+        """The same input under two tasks is no copy."""
+        if not (self.group_copies and self._reading.has_current_rules and features) or self.time_column:
+            return None
+        inputs = [*features, self.task_column] if self.task_column else features
+        return find_copies(
+            *([Column.of(name, tables.values()) for name in names] for names in (inputs, targets))
+        )
+
+    def _warn_of_leaks(
+        self, splitting: Splitting, copies: np.ndarray | None, features: Sequence[Feature]
+    ) -> None:
+        dates = [feature["name"] for feature in features if feature["kind"] == "date"]
+        if dates and splitting.drawn and not self.time_column:
+            log.warning(
+                "The split is drawn at random over the dates in %s, so scores flatter predictions of later dates. "
+                "To test on the latest rows, give --data.time_column %s.",
+                listed(map(repr, dates)),
+                shlex.quote(dates[0]),
+            )
+        if copies is None:
+            return
+        if splitting.drawn:
+            count = f"{len(copies) - copies.max() - 1:,}"
+            log.info(
+                "Copies of other rows (%s) stay in one split with them. data.group_copies sets that.", count
+            )
+        is_trained = np.isin(copies, copies[splitting.given == TRAIN])
+        leaks = {split: int((is_trained & (splitting.given == split)).sum()) for split in (VAL, TEST)}
+        if any(leaks.values()):
+            log.warning(
+                "The given splits leak: %d test rows and %d validation rows are copies of training rows. Remove "
+                "them, or let mtg draw the splits.",
+                leaks[TEST],
+                leaks[VAL],
+            )
 
     def _fit_features(
         self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray, problems: Problems
@@ -77,11 +129,18 @@ class Table(LabelledDataModule):
                 raise InputError(
                     f"Column {name!r} is in both data.numeric and data.categorical. Keep it in one."
                 )
+        if self.time_column and self.time_column in names:  # it may well number the rows
+            times = Column.of(self.time_column, tables.values())
+            kinds.setdefault(
+                times.name, "date" if holds_dates(times) or holds_compact_dates(times) else "number"
+            )
         fitted = {}
         for name in names:
             with problems.of(name):
                 column = self._column(name, tables)
-                fitted[name] = fit_feature(column, kinds.get(name), train, self._reading.legacy)
+                fitted[name] = fit_feature(
+                    column, kinds.get(name), train, self._reading.legacy, self._reading.has_current_rules
+                )
         if problems:
             return []
         features = [feature for feature in fitted.values() if feature]
@@ -94,7 +153,8 @@ class Table(LabelledDataModule):
         by_title: dict[str, list[str]] = {}
         for name, feature in fitted.items():
             title = titles.get(feature["kind"], "Numeric features") if feature else "Constant, so left out"
-            by_title.setdefault(title, []).append(name)
+            parts = feature.get("parts") if feature else None
+            by_title.setdefault(title, []).append(f"{name} (with its {', '.join(parts)})" if parts else name)
         for title, members in by_title.items():
             log.info("%s (%d): %s", title, len(members), listed(members))
         return features

@@ -1,0 +1,72 @@
+"""Rows that are copies of each other. In two splits, they would let a model be tested on what it has learned."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mtg.data.columns.column import Column
+
+_FEWEST_DISTINCT = 20
+_PAIRS_SAMPLED = 20_000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def find_copies(features: Sequence[Column], targets: Sequence[Column]) -> np.ndarray | None:
+    """A number for each row, which its copies share. None if there are no copies.
+
+    Rows with equal features may also just coincide, where the features are few and coarse. They are copies if two of
+    three signs hold: far more are equal than chance explains, their labels are equal too, and features are fine.
+    """
+    if not features:
+        return None
+    kinds, distinct = pd.factorize(_hashes(features))
+    if not _FEWEST_DISTINCT <= len(distinct) < len(kinds):
+        return None
+    sizes = np.bincount(kinds)
+    is_default = sizes[kinds] > len(kinds) / 10  # such as a row of zeros
+    rows = np.flatnonzero(~is_default)
+    if not (equal_pairs := _pairs(kinds[rows])):
+        return None
+    labels = _hashes(targets)[rows]
+    all_pairs = len(rows) * (len(rows) - 1) / 2
+    by_chance = _pairs(labels) / all_pairs
+    agreeing = _pairs(labels * _MIXER + kinds[rows].astype(np.uint64)) / equal_pairs
+    signs = (
+        equal_pairs / all_pairs > 4 * _chance_of_equality(features, rows),
+        agreeing - by_chance > 0.8 * (1 - by_chance),
+        sum(map(_fineness, features)) >= 2,
+    )
+    if sum(signs) < 2:
+        return None
+    return pd.factorize(np.where(is_default, len(distinct) + np.arange(len(kinds)), kinds))[0]
+
+
+def _hashes(columns: Sequence[Column]) -> np.ndarray:
+    hashes = pd.util.hash_array(columns[0].keys)
+    for column in columns[1:]:
+        hashes = hashes * _MIXER + pd.util.hash_array(column.keys)
+    return hashes
+
+
+def _pairs(values: np.ndarray) -> float:
+    """How many pairs of them are equal."""
+    sizes = np.bincount(pd.factorize(values)[0]).astype(float)
+    return float((sizes * (sizes - 1)).sum() / 2)
+
+
+def _chance_of_equality(features: Sequence[Column], rows: np.ndarray) -> float:
+    """For two of these rows, if the columns were independent."""
+    first, second = np.random.default_rng(0).choice(rows, (2, _PAIRS_SAMPLED))
+    first, second = first[first != second], second[first != second]
+    return float(np.prod([np.mean(keys[first] == keys[second]) for keys in (one.keys for one in features)]))
+
+
+def _fineness(column: Column) -> int:
+    """1 for a column of many decimal numbers, and 2 if most have over two places."""
+    if not column.holds_floats:
+        return 0
+    values = pd.unique(column.keys[:_PAIRS_SAMPLED])
+    if len(values) < _FEWEST_DISTINCT:
+        return 0
+    return sum(bool(np.mean(values != values.round(places)) > 0.5) for places in (0, 2))
