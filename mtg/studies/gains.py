@@ -45,7 +45,11 @@ class Gain:
 
 
 def gain_over(entry: MethodRuns, rival: MethodRuns) -> Gain:
-    """The rows' variance is a jackknife over their blocks, and Satterthwaite's rule joins it to the seeds'."""
+    """The rows' variance is a jackknife over their blocks, and Satterthwaite's rule joins it to the seeds'.
+
+    A seed's luck hardly carries from one method to another, so each entry's spread counts alone, as in Welch's
+    test. Three seeds then give up to four degrees of freedom, where pairs would give two.
+    """
     from scipy.stats import t  # a single run's page does without SciPy
 
     seeds = [seed for seed in entry.runs if seed in rival.runs]
@@ -56,14 +60,18 @@ def gain_over(entry: MethodRuns, rival: MethodRuns) -> Gain:
     if count < FEWEST_SEEDS or blocks == 1 or by_seed.isna().any():
         return Gain(by_seed, needs_seeds=count < FEWEST_SEEDS and blocks != 1)
 
-    of_seeds, of_rows, of_both = by_seed.var() / count, 0.0, 0.0
+    of_rows = of_both = 0.0
     if blocks:
         of_rows = (blocks - 1) * without_block.mean(axis=0).var()
         of_both = (blocks - 1) * (without_block - without_block.mean(axis=0)).var(axis=1).mean() / (count - 1)
-    variance, estimate = of_seeds + of_rows, by_seed.mean()
-    if variance < 1e-20:
+    estimate = by_seed.mean()
+    if by_seed.var() + of_rows < 1e-20:
         return Gain(by_seed, estimate, estimate, float(estimate <= 0))
-    freedom = variance**2 / (of_seeds**2 / (count - 1) + of_rows**2 / max(blocks - 1, 1))
+    level = np.full(count, theirs[:, 0].mean())
+    of_each = np.array([fall(losses[:, 0], level).var(ddof=1) / count for losses in (ours, theirs)])
+    of_seeds = of_each.sum()
+    variance = of_seeds + of_rows
+    freedom = variance**2 / ((of_each**2).sum() / (count - 1) + of_rows**2 / max(blocks - 1, 1))
     margin = t.isf(LEVEL / 2, freedom) * math.sqrt(variance)
 
     # Part of the rows' variance is each seed's own noise on them, which more seeds average out too.

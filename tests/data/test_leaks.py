@@ -146,6 +146,14 @@ def test_any_unambiguous_spelling_gives_the_same_inputs(style):
     np.testing.assert_array_equal(*inputs)
 
 
+def test_a_spreadsheets_count_of_days_is_a_date():
+    frames = (
+        pd.DataFrame({"order_date": days, "y": np.arange(90) / 7})
+        for days in (pd.date_range("2024-01-01", periods=90), 45292 + np.arange(90))
+    )
+    np.testing.assert_array_equal(*(Table(frame, "y").examples.inputs[np.arange(90)] for frame in frames))
+
+
 def test_new_rows_take_the_order_of_training_where_they_leave_doubt():
     times = pd.date_range("2023-11-20", periods=200, freq="5h")
     frame = pd.DataFrame({"t": times.strftime("%d/%m/%Y %I:%M %p"), "y": np.arange(200) / 7})

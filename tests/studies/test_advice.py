@@ -34,7 +34,7 @@ def advised(study):
 def test_a_large_steady_gain_gives_the_grouping(advised):
     assert advised({("som", 2): 6 - NOISE, ("wide", 2): 8 + NOISE, **NAIVE}) == (
         "som at K = 2",
-        "Grouping helps here. Two grouped models (som) gain 25.0% (95% interval 23.8 to 26.2) in loss over the best "
+        "Grouping helps here. Two grouped models (som) gain 25.0% (95% interval 24.4 to 25.6) in loss over the best "
         "single model (wide). Deploy run0 (4M FLOPs per example, 82k parameters).",
     )
 
@@ -131,7 +131,7 @@ def test_tasks_with_their_own_examples_have_the_same_rivals(study, rival, size):
 
 @pytest.mark.parametrize(("at_three", "expected"), [(5.9 + NOISE, 2), (4 + NOISE, 3)])
 def test_more_models_must_earn_their_place(advised, at_three, expected):
-    assert advised({("som", 2): 6 - 2 * NOISE, ("som", 3): at_three, **NAIVE})[0] == f"som at K = {expected}"
+    assert advised({("som", 2): 6 - 4 * NOISE, ("som", 3): at_three, **NAIVE})[0] == f"som at K = {expected}"
 
 
 @pytest.mark.parametrize(("val", "test", "expected"), [(6, 12, "som at K = 2"), (12, 6, "mtl")])

@@ -1,5 +1,6 @@
 """Rows that are copies of each other. In two splits, they would let a model be tested on what it has learned."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from mtg.data.columns.column import Column
 
 _FEWEST_DISTINCT = 20
-_PAIRS_SAMPLED = 20_000
+_ROWS_SAMPLED = 20_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -28,14 +29,16 @@ def find_copies(features: Sequence[Column], targets: Sequence[Column]) -> np.nda
     rows = np.flatnonzero(~is_default)
     if not (equal_pairs := _pairs(kinds[rows])):
         return None
+    sample = np.unique(np.random.default_rng(0).choice(rows, _ROWS_SAMPLED))
+    sampled = [column.part(sample, column.name) for column in features]
     labels = _hashes(targets)[rows]
-    all_pairs = len(rows) * (len(rows) - 1) / 2
-    by_chance = _pairs(labels) / all_pairs
+    by_chance = _share_equal(labels)
     agreeing = _pairs(labels * _MIXER + kinds[rows].astype(np.uint64)) / equal_pairs
     signs = (
-        equal_pairs / all_pairs > 4 * _chance_of_equality(features, rows),
+        equal_pairs / math.comb(len(rows), 2)
+        > 4 * np.prod([_share_equal(column.keys) for column in sampled]),
         agreeing - by_chance > 0.8 * (1 - by_chance),
-        sum(map(_fineness, features)) >= 2,
+        sum(map(_fineness, sampled)) >= 2,
     )
     if sum(signs) < 2:
         return None
@@ -55,18 +58,15 @@ def _pairs(values: np.ndarray) -> float:
     return float((sizes * (sizes - 1)).sum() / 2)
 
 
-def _chance_of_equality(features: Sequence[Column], rows: np.ndarray) -> float:
-    """For two of these rows, if the columns were independent."""
-    first, second = np.random.default_rng(0).choice(rows, (2, _PAIRS_SAMPLED))
-    first, second = first[first != second], second[first != second]
-    return float(np.prod([np.mean(keys[first] == keys[second]) for keys in (one.keys for one in features)]))
+def _share_equal(values: np.ndarray) -> float:
+    return _pairs(values) / max(math.comb(len(values), 2), 1)
 
 
 def _fineness(column: Column) -> int:
     """1 for a column of many decimal numbers, and 2 if most have over two places."""
     if not column.holds_floats:
         return 0
-    values = pd.unique(column.keys[:_PAIRS_SAMPLED])
+    values = pd.unique(column.keys)
     if len(values) < _FEWEST_DISTINCT:
         return 0
     return sum(bool(np.mean(values != values.round(places)) > 0.5) for places in (0, 2))

@@ -24,10 +24,12 @@ _OTHER = (
 _DATE = re.compile(rf"(?P<day>{_YEAR_FIRST}|{_OTHER})?(?:(?(day),?[ t]){_TIME})?", re.IGNORECASE)
 _ISO = re.compile(rf"{_YEAR_FIRST}([ T].*)?")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_DATE_NAME = re.compile(r"(?i:(^|[\W_])(date|datum|datetime|timestamp)($|[\W_]))|[a-z]Date$")
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _LAST_YEAR_OF_TWO_DIGITS = 2039
 _EPOCH = date(1970, 1, 1).toordinal()
+_SERIAL_OF_1970 = 25_569
 
 
 class Dates(NamedTuple):
@@ -41,18 +43,17 @@ def holds_dates(column: Column) -> bool:
     return not column.holds_floats and not column.declared_classes and column.share_like(_DATE) > 0.5
 
 
-def holds_compact_dates(column: Column) -> bool:
-    """Whether every number is like 20240301."""
-    if not column.holds_floats:
-        return False
-    numbers = column.numbers()
-    return bool(np.nanmin(numbers, initial=np.inf) > 19e6 and np.nanmax(numbers, initial=0) < 21e6) and (
-        len(column.counts) > 5 and column.share_like(_COMPACT) == 1
-    )
+def holds_numeric_dates(column: Column) -> bool:
+    """Whether every number is like 20240301, or is a spreadsheet's count of days under a name that says so."""
+    if _DATE_NAME.search(column.name) and _are_serial(column):
+        return True
+    return _lies_within(column, 19e6, 21e6) and len(column.counts) > 5 and column.share_like(_COMPACT) == 1
 
 
 def read_dates(column: Column, order: str | None = None) -> Dates:
     """`order` is that of training. It decides where this column alone leaves doubt."""
+    if _are_serial(column):
+        return Dates(column.numbers() - _SERIAL_OF_1970, None)
     labels, codes = column.labels.categories.tolist(), column.labels.codes
     iso = [label if _ISO.fullmatch(label) or _COMPACT.fullmatch(label) else None for label in labels]
     times = pd.to_datetime(pd.Series(iso, dtype=object), format="ISO8601", errors="coerce", utc=True)
@@ -62,15 +63,26 @@ def read_dates(column: Column, order: str | None = None) -> Dates:
     (order, best), *rivals = readings.items()
     days[others] = best
     advice = "Write dates year first, as 2024-03-01 or 2024-03-01 14:30, or add the column to --data.ignore."
-    column.refuse(
-        np.isnan(days)[codes] & (codes >= 0) if labels else codes > 0, f"mtg cannot read as a date. {advice}"
-    )
+    column.refuse(np.append(np.isnan(days), False)[codes], f"mtg cannot read as a date. {advice}")
     for rival, values in rivals:
         column.refuse(
             np.isin(codes, others[values != best]),
             f"may be {_ORDERS[order]} or {_ORDERS[rival]}, and no other cell settles that. {advice}",
         )
     return Dates(np.append(days, np.nan)[codes], None if rivals else order)
+
+
+def _are_serial(column: Column) -> bool:
+    return _lies_within(column, 10_000, 60_000)  # 1927 to 2064
+
+
+def _lies_within(column: Column, low: float, high: float) -> bool:
+    if not column.holds_floats:
+        return False
+    if (column.part(np.arange(1), column.name).keys <= low).all():  # most columns need no more reading
+        return False
+    numbers = column.numbers()
+    return bool(low < np.nanmin(numbers, initial=np.inf) <= np.nanmax(numbers, initial=0) < high)
 
 
 def _readings(cells: Sequence[str], preferred: str | None) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from math import inf
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from mtg.data.dense.classes import colour_names, colour_of, mirror_classes, unpacked
 from mtg.errors import InputError, unknown
@@ -133,7 +132,8 @@ class MapSettings:
     def positions(self) -> list[int]:
         """For each of `class_names`, its class's position in the task."""
         names = list(self.class_names.values())
-        return pd.factorize(pd.Index(names))[0].tolist() if self.current_rules else list(range(len(names)))
+        places = {name: position for position, name in enumerate(dict.fromkeys(names))}
+        return [places[name] for name in names] if self.current_rules else list(range(len(names)))
 
     @cached_property
     def ignored(self) -> list[float]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.columns.column import Column
-from mtg.data.columns.dates import holds_compact_dates, holds_dates, read_dates
+from mtg.data.columns.dates import holds_dates, holds_numeric_dates, read_dates
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
@@ -37,7 +37,7 @@ def fit_feature(
     With `calendar`, a date gives its parts too, and may be spelled as one number.
     """
     inferred = kind is None
-    kind = kind or ("date" if calendar and holds_compact_dates(column) else _infer_kind(column, legacy))
+    kind = kind or ("date" if calendar and holds_numeric_dates(column) else _infer_kind(column, legacy))
     dates = read_dates(column) if kind == "date" else None
     values = None if kind == "category" else dates.days if dates else _values(column, {"kind": kind})
     if inferred and kind != "date":
@@ -196,7 +196,7 @@ def _check_not_identifiers(column: Column, values: np.ndarray | None) -> None:
 
 def _are_codes(name: str, values: np.ndarray) -> bool:
     """Whole numbers that repeat, and are named as codes, or are long and scattered with no round figures."""
-    if (values[:1000] % 1 > 0).any():
+    if (values[:1000] % 1 > 0).any() or ((values[:1000] < 10_000).any() and not _CODE_NAME.search(name)):
         return False
     known = values[~np.isnan(values)]
     distinct = pd.unique(known)

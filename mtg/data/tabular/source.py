@@ -11,7 +11,7 @@ import pandas as pd
 
 from mtg.data.columns.column import Column
 from mtg.data.columns.copies import find_copies
-from mtg.data.columns.dates import holds_compact_dates, holds_dates
+from mtg.data.columns.dates import holds_dates, holds_numeric_dates
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
@@ -132,7 +132,7 @@ class Table(LabelledDataModule):
         if self.time_column and self.time_column in names:  # it may well number the rows
             times = Column.of(self.time_column, tables.values())
             kinds.setdefault(
-                times.name, "date" if holds_dates(times) or holds_compact_dates(times) else "number"
+                times.name, "date" if holds_dates(times) or holds_numeric_dates(times) else "number"
             )
         fitted = {}
         for name in names:
