@@ -133,6 +133,7 @@ def test_a_date_gives_its_weekday_season_and_hour():
         "%d-%b-%y",
         "%A, %d %B %Y",
         "%Y%m%d",
+"%Y-%b-%d", "%d/%b/%Y", "%Y年%m月%d日",
     ],
 )
 def test_any_unambiguous_spelling_gives_the_same_inputs(style):
@@ -190,6 +191,8 @@ def test_split_folders_count_at_any_depth_and_a_class_may_be_a_train(layout, war
     assert [task.classes for task in run.model.tasks] == [("car", "train")] * 2
     assert "spare" in warned()
     assert run.test("d")["tasks"]["a"]["test"]["count"] == run.results["tasks"]["a"]["test"]["count"] == 6
+    save_images(["new/a/1.png", "new/c/1.png"])
+    assert run.predict("new", unknown="skip")["label"].isna().tolist() == [False, True]
 
 
 def test_the_images_of_a_label_table_keep_their_split_folders():
@@ -202,6 +205,15 @@ def test_the_images_of_a_label_table_keep_their_split_folders():
         assert examples.inputs[rows][:, 0, 0, 0].tolist() == list(range(rest, 24, 3))
         assert (examples.targets[rows, 0] - 0.5).tolist() == list(range(rest, 24, 3))
     assert len(Images("d", labels, size=8, rules=2).examples.splits["test"]) == 4
+
+
+def test_groups_that_span_split_folders_are_drawn_anew(warned):
+    files = [f"{split}/{split}{n}.png" for n in range(16) for split in ("test", "train")]
+    save_images(f"d/{file}" for file in files)
+    labels = pd.DataFrame({"file": files, "y": np.arange(32) + 0.5, "patient": np.arange(32) // 2})
+    splits = split_of(Images("d", labels, size=8, group_column="patient").examples)
+    assert (splits[::2] == splits[1::2]).all()
+    assert "drawn anew" in warned()
 
 
 def test_a_stored_config_keeps_its_rules():

@@ -191,7 +191,7 @@ def test_bands_are_warned_of_and_can_be_chosen(name, warning, warned, caplog):
     assert "--data.bands" in warned()
     caplog.clear()
     data, path = (
-        case(f"bands/{name}", bands=[4, 1, 2], val_fraction=0.4),
+        case(f"bands/{name}", bands="4,1,2", val_fraction=0.4),
         min((unpacked(f"bands/{name}") / "image").iterdir()),
     )
     assert np.corrcoef(pixels(data)[0].ravel(), tifffile.imread(path)[..., [3, 0, 1]].ravel())[0, 1] > 0.999
@@ -312,6 +312,7 @@ def test_classes_go_by_colour():
     np.testing.assert_array_equal(
         labels(case("colour_masks/rgb", by_name)), np.where(labels(data) == 2, np.nan, labels(data))
     )
+    data = case("colour_masks/rgb", seg({(0, 0, 0): "ground", (128, 64, 128): "crate", (0, 128, 192): "pool"}))
     run = mtg.fit("dense", data=data, **QUICK)
     assert run.test(data.root)["tasks"]["seg"]["test"]["count"]
     written = run.predict(data.root, out="maps")["seg"].iloc[0]

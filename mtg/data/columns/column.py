@@ -181,9 +181,12 @@ class Column:
     def found_among(self, classes: Sequence[str]) -> np.ndarray:
         """Each cell's position among `classes`, or -1. A number that has lost its spelling finds its class by value."""
         known = {name: position for position, name in enumerate(classes)}
-        if self.holds_floats:
-            values = Counter(map(label_of, classes))
-            known = {label_of(name): at for name, at in known.items() if values[label_of(name)] == 1} | known
+        values = Counter(map(label_of, classes))
+        by_value = {label_of(name): at for name, at in known.items() if values[label_of(name)] == 1}
+        for label in self.labels.categories:
+            # 2.10 may be a new class beside 2.1, where it is known how it was written.
+            if label not in known and (self.holds_floats or "." not in label_of(label)):
+                known[label] = by_value.get(label_of(label), -1)
         return np.array([*(known.get(label, -1) for label in self.labels.categories), -1])[self.labels.codes]
 
     def positions(self, classes: Sequence[str]) -> np.ndarray:

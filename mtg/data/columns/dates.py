@@ -19,7 +19,8 @@ _TIME = (
 _YEAR_FIRST = r"[12]\d{3}([-/.]\d\d?[-/.]\d\d?|[-/](0[1-9]|1[0-2]))"
 _OTHER = (
     r"\d\d?[-/.] ?\d\d?[-/.] ?[12]\d{3}|\d\d?/\d\d?/\d\d|\d\d[-.]\d\d[-.]\d\d|\d\d?/[12]\d{3}"
-    rf"|([a-z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- ]?)?{_MONTH}[- ]?(\d\d?(st|nd|rd|th)?,? )?\d\d(\d\d)?"
+    rf"|[12]\d{{3}}([-/ ]{_MONTH}[-/ ]\d\d?|[年년] ?\d\d?[月월] ?\d\d?[日일])"
+    rf"|([a-z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?(\d\d?(st|nd|rd|th)?,? )?\d\d(\d\d)?"
 )
 _DATE = re.compile(rf"(?P<day>{_YEAR_FIRST}|{_OTHER})?(?:(?(day),?[ t]){_TIME})?", re.IGNORECASE)
 _ISO = re.compile(rf"{_YEAR_FIRST}([ T].*)?")
@@ -123,7 +124,8 @@ def _day(text: str, order: str) -> float:
     if named:
         if len(numbers) == 1 and len(numbers[0]) < 4:  # Mar-24 may be a day or a year
             return np.nan
-        parts = {"d": "1", "m": str(named[-1])} | dict(zip("yd", numbers[::-1], strict=False))
+        year_first = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        parts = {"d": "1", "m": str(named[-1])} | dict(zip("yd", year_first, strict=False))
     elif len(numbers) == 2:
         parts = dict(zip("ym" if len(numbers[0]) == 4 else "my", numbers, strict=True), d="1")
     else:

@@ -43,7 +43,7 @@ class ClassReader:
             for value in values
             if value not in self._positions and not (ignores_nan and np.isnan(value))
         ]:
-            raise InputError(self._refusal(sorted(strays), np.isin(distinct, strays)[pixels].mean()))
+            raise InputError(self._refusal(sorted(strays), np.isin(distinct, strays)[pixels].mean(), raster))
         return np.array([self._positions.get(value, np.nan) for value in values])[pixels, None]
 
     def _values(self, raster: Raster, known: np.ndarray, name: str) -> np.ndarray:
@@ -108,7 +108,7 @@ class ClassReader:
                 f"{self._key}, as in {_example(list(self._indices))}. If the indices are, set `any_palette: true`."
             )
 
-    def _refusal(self, strays: list[float], share: float) -> str:
+    def _refusal(self, strays: list[float], share: float, raster: Raster) -> str:
         values = list(self._settings.class_names)
         if self._settings.is_by_colour:
             found, declared = listed(colour_names(strays)), listed(colour_names(values))
@@ -117,6 +117,8 @@ class ClassReader:
             declared = f"{values[0]} to {values[-1]}" if np.ptp(values) < len(values) else listed(values)
         is_between = self._settings.is_by_colour or min(values) < strays[0] <= strays[-1] < max(values)
         soft = " If these are soft edges, take the nearest class with `nearest: true`." if is_between else ""
+        if raster.palette is not None and not self._settings.is_by_colour:
+            soft = " These are a palette's indices. To go by its colours, give `classes` by colour."
         return (
             f"It holds {found}, in {share:.1%} of its pixels, and the classes of {self._settings.name!r} are "
             f"{declared}. Set `classes`, `first_class` or `ignore` in {self._key}.{soft}"

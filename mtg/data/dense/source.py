@@ -1,5 +1,6 @@
 """A folder of images, and a folder of maps for each task."""
 
+from mtg.data.columns.column import Column
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -11,7 +12,7 @@ import numpy as np
 from mtg.data.batch import Batch
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
-from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, rows_by_split
+from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, read_splits, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
 from mtg.data.dense.classes import mirror_classes, read_colour_table
 from mtg.data.dense.folders import MapFolders
@@ -23,7 +24,7 @@ from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.store import store_at
 from mtg.data.images.cache import cached_images, chosen_range
-from mtg.data.images.decoding import IMAGES, check_scale, check_size
+from mtg.data.images.decoding import IMAGES, bands_of, check_range, check_size
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
 from mtg.tasks.per_pixel import check_output_size
@@ -56,7 +57,7 @@ class Dense(LabelledDataModule):
         labels: TableSource | None = None,
         targets: str | list[str] | None = None,
         file_column: str | None = None,
-        bands: list[int] | None = None,
+        bands: int | str | list[int] | None = None,
         pixel_range: list[float] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -91,8 +92,8 @@ class Dense(LabelledDataModule):
             targets,
             file_column,
         )
-        check_scale(bands, pixel_range)
-        self.bands, self.pixel_range = bands, pixel_range
+        check_range(pixel_range)
+        self.bands, self.pixel_range = bands_of(bands), pixel_range
         read_settings({name: entry for name, entry in self.maps.items() if not _colour_table(entry)})
 
     def load(self) -> Examples:
@@ -104,6 +105,8 @@ class Dense(LabelledDataModule):
         for name, entry in maps.items():
             if file := _colour_table(entry):
                 maps[name] = entry | {"classes": read_colour_table(store, folders.top, file)}
+            elif isinstance(entry, Mapping) and isinstance(classes := entry.get("classes"), Mapping):
+                maps[name] = {**entry, "classes": {str(key): value for key, value in classes.items()}}  # for JSON
         if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
@@ -195,8 +198,10 @@ class Dense(LabelledDataModule):
                 unlisted[0],
             )
         splits = self._folder_splits(folders, list(present))
-        if self.split_column and (splits != TRAIN).any():
-            raise InputError("Both the folders and a column give the splits. Keep only one of them.")
+        if self.split_column in table and (splits != TRAIN).any():
+            if (read_splits(Column.of(self.split_column, [table])) != splits).any():
+                log.warning("The column %r gives the splits, and the folders say otherwise.", self.split_column)
+            splits = np.full_like(splits, TRAIN)
         tables = {split: table[splits == split] for split in (TRAIN, VAL, TEST) if (splits == split).any()}
         images = np.array(list(present))[splits.argsort(kind="stable")].tolist()
         if not (self.targets or self._free_columns(table, [file_column])):

@@ -1,5 +1,6 @@
 """Files whose folders are their labels: root/<task>/<class>/."""
 
+from mtg.data.columns.unknowns import Unknowns
 import logging
 from collections import defaultdict
 from pathlib import Path
@@ -62,7 +63,7 @@ def label_table(store: Store, column: TaskColumn, finds_splits: bool) -> pd.Data
     return table.astype({column.targets[0]: "category"})  # declared, so that a class may be called NA
 
 
-def task_in_path(path: str, column: TaskColumn) -> str:
+def task_in_path(path: str, column: TaskColumn, unknowns: Unknowns) -> str:
     """The folder above a file that is named after a task."""
     folders = [tidy(part) for part in Path(path).absolute().parts[:-1]]
     known = {*column.values, *column.left_out}
@@ -70,9 +71,11 @@ def task_in_path(path: str, column: TaskColumn) -> str:
     for folder in (*reversed(folders[:-1]), folders[-1]):
         if folder in known:
             return folder
+    if unknowns.are_skipped:
+        return str(Path(path).parent)
     raise InputError(
         f"{path} lies in no folder that is named after a task: {listed(column.values)}. Give its task with "
-        "--task, or a table of files and their tasks with --labels."
+        "--task, or a table of files and their tasks with --labels, or go on with --unknown skip."
     )
 
 

@@ -1,5 +1,6 @@
 """A folder of files and a table of their labels."""
 
+from mtg.data.columns.column import Column
 import logging
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -117,6 +118,10 @@ class FolderSource(LabelledDataModule):
         placed = place_files([name.split("/")[:-1] for name in names])
         splits = np.array([split_named(place.split or "train") for place in placed])
         if not (TRAIN in splits and splits.any()):
+            return None
+        groups = Column.of(self.group_column, tables.values()).keys if self.group_column else np.arange(len(splits))
+        if pd.Series(splits).groupby(groups).nunique().max() > 1:
+            log.warning("Some groups of %r lie in several split folders, so the splits are drawn anew.", self.group_column)
             return None
         log.info("The folders %s give the splits.", listed(sorted({place.split for place in placed} - {""})))
         return splits

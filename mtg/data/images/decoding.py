@@ -42,11 +42,16 @@ def check_size(size: int) -> None:
         raise InputError(f"data.size must be from {MIN_SIZE} to {MAX_SIZE:,} pixels, found {size}.")
 
 
-def check_scale(bands: Bands, pixel_range: Sequence[float] | None) -> None:
-    if bands is not None and not (1 <= len(bands) <= 3 and min(bands) >= 1):
-        raise InputError(
-            f"data.bands must be one to three bands, counted from 1, as in [4,1,2]. Found {bands}."
-        )
+def bands_of(setting: int | str | Sequence[int] | None) -> list[int] | None:
+    if setting is None:
+        return None
+    bands = [str(band).strip() for band in (setting if isinstance(setting, list | tuple) else str(setting).split(","))]
+    if not (1 <= len(bands) <= 3 and all(band.isdecimal() and int(band) >= 1 for band in bands)):
+        raise InputError(f"data.bands must be one to three bands, counted from 1, as in 4,1,2. Found {setting}.")
+    return list(map(int, bands))
+
+
+def check_range(pixel_range: Sequence[float] | None) -> None:
     if pixel_range is not None and not (
         len(pixel_range) == 2 and -inf < pixel_range[0] < pixel_range[1] < inf
     ):
@@ -203,7 +208,7 @@ class Decoder:
         if np.mean((alpha > 0) & (alpha < 255)) > 0.8 and alpha.min() < alpha.max():
             self._doubts[
                 "The last band is tagged as opacity, and fades the picture to white. If it holds data, such as near "
-                "infrared, choose the bands with --data.bands, as in [1,2,3] or [4,1,2]. It does so in some images"
+                "infrared, choose the bands with --data.bands, as in 1,2,3 or 4,1,2. It does so in some images"
             ].append(name)
 
     def _measure_one(self, name: str) -> None:

@@ -11,7 +11,7 @@ from mtg.data.folders.source import FolderSource
 from mtg.data.folders.store import FileType, Store
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import cached_images, chosen_range
-from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, check_scale, check_size
+from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, bands_of, check_range, check_size
 from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.errors import InputError
 
@@ -38,7 +38,7 @@ class Images(FolderSource):
         size: int = 64,
         augmentation: Augmentation = Augmentation(),  # noqa: B008 (it is frozen)
         bit_depth: int | None = None,
-        bands: list[int] | None = None,
+        bands: int | str | list[int] | None = None,
         pixel_range: list[float] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -63,8 +63,8 @@ class Images(FolderSource):
             raise InputError(f"data.bit_depth must be from 8 to 32, found {bit_depth}.")
         if bit_depth is not None and pixel_range is not None and bit_depth != 16:
             raise InputError("Both data.bit_depth and data.pixel_range give the scale. Set only one of them.")
-        check_scale(bands, pixel_range)
-        self.bands, self.pixel_range = bands, pixel_range
+        check_range(pixel_range)
+        self.bands, self.pixel_range = bands_of(bands), pixel_range
         self.size, self.augmentation, self.bit_depth = size, augmentation, bit_depth
 
     @property

@@ -95,7 +95,7 @@ class Table(LabelledDataModule):
     def _warn_of_leaks(
         self, splitting: Splitting, copies: np.ndarray | None, features: Sequence[Feature]
     ) -> None:
-        dates = [feature["name"] for feature in features if feature["kind"] == "date"]
+        dates = [feature["name"] for feature in features if feature["kind"] == "date" and np.abs(feature["range"]).max() > 1]  # not a time of day alone
         if dates and splitting.drawn and not self.time_column:
             log.warning(
                 "The split is drawn at random over the dates in %s, so scores flatter predictions of later dates. "
