@@ -30,6 +30,22 @@ class Shops(Table):
         super().__init__(shops(), "y", task_column="shop", batch_size=batch_size)
 
 
+class Stores(Table):
+    """Many tasks of few rows. Even ones rise with the price, and odd ones with the weather."""
+
+    def __init__(self, stores: int = 12, rows: int = 24, form: str = "numbers", batch_size: int = 32):
+        random = np.random.default_rng(0)
+        store, x = np.arange(stores * rows) % stores, random.standard_normal((stores * rows, 6))
+        signal = x[np.arange(len(x)), store % 2] + 0.1 * random.standard_normal(len(x))
+        labels = {
+            "numbers": 1000 + 10 * signal,
+            "own scales": 10.0 ** (store % 3) * (store + x[:, 0] + 0.1 * signal),
+            "classes": np.array(["low", "mid", "high"])[np.digitize(signal, [-0.4, 0.4])],
+        }
+        self.frame = pd.DataFrame(x).add_prefix("x").assign(store=store, y=labels[form])
+        super().__init__(self.frame, "y", task_column="store", batch_size=batch_size)
+
+
 class Sensors(Datasets):
     """A Dataset for each task. The last has no test data."""
 

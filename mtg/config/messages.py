@@ -58,7 +58,7 @@ def check_names(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping
             if isinstance(value, dict) and key not in ("metrics", *SECTIONS):
                 raise unknown_setting(f"{key}.{next(iter(value), '')}", classes)
             if (
-                key in ("metrics", "monitor", "freeze_trunk", "linear_path", "relative_loss")
+                key in ("metrics", "monitor", "freeze_trunk", "linear_path", "heads", "relative_loss")
                 and value is None
             ):
                 raise _empty(key)

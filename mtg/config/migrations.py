@@ -51,6 +51,8 @@ def with_defaults_of(
         }
 
     settings |= _up_to(generation, _FORMER_SETTINGS.items())
+    if generation < 3 and settings["tune"]:  # it had no pooled heads to try
+        settings["tune"] = [changes for changes in settings["tune"] if "heads" not in changes] or None
     for preset in presets:
         for key, former in _up_to(generation, preset.get("former_defaults", {}).items()).items():
             section, name = key.split(".")

@@ -32,7 +32,7 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "lr_scheduler": (LRScheduler, "torch.optim.lr_scheduler"),
 }
 SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
-_MODEL_KEYS = ["trunk", "freeze_trunk", "linear_path", "relative_loss", "tune"]
+_MODEL_KEYS = ["trunk", "freeze_trunk", "linear_path", "heads", "relative_loss", "tune"]
 KEYS = [
     "method",
     "method_args",
@@ -84,6 +84,12 @@ def add_model_settings(parser: Any) -> None:
     add("--trunk", type=str | None, help="The backbone's last layer that the K models share, as layer2.")
     add("--freeze_trunk", type=bool, default=False, help="Keep the trunk's pretrained weights as they are.")
     add("--linear_path", type=bool, default=False, help="Fit a linear model first, and learn what it leaves.")
+    add(
+        "--heads",
+        type=Literal["own", "pooled", "pooled_by_task"],
+        default="own",
+        help="With a task column: a head for each task, or one for each model, on a common scale or each task's.",
+    )
     add("--relative_loss", type=bool, default=True, help="Weigh regressions and maps by 1 / their loss.")
     add(
         "--tune",

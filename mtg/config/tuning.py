@@ -5,7 +5,16 @@ from typing import Any
 
 from mtg.errors import InputError
 
-_TUNABLE = ("backbone", "stem", "optimizer", "lr_scheduler", "linear_path", "relative_loss", "freeze_trunk")
+_TUNABLE = (
+    "backbone",
+    "stem",
+    "optimizer",
+    "lr_scheduler",
+    "linear_path",
+    "heads",
+    "relative_loss",
+    "freeze_trunk",
+)
 _TUNABLE_OF_TRAINER = ("trainer.max_epochs", "trainer.max_steps", "trainer.gradient_clip_val")
 
 

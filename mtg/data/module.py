@@ -89,8 +89,8 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def global_batch_size(self, devices: int) -> int:
         """Examples in a training step, over all devices."""
-        wanted = self.batch_size * (devices if self.batch_size_is == "per_device" else 1)
-        size = min(wanted, len(self.examples.splits["train"]))
+        rows = len(self.examples.splits["train"])  # first, since loading may set the batch size
+        size = min(rows, self.batch_size * (devices if self.batch_size_is == "per_device" else 1))
         if size < 2 * devices:
             raise InputError(
                 f"A batch of {size} gives fewer than 2 examples to each of {devices} devices. "

@@ -6,6 +6,7 @@ from mtg.data.batch import Inputs, OwnInputs
 from mtg.layouts.layout import Layout
 from mtg.layouts.maps import Maps
 from mtg.layouts.own_examples import OwnExamples
+from mtg.layouts.pooled import Pooled
 from mtg.layouts.shared import SharedExamples
 from mtg.tasks import Task
 
@@ -15,10 +16,14 @@ RIVALS = [rival for layout in (SharedExamples, OwnExamples, Maps) for rival in l
 def layout_for(tasks: Sequence[Task], example: Inputs = None) -> Layout:
     """Tasks that have not been fitted do not say whether they have their own examples. A batch of inputs does."""
     if tasks[0].own_examples if example is None else isinstance(example, OwnInputs):
-        return OwnExamples(tasks)
+        return _own_layout(tasks)
     return Maps(tasks) if any(task.handler.per_pixel for task in tasks) else SharedExamples(tasks)
 
 
 def stored_layout(tasks: Sequence[Task], description: dict[str, object]) -> Layout:
     """The one whose `description` this is."""
-    return OwnExamples(tasks) if description["own_examples"] else layout_for(tasks, ())
+    return _own_layout(tasks) if description["own_examples"] else layout_for(tasks, ())
+
+
+def _own_layout(tasks: Sequence[Task]) -> Layout:
+    return OwnExamples(tasks) if tasks[0].heads == "own" else Pooled(tasks)

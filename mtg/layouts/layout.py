@@ -39,6 +39,7 @@ class Layout(ABC):
         runs_every_model: Whether a prediction runs all the serving models, so that their FLOPs add up.
         reads_maps: Whether the heads read feature maps, where others read a row of features.
         takes_linear_path: Whether a linear model can stand beside the heads.
+        shares_heads: Whether a model's tasks share its head, so that their losses alone say where they belong.
         rivals: The methods that a default study adds for it.
     """
 
@@ -47,6 +48,7 @@ class Layout(ABC):
     runs_every_model: ClassVar[bool] = True
     reads_maps: ClassVar[bool] = False
     takes_linear_path: ClassVar[bool] = False
+    shares_heads: ClassVar[bool] = False
     rivals: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, tasks: Sequence[Task]) -> None:

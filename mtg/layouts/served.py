@@ -73,5 +73,7 @@ class ServedModels(nn.Module):
 
 def _only_rows(head: nn.Linear, rows: list[int]) -> nn.Linear:
     narrow = nn.Linear(head.in_features, len(rows), device=torch.device("meta"))
-    narrow.load_state_dict({name: tensor[rows] for name, tensor in head.state_dict().items()}, assign=True)
+    narrow.load_state_dict(
+        {name: getattr(head, name).detach()[rows] for name in ("weight", "bias")}, assign=True
+    )
     return narrow

@@ -25,6 +25,7 @@ class ResidualMLP(nn.Module):
         dropout: float = 0.2,
         input_dropout: float = 0.0,
         bins: int = 0,
+        skip: bool = False,
     ) -> None:
         """
         Args:
@@ -33,10 +34,12 @@ class ResidualMLP(nn.Module):
             dropout: Drops this share of the hidden features.
             input_dropout: Drops this share of the inputs.
             bins: Embeds each input by a learned function with so many linear pieces. 0 passes it as it is.
+            skip: Gives the inputs too, after the features, so that a head holds a linear model.
         """
         super().__init__()
         check_at_least(1, width=width)
         check_at_least(0, bins=bins)
+        self._skip = skip
         self.embedding = PiecewiseLinear(bins) if bins else nn.Identity()
         self.entry = nn.Sequential(nn.Flatten(), nn.Dropout(input_dropout), nn.LazyLinear(width))
         self.blocks = nn.ModuleList(
@@ -48,7 +51,9 @@ class ResidualMLP(nn.Module):
         features = self.entry(self.embedding(inputs))
         for block in self.blocks:
             features = features + block(features)
-        return self.exit(features)
+        return (
+            torch.cat([self.exit(features), inputs.flatten(1)], dim=1) if self._skip else self.exit(features)
+        )
 
 
 def _activation(width: int, dropout: float) -> list[nn.Module]:

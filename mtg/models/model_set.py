@@ -73,7 +73,7 @@ class ModelSet(nn.Module):
                 f"The backbone gave {features.shape[-1]} features for this batch, and {self.heads[model].in_features} "
                 "before. For inputs that vary in size, let it pool them to a fixed number."
             )
-        return features.to(self.heads[model].weight.dtype)
+        return features.to(next(self.heads[model].parameters()).dtype)
 
     def served(self, assignment: Sequence[int]) -> ServedModels:
         """The part to deploy, where `assignment` has each task's model."""

@@ -15,6 +15,7 @@ from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.layouts import layout_for
+from mtg.layouts.pooled import can_pool
 from mtg.models import ModelSet
 from mtg.models.description import describe_models
 from mtg.models.flops import count_flops
@@ -34,12 +35,17 @@ log = logging.getLogger(__name__)
 
 def check_recipe(training: Training) -> None:
     """What is the same for every method and seed, so that a study checks it once."""
-    config, tried = training.config, alternatives(training)
+    config, tried = training.config, list(alternatives(training).values())
     if config["freeze_trunk"] and config["backbone"]["init_args"].get("pretrained") is False:
         log.warning("The frozen trunk keeps random weights. Add --backbone.pretrained true.")
     if config["linear_path"] and not suits_linear_path(training.data):
         raise InputError(
             f"linear_path needs a table with up to {MOST_INPUTS:,} inputs, whose tasks share its rows. Turn it off."
+        )
+    if config["heads"] != "own" and not can_pool(training.data.tasks):
+        raise InputError(
+            "Pooled heads need several tasks with their own examples, of one kind and with the same classes. Give "
+            "--data.task_column, or unset heads."
         )
     for other in tried[1:]:
         other.module(Mtl(), 1, 0)

@@ -71,7 +71,7 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
     if processes.device.type == "cpu":
         keep_freed_memory()
     log.info("Training into %s", folder)
-    tuned = tune(training, search_folder)
+    tuned = tune(training, search_folder, module)
     training = tuned.training
     if tuned.chosen:
         module = checked_module(training)

@@ -69,7 +69,8 @@ class Training:
         seed_all(seed)
         shared = build(stem, nn.Module) if stem else None
         example = self.data.sample_inputs()
-        models = ModelSet(lambda: build(backbone, nn.Module), self.data.tasks, count, example, shared)
+        tasks = [replace(task, heads=config["heads"]) for task in self.data.tasks]
+        models = ModelSet(lambda: build(backbone, nn.Module), tasks, count, example, shared)
         module = GroupingModule(
             models,
             method,

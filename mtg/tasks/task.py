@@ -58,6 +58,7 @@ class Task:
         std: And by this standard deviation.
         options: Further JSON values, which only the kind reads.
         own_examples: Where each task has its own examples, how many it trains and validates on. Fitted.
+        heads: The run's setting of this name.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Task:
     std: float = 1.0
     options: dict[str, Any] = field(default_factory=dict, hash=False)
     own_examples: tuple[int, ...] = ()
+    heads: str = "own"
 
     def __post_init__(self) -> None:
         if isinstance(self.kind, type):

@@ -133,7 +133,9 @@ def test_a_date_gives_its_weekday_season_and_hour():
         "%d-%b-%y",
         "%A, %d %B %Y",
         "%Y%m%d",
-"%Y-%b-%d", "%d/%b/%Y", "%Y年%m月%d日",
+        "%Y-%b-%d",
+        "%d/%b/%Y",
+        "%Y年%m月%d日",
     ],
 )
 def test_any_unambiguous_spelling_gives_the_same_inputs(style):

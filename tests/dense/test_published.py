@@ -312,7 +312,9 @@ def test_classes_go_by_colour():
     np.testing.assert_array_equal(
         labels(case("colour_masks/rgb", by_name)), np.where(labels(data) == 2, np.nan, labels(data))
     )
-    data = case("colour_masks/rgb", seg({(0, 0, 0): "ground", (128, 64, 128): "crate", (0, 128, 192): "pool"}))
+    data = case(
+        "colour_masks/rgb", seg({(0, 0, 0): "ground", (128, 64, 128): "crate", (0, 128, 192): "pool"})
+    )
     run = mtg.fit("dense", data=data, **QUICK)
     assert run.test(data.root)["tasks"]["seg"]["test"]["count"]
     written = run.predict(data.root, out="maps")["seg"].iloc[0]

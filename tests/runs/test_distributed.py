@@ -42,7 +42,7 @@ def test_processes_give_the_gradient_and_metrics_of_one(processes, alone, tmp_pa
             assert seen["groups"] == expected["groups"]
             for task, figures in expected["test"].items():
                 margin = seen["test"][task].pop("margin")
-                assert margin == pytest.approx(figures["margin"], rel=1e-9)
+                assert margin == (figures["margin"] and pytest.approx(figures["margin"], rel=1e-9))
                 assert seen["test"][task] == pytest.approx(
                     {k: v for k, v in figures.items() if k != "margin"}, rel=1e-12
                 )

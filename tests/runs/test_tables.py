@@ -95,10 +95,10 @@ def test_an_alternative_that_diverges_loses_and_the_logger_sees_the_run_alone(tm
     ],
 )
 def test_what_the_user_sets_is_not_tuned(flags, gone, capsys):
-    (tried,) = Config.resolve(["table"], {})["tune"]
+    tried, *_ = Config.resolve(["table"], {})["tune"]
     with pytest.raises(SystemExit):
         main(["fit", "--config", "table", *flags, "--print_config"])
-    (left,) = yaml.safe_load(capsys.readouterr().out)["tune"]
+    left, *_ = yaml.safe_load(capsys.readouterr().out)["tune"]
     assert tried.keys() - left.keys() == gone
 
 

@@ -1,6 +1,5 @@
 """A folder of images, and a folder of maps for each task."""
 
-from mtg.data.columns.column import Column
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mtg.data.batch import Batch
+from mtg.data.columns.column import Column
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, read_splits, rows_by_split
@@ -106,7 +106,10 @@ class Dense(LabelledDataModule):
             if file := _colour_table(entry):
                 maps[name] = entry | {"classes": read_colour_table(store, folders.top, file)}
             elif isinstance(entry, Mapping) and isinstance(classes := entry.get("classes"), Mapping):
-                maps[name] = {**entry, "classes": {str(key): value for key, value in classes.items()}}  # for JSON
+                maps[name] = {
+                    **entry,
+                    "classes": {str(key): value for key, value in classes.items()},
+                }  # for JSON
         if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
@@ -198,9 +201,11 @@ class Dense(LabelledDataModule):
                 unlisted[0],
             )
         splits = self._folder_splits(folders, list(present))
-        if self.split_column in table and (splits != TRAIN).any():
+        if self.split_column and self.split_column in table and (splits != TRAIN).any():
             if (read_splits(Column.of(self.split_column, [table])) != splits).any():
-                log.warning("The column %r gives the splits, and the folders say otherwise.", self.split_column)
+                log.warning(
+                    "The column %r gives the splits, and the folders say otherwise.", self.split_column
+                )
             splits = np.full_like(splits, TRAIN)
         tables = {split: table[splits == split] for split in (TRAIN, VAL, TEST) if (splits == split).any()}
         images = np.array(list(present))[splits.argsort(kind="stable")].tolist()

@@ -1,6 +1,5 @@
 """Files whose folders are their labels: root/<task>/<class>/."""
 
-from mtg.data.columns.unknowns import Unknowns
 import logging
 from collections import defaultdict
 from pathlib import Path
@@ -9,6 +8,7 @@ import pandas as pd
 
 from mtg.data.columns.splits import is_split_name, split_named
 from mtg.data.columns.task_column import TaskColumn
+from mtg.data.columns.unknowns import Unknowns
 from mtg.data.folders.split_folders import by_folder, place_files
 from mtg.data.folders.store import Store
 from mtg.errors import InputError, listed

@@ -146,7 +146,16 @@ class FolderReader(Reader):
         if self.request.paths is None:
             return super()._with_found_tasks(column)
         return (
-            (kept.assign(**{column.name: [task_in_path(path, column, self.request.unknowns) for path in kept.index]}), inputs)
+            (
+                kept.assign(
+                    **{
+                        column.name: [
+                            task_in_path(path, column, self.request.unknowns) for path in kept.index
+                        ]
+                    }
+                ),
+                inputs,
+            )
             for kept, inputs in self._examples()
         )
 
@@ -192,7 +201,11 @@ class FolderReader(Reader):
             )
         if column and self.request.task is None and column.name not in table:
             table = table.assign(
-                **{column.name: [task_in_path(str(store.path / name), column, self.request.unknowns) for name in names]}
+                **{
+                    column.name: [
+                        task_in_path(str(store.path / name), column, self.request.unknowns) for name in names
+                    ]
+                }
             )
         return table, names
 

@@ -1,6 +1,5 @@
 """A folder of files and a table of their labels."""
 
-from mtg.data.columns.column import Column
 import logging
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mtg.data.columns.column import Column
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TRAIN, split_named
@@ -119,9 +119,16 @@ class FolderSource(LabelledDataModule):
         splits = np.array([split_named(place.split or "train") for place in placed])
         if not (TRAIN in splits and splits.any()):
             return None
-        groups = Column.of(self.group_column, tables.values()).keys if self.group_column else np.arange(len(splits))
+        groups = (
+            Column.of(self.group_column, tables.values()).keys
+            if self.group_column
+            else np.arange(len(splits))
+        )
         if pd.Series(splits).groupby(groups).nunique().max() > 1:
-            log.warning("Some groups of %r lie in several split folders, so the splits are drawn anew.", self.group_column)
+            log.warning(
+                "Some groups of %r lie in several split folders, so the splits are drawn anew.",
+                self.group_column,
+            )
             return None
         log.info("The folders %s give the splits.", listed(sorted({place.split for place in placed} - {""})))
         return splits

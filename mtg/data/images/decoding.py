@@ -45,9 +45,14 @@ def check_size(size: int) -> None:
 def bands_of(setting: int | str | Sequence[int] | None) -> list[int] | None:
     if setting is None:
         return None
-    bands = [str(band).strip() for band in (setting if isinstance(setting, list | tuple) else str(setting).split(","))]
+    bands = [
+        str(band).strip()
+        for band in (setting if isinstance(setting, list | tuple) else str(setting).split(","))
+    ]
     if not (1 <= len(bands) <= 3 and all(band.isdecimal() and int(band) >= 1 for band in bands)):
-        raise InputError(f"data.bands must be one to three bands, counted from 1, as in 4,1,2. Found {setting}.")
+        raise InputError(
+            f"data.bands must be one to three bands, counted from 1, as in 4,1,2. Found {setting}."
+        )
     return list(map(int, bands))
 
 

@@ -219,7 +219,9 @@ def _tiff(file: IO[bytes]) -> Raster:
         stored = page.asarray(squeeze=False, maxworkers=1)[:, 0]
         values = _in_bands(np.moveaxis(stored, 0, -1).reshape(*stored.shape[1:3], -1))
         # Overviews and masks of validity are no pages of their own.
-        pages = page.imagedepth + sum(not other.subfiletype & 0b101 for other in tiff.pages[1:])
+        pages = page.imagedepth + sum(
+            not getattr(other, "subfiletype", 0) & 0b101 for other in tiff.pages[1:]
+        )
         declared = page.tags.valueof(_GDAL_NO_DATA)
         return Raster(
             _as_light(values, page),

@@ -4,7 +4,7 @@ import logging
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from mtg.data.columns.copies import find_copies
 from mtg.data.columns.dates import holds_dates, holds_numeric_dates
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.selection import patterns_of, select
-from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
+from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, Splitting
 from mtg.data.examples import Examples
 from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
@@ -22,6 +22,8 @@ from mtg.data.tabular.preprocessor import TablePreprocessor
 from mtg.errors import InputError, listed
 
 log = logging.getLogger(__name__)
+
+_USUAL_BATCH, _LARGEST_BATCH, _FEWEST_STEPS = 128, 512, 16
 
 
 class Table(LabelledDataModule):
@@ -33,6 +35,7 @@ class Table(LabelledDataModule):
     """
 
     path_arguments: tuple[str, ...] = ("path", "val_path", "test_path")
+    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {2: {"batch_size": _USUAL_BATCH}}
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Table(LabelledDataModule):
         categorical: str | list[str] = "",
         numeric: str | list[str] = "",
         group_copies: bool = True,
+        batch_size: int | Literal["auto"] = "auto",
         **kwargs: Any,
     ) -> None:
         """
@@ -54,8 +58,10 @@ class Table(LabelledDataModule):
             categorical: Features to take as classes whatever they look like, by name or glob.
             numeric: Features to take as numbers whatever they look like, by name or glob.
             group_copies: Keep the copies of a row in one split.
+            batch_size: Examples in a training step. auto is 128, or up to 512 for many tasks with their own rows.
         """
-        super().__init__(**kwargs)
+        super().__init__(batch_size=_USUAL_BATCH if batch_size == "auto" else batch_size, **kwargs)
+        self._sizes_batches = batch_size == "auto"
         self.path, self.val_path, self.test_path = path, val_path, test_path
         self.targets, self.categorical, self.numeric = targets, categorical, numeric
         self.group_copies = group_copies
@@ -77,9 +83,18 @@ class Table(LabelledDataModule):
             labelled = self._read_labels(tables, names, problems, copies)
             features = self._fit_features(tables, others, labelled.training_rows, problems)
         self._warn_of_leaks(self._splitting(tables), copies, features)
+        if self._sizes_batches and self.task_column and self.batch_size == _USUAL_BATCH:
+            self.batch_size = self._batch_size_for(labelled)
         inputs = EncodedRows(features, list(tables.values()))
         source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
         return labelled.examples(inputs, TablePreprocessor(features, labelled.reading), source)
+
+    def _batch_size_for(self, labelled: Labelled) -> int:
+        """Two rows of each task, as far as an epoch keeps steps enough."""
+        size, most = _USUAL_BATCH, min(_LARGEST_BATCH, len(labelled.splits["train"]) // _FEWEST_STEPS)
+        while self._reading.has_current_rules and size < 2 * len(labelled.tasks) and 2 * size <= most:
+            size *= 2
+        return size
 
     def _copies(
         self, tables: Mapping[int, pd.DataFrame], features: Sequence[str], targets: Sequence[str]
@@ -95,7 +110,11 @@ class Table(LabelledDataModule):
     def _warn_of_leaks(
         self, splitting: Splitting, copies: np.ndarray | None, features: Sequence[Feature]
     ) -> None:
-        dates = [feature["name"] for feature in features if feature["kind"] == "date" and np.abs(feature["range"]).max() > 1]  # not a time of day alone
+        dates = [
+            feature["name"]
+            for feature in features
+            if feature["kind"] == "date" and np.abs(feature["range"]).max() > 1
+        ]  # not a time of day alone
         if dates and splitting.drawn and not self.time_column:
             log.warning(
                 "The split is drawn at random over the dates in %s, so scores flatter predictions of later dates. "

@@ -52,8 +52,13 @@ class Ensemble(EqualCost):
             backbone.load_state_dict(member.backbones[0].state_dict())
             heads.append(member.heads[0])
             models.linear_path = member.linear_path
-        weight = torch.cat([head.weight for head in heads], dim=1) / len(heads)
+        by_name = {name: [head.state_dict()[name] for head in heads] for name in heads[0].state_dict()}
         models.heads[0].load_state_dict(
-            {"weight": weight, "bias": torch.stack([head.bias for head in heads]).mean(0)}
+            {
+                name: torch.cat(parts, dim=-1) / len(parts)
+                if name.endswith("weight")
+                else torch.stack(parts).mean(0)
+                for name, parts in by_name.items()
+            }
         )
         self.awaits_search = False

@@ -19,6 +19,8 @@ from mtg.training.methods.probe import Probe
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
+# With pooled heads, a small task's loss is too noisy to weigh it by, and its loss alone must tie it to a model.
+_POOLED_OUTER, _POOLED_INNER = 100.0, 0.4
 
 
 class StchSet(StchSetPaper):
@@ -82,7 +84,7 @@ class StchSet(StchSetPaper):
         self.register_buffer("seen", torch.zeros(len(tasks), 1))
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
         layout = layout_for(tasks)
-        self._handicap = self.prior * layout.interference
+        self._handicap, self._is_pooled = self.prior * layout.interference, layout.shares_heads
         self._val_counts: Constant | None = None
         if (counts := layout.scarce_validation()) is not None:
             self.expect_ties(counts)
@@ -104,7 +106,7 @@ class StchSet(StchSetPaper):
         steady, inner_mu = self._steady()
         return stch_set(
             with_gradient_of(steady, losses),
-            self.mu,
+            self.mu * (_POOLED_OUTER if self._is_pooled else 1),
             inner_mu,
             self.preference,
             self.ideal,
@@ -138,7 +140,7 @@ class StchSet(StchSetPaper):
 
     @property
     def _probes(self) -> bool:
-        return self.prior > 0 and self.models > 1
+        return self.prior > 0 and self.models > 1 and not self._is_pooled
 
     def _steer(self, affinity: np.ndarray, learned: np.ndarray) -> None:
         suggested = self._suggest(affinity, learned, self.running.cpu().double().numpy())
@@ -151,7 +153,7 @@ class StchSet(StchSetPaper):
         level = self.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
         steady, inner_mu = (
             self.running + self._handicap * level[:, None] * self.discouraged,
-            self.inner_mu * level,
+            self.inner_mu * level * (_POOLED_INNER if self._is_pooled else 1),
         )
         if self.floor:
             steady = steady.minimum((steady.amin(dim=1) - math.log(self.floor) * inner_mu)[:, None])
