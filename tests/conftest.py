@@ -12,6 +12,18 @@ CASES = Path(__file__).parent / "cases"  # small invented inputs, each of a kind
 SHARED = Path(os.environ.get("MTG_TEST_DATA", Path(__file__).parents[2] / "shared"))
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no process is left alone with one at the end."""
+    slowest = (
+        "test_distributed.py",
+        "test_presets.py",
+        "test_kills.py",
+        "test_wheel.py",
+        "test_own_training.py",
+    )
+    items.sort(key=lambda item: item.path.name not in slowest)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data sets, which may not be redistributed."""
