@@ -1,5 +1,6 @@
 """Picks the command, and turns the user's faults into one message. Imports no torch."""
 
+import gc
 import importlib
 import io
 import logging
@@ -8,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 
 from mtg.errors import InputError, Stopped, unknown
 
@@ -18,6 +20,7 @@ COMMANDS = {
     "select": "Pick the best grouping from an affinity matrix",
     "predict": "Answer new inputs with a run's models",
     "test": "Score a run's models on new labelled data",
+    "add-tasks": "Give new tasks to a run's models, without training them",
     "export": "Write a run's models as ONNX or torch.export",
     "report": "Draw the page of a run or a comparison again",
     "benchmark": "Solve the few-for-many problems of Lin et al.",
@@ -48,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
-        importlib.import_module(f"mtg.cli.{command}").main(options)
+        _imported(f"mtg.cli.{command.replace('-', '_')}").main(options)
     except InputError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
@@ -65,6 +68,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.removeHandler(notes)
         log.setLevel(level)
     return 0
+
+
+def _imported(name: str) -> ModuleType:
+    """Importing torch makes a million objects that live to the end. Searching them for garbage takes seconds."""
+    if "torch" in sys.modules:
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

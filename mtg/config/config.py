@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +73,7 @@ class Config:
     def updated(self, **overrides: Any) -> "Config":
         return Config(completed(overlay(read_layer(self.settings), read_layer(overrides))), self.data_object)
 
+    @cached_property
     def alternatives(self) -> list["Config"]:
         """What `tune` chooses from: this config, and then each of its alternatives."""
         plain = Config(self.settings | {"tune": None}, self.data_object)

@@ -48,6 +48,10 @@ class Labels(ABC):
         """A number for each row. A division of the rows should spread each number evenly."""
         return np.zeros(len(rows), np.int64)
 
+    def rows_of_tasks(self, rows: np.ndarray) -> Sequence[np.ndarray]:
+        """Where each task has its own examples, which of these rows are its own."""
+        raise NotImplementedError
+
     def sized(self, tasks: Sequence[Task], train: np.ndarray, val: np.ndarray) -> list[Task]:
         """The tasks, with the sizes of these splits if each task has its own."""
         return list(tasks)
@@ -108,12 +112,13 @@ class OwnLabels(Labels):
         return len(self.values)
 
     def check(self, tasks: Sequence[Task]) -> None:
-        for task, rows in zip(tasks, self._by_task(np.arange(len(self.values))), strict=True):
+        for task, rows in zip(tasks, self.rows_of_tasks(np.arange(len(self.values))), strict=True):
             task.check(self.values[rows])
 
     def fitted(self, tasks: Sequence[Task], train: np.ndarray) -> list[Task]:
         return [
-            task.fitted(self.values[rows]) for task, rows in zip(tasks, self._by_task(train), strict=True)
+            task.fitted(self.values[rows])
+            for task, rows in zip(tasks, self.rows_of_tasks(train), strict=True)
         ]
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ class OwnLabels(Labels):
     def checksum(self) -> int:
         return checksum(self.values, checksum(self.task))
 
-    def _by_task(self, rows: np.ndarray) -> list[np.ndarray]:
+    def rows_of_tasks(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[places] for places in rows_by_task(self.task[rows], self._tasks)]
 
 

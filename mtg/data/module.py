@@ -1,9 +1,9 @@
 """The base of every data source."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pytorch_lightning import LightningDataModule
@@ -34,6 +34,9 @@ class TaskDataModule(LightningDataModule, ABC):
     >>> Parity(batch_size=4).sample_inputs().shape
     torch.Size([2, 12])
     """
+
+    # Whether the models are apt to be so alike that a task's lowest validation loss is luck.
+    expects_ties: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -82,10 +85,12 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def sample_batch(self, count: int) -> Batch:
         """`sample_inputs` with their targets."""
-        rows = np.random.default_rng(0).permutation(self.examples.splits["train"])[:count]
-        with seeded():
-            inputs, targets = self._read(rows)
-            return Batch(to_model_input(inputs), targets)
+        return self._sample(self.examples.splits["train"], count)
+
+    def sample_by_task(self, tasks: Iterable[int], count: int) -> Iterator[Batch]:
+        """Like `sample_batch`, from the rows of each of these tasks."""
+        by_task = self.examples.labels.rows_of_tasks(self.examples.splits["train"])
+        return (self._sample(by_task[task], count) for task in tasks)
 
     def global_batch_size(self, devices: int) -> int:
         """Examples in a training step, over all devices."""
@@ -159,6 +164,11 @@ class TaskDataModule(LightningDataModule, ABC):
     def _read(self) -> Callable[[np.ndarray], Batch]:
         """It holds no Trainer, so that it can be sent to a worker process."""
         return partial(_read, self.examples.inputs, self.examples.labels.standardised(self.tasks))
+
+    def _sample(self, rows: np.ndarray, count: int) -> Batch:
+        with seeded():
+            inputs, targets = self._read(np.random.default_rng(0).permutation(rows)[:count])
+            return Batch(to_model_input(inputs), targets)
 
     def _scoring_loader(self, split: str) -> Loader:
         steps = scoring_steps(self.examples.splits[split], self.batch_size, *self._place)

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from mtg.files.storage import read_json
 from mtg.grouping import Grouping
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
+from mtg.inference.new_tasks import add_tasks
 from mtg.inference.predictions import Predictions
 from mtg.inference.scoring import score
 from mtg.inference.stored_model import StoredModel
@@ -134,6 +136,36 @@ class Run:
         """
         request = Request.of(inputs, batch_size, task, unknown, labels=labels, encoding=encoding)
         return score(self._stored, self.model, request)
+
+    def add_tasks(
+        self,
+        inputs: NewInputs,
+        out: str | Path | None = None,
+        *,
+        labels: NewLabels | None = None,
+        task: TaskNames | None = None,
+        batch_size: int = 256,
+        encoding: str | None = None,
+    ) -> "Run":
+        """A new run that also has the tasks of these labelled rows. This one stays as it is.
+
+        Each new task joins the model under which its labels are likeliest. No backbone is trained, so the old tasks'
+        answers do not change. `results["tasks"][name]["added"]` of the new run says how sure each place is.
+
+        Args:
+            inputs: As for `test`. Every row is learned from.
+            out: The new run's folder. By default, a new one beside this run's.
+            labels: As for `test`.
+            task: The new task's name, or that of each row, unless the task column says it.
+            batch_size: Inputs that the model takes at once.
+            encoding: The encoding of files that are not Unicode, if it is not that of training.
+        """
+        beside = (Path(f"{self.folder.resolve()}-added-{number}") for number in count(1))
+        folder = next(one for one in beside if not one.exists()) if out is None else Path(out).expanduser()
+        add_tasks(
+            self._stored, Request.of(inputs, batch_size, task, labels=labels, encoding=encoding), folder
+        )
+        return Run(folder)
 
     def export(self, path: str | Path, format: str) -> Path:
         """Write `model` to a new file, for any batch size, and return its path.

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def score(stored: StoredModel, model: ServedModels, request: Request) -> dict[str, Any]:
     """The "tasks" and "test" of results.json."""
     layout, prepare, device = stored.layout, stored.preparer(model), next(model.parameters()).device
-    tasks, matrix, is_empty = layout.tasks, LossMatrix(layout, stored.loss()), True
+    tasks, matrix, is_empty = layout.tasks, LossMatrix(layout, stored.loss), True
     extra = ExtraMetrics([build_part(metric, Metric) for metric in stored.description["metrics"]], tasks)
     scores = TaskScores(layout, [0] * len(tasks), extra)
     for inputs, targets in layout.test_batches(stored.reader(request)):

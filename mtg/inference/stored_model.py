@@ -1,5 +1,6 @@
 """A run's model/ folder: the weights as safetensors, and as JSON all that it takes to rebuild and feed them."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,7 @@ from mtg.files import paths
 from mtg.files.storage import FORMAT, read_json, replacing, write_json
 from mtg.layouts.layout import Layout, Prepare
 from mtg.layouts.served import ServedModels
+from mtg.models import ModelSet
 from mtg.models.description import build_models, completed, example_of, layout_of
 from mtg.models.frozen import with_aliases
 from mtg.models.parts import build_part
@@ -35,15 +37,20 @@ def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor 
         for key, value in module.description.items()
         if key not in ("method", "optimizer", "lr_scheduler", "relative_loss")
     }
+    reading = preprocessor and {"class_path": path_of(type(preprocessor)), "fields": asdict(preprocessor)}
+    description |= {"assignment": module.serving(), "preprocessor": reading}
+    write_model(folder, description, module.models.state_dict())
+
+
+def write_model(folder: Path, description: Mapping[str, Any], state: Mapping[str, torch.Tensor]) -> None:
     weights = {
         name: value.cpu().contiguous().clone()
-        for name, value in module.models.state_dict().items()
+        for name, value in state.items()
         if name not in description["shared_weights"]
     }
     with replacing(folder / WEIGHTS) as scratch:
         scratch.write_bytes(safetensors.torch.save(weights, {"format": "pt", "mtg_format": str(FORMAT)}))
-    reading = preprocessor and {"class_path": path_of(type(preprocessor)), "fields": asdict(preprocessor)}
-    write_json(folder / DESCRIPTION, {**description, "assignment": module.serving(), "preprocessor": reading})
+    write_json(folder / DESCRIPTION, description)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class StoredModel:
     def reader(self, request: Request) -> Reader:
         return self.layout.adapted(self._reader(request), self.example)
 
-    def preparer(self, model: ServedModels) -> Prepare:
+    def preparer(self, model: torch.nn.Module) -> Prepare:
         """What checks a batch as a data source gives it, and makes it ready for the model, on its device."""
         layout, device = self.layout, next(model.parameters()).device
 
@@ -77,13 +84,22 @@ class StoredModel:
 
         return prepare
 
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        """The run's config.yaml as it stands, or nothing if the model has been copied without it."""
+        path = self.folder.parent / paths.CONFIG
+        return yaml.safe_load(path.read_bytes()) if path.exists() else {}
+
+    @cached_property
     def loss(self) -> Loss:
         """The run's loss. A model.json that does not name it leaves that to config.yaml."""
-        config = self.folder.parent / paths.CONFIG
-        spec = self.description["loss"] or (config.exists() and yaml.safe_load(config.read_bytes())["loss"])
+        spec = self.description["loss"] or self.config.get("loss")
         return build_part(spec, Loss) if spec else Loss()
 
     def served(self) -> ServedModels:
+        return self.models().served(self.description["assignment"])
+
+    def models(self) -> ModelSet:
         models = build_models(self.description)
         try:
             weights = safetensors.torch.load_file(self.folder / WEIGHTS)
@@ -93,7 +109,7 @@ class StoredModel:
                 f"{self.folder / WEIGHTS} is damaged, or the backbone's code has changed since training "
                 f"({' '.join(str(error).split())[:200]}). Restore it from a copy."
             ) from None
-        return models.served(self.description["assignment"])
+        return models
 
     def _reader(self, request: Request) -> Reader:
         if (spec := self.description["preprocessor"]) is None:

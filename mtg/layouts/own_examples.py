@@ -22,6 +22,7 @@ from mtg.devices import Constant, with_gradient_of
 from mtg.errors import InputError
 from mtg.layouts.layout import Layout, Metrics, Prepare, Score, beside_kept
 from mtg.layouts.losses import AlikeTasks, ExampleLosses, PredictionLoss
+from mtg.layouts.peers import Newcomer, own_head, peer_weights
 from mtg.layouts.routed import RoutedModels, TargetColumns, head_rows, own_inputs, read_rows
 from mtg.layouts.served import Models
 from mtg.tasks.task import Task, alike
@@ -77,7 +78,7 @@ class OwnExamples(Layout):
         inputs, task = self.split(inputs)
         shared, count = models.stem(inputs), len(models.heads)
         if trains is None or count == 1:
-            return torch.stack([self._of_model(models, model, shared, task) for model in range(count)], dim=1)
+            return self._of_all(models, shared, task)
         wanted = trains[task.cpu()]
         normalises = models.training and any(
             isinstance(layer, _BatchNorm) for layer in models.backbones[0].modules()
@@ -203,6 +204,23 @@ class OwnExamples(Layout):
         for rows, inputs in numbered(found.inputs, len(tasks)):
             if len(examples := np.arange(*input_of.searchsorted([rows.start, rows.stop]))):
                 yield labels.batch(take(inputs, torch.from_numpy(input_of[examples] - rows.start)), examples)
+
+    def newcomer(
+        self,
+        task: Task,
+        loss: PredictionLoss,
+        head: Any,
+        peers: Sequence[int],
+        features: Tensor,
+        labels: Tensor,
+    ) -> Newcomer:
+        """A new task under the model with this head, which serves `peers`. The tensors are float64, on the CPU."""
+        return own_head(task, loss, features, labels, peer_weights(head, self.tasks, peers))
+
+    def _of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
+        return torch.stack(
+            [self._of_model(models, model, shared, task) for model in range(len(models.heads))], dim=1
+        )
 
     def _of_model(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
         rows = self._rows.like(task).index_select(0, task)

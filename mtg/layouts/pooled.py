@@ -1,5 +1,6 @@
 """One task an example, where the tasks of a model share its head."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from mtg.data.batch import Inputs, OwnTargets
 from mtg.devices import Constant, full_precision, with_gradient_of
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
 from mtg.layouts.own_examples import OwnExamples
+from mtg.layouts.peers import Newcomer, fit_linear
 from mtg.layouts.served import Models
 from mtg.tasks.task import Task
 
@@ -50,22 +52,28 @@ class PooledHead(nn.Module):
     def bias(self) -> Tensor:
         return (self.scale * self.common_bias + self.shift).flatten() + self.own_bias
 
-    def forward(self, features: Tensor, task: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The outputs with the correction, those with only its bias, and its penalty."""
-        own_weight, own_bias, scale, shift = (
-            values.index_select(0, task)
-            for values in (self.own_weight, self.own_bias.view_as(self.shift), self.scale, self.shift)
+
+def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor:
+    """Side by side for each head: the outputs with the correction, those with only its bias, and its penalty."""
+    first = heads[0]
+    common_weight, common_bias = (
+        torch.stack([getattr(head, name) for head in heads]) for name in ("common_weight", "common_bias")
+    )
+    own_weight = torch.stack([head.own_weight for head in heads], dim=1).index_select(0, task)
+    own_bias = torch.stack([head.own_bias.view_as(first.shift) for head in heads], dim=1).index_select(
+        0, task
+    )
+    scale, shift = (values.index_select(0, task)[:, None] for values in (first.scale, first.shift))
+    with full_precision(features):
+        common = (
+            (torch.einsum("bkf,kof->bko", features, common_weight) + common_bias) * scale + shift + own_bias
         )
-        with full_precision(features):
-            common = (
-                nn.functional.linear(features, self.common_weight, self.common_bias) * scale
-                + shift
-                + own_bias
-            )
-            penalty = _SHRINKAGE * own_weight.square().sum(
-                dim=(1, 2)
-            ) + _BIAS_SHRINKAGE * own_bias.square().sum(dim=1)
-            return common + (own_weight * features[:, None]).sum(dim=2), common, penalty[:, None]
+        penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
+            dim=2
+        )
+        return torch.cat(
+            [common + (own_weight * features[:, :, None]).sum(dim=3), common, penalty[..., None]], dim=2
+        )
 
 
 class Pooled(OwnExamples):
@@ -105,6 +113,39 @@ class Pooled(OwnExamples):
         trained = (with_correction + without) / 2 + penalty * share[:, None]
         return replace(both, sums=with_gradient_of(without.detach(), trained))
 
+    def newcomer(
+        self,
+        task: Task,
+        loss: PredictionLoss,
+        head: Any,
+        peers: Sequence[int],
+        features: Tensor,
+        labels: Tensor,
+    ) -> Newcomer:
+        """As in training, its loss with only a bias places it."""
+        first, scale, shift = self.tasks[0], head.scale[0].double(), head.shift[0].double()
+        if first.heads == "pooled_by_task":
+            shift = task.handler.constant_outputs(task).double()
+        else:
+            scale, shift = (
+                scale * first.std / task.std,
+                (shift * first.std + first.mean - task.mean) / task.std,
+            )
+        common = (features @ head.common_weight.double().T + head.common_bias) * scale + shift
+        # In training, the correction meets half of the loss.
+        penalties = 2 * _SHRINKAGE, _BIAS_SHRINKAGE
+        total = fit_linear(task, loss, labels, common, features[:, :0], penalties)[2]
+        weights, bias, _ = fit_linear(task, loss, labels, common, features, penalties)
+        return Newcomer(
+            -total if task.class_count else -len(labels) / 2 * math.log(max(total, 1e-12)),
+            common + features @ weights + bias,
+            {"own_weight": weights.T[None], "own_bias": bias, "scale": scale[None], "shift": shift[None]},
+        )
+
+    def _of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
+        outputs = _read(models.heads, models.all_features(shared, task), task)
+        return outputs if models.training else outputs[..., : self.widths[0]]
+
     def _of_model(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
-        parts = models.heads[model](models.features_of(model, shared, task), task)
-        return torch.cat(parts, dim=1) if models.training else parts[0]
+        outputs = _read([models.heads[model]], models.features_of(model, shared, task)[:, None], task)[:, 0]
+        return outputs if models.training else outputs[..., : self.widths[0]]

@@ -26,6 +26,8 @@ class Models(Protocol):
 
     def features_of(self, model: int, shared: Inputs, task: Tensor | None = None) -> Any: ...
 
+    def all_features(self, shared: Inputs, task: Tensor | None = None) -> Tensor: ...
+
 
 class ServedModels(nn.Module):
     """Only the models and head rows that serve a task. Gives a tensor a task, in the tasks' order.

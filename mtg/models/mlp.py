@@ -1,5 +1,8 @@
 """The backbone for tables."""
 
+from collections.abc import Iterable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
@@ -39,7 +42,7 @@ class ResidualMLP(nn.Module):
         super().__init__()
         check_at_least(1, width=width)
         check_at_least(0, bins=bins)
-        self._skip = skip
+        self.skip = skip
         self.embedding = PiecewiseLinear(bins) if bins else nn.Identity()
         self.entry = nn.Sequential(nn.Flatten(), nn.Dropout(input_dropout), nn.LazyLinear(width))
         self.blocks = nn.ModuleList(
@@ -52,7 +55,7 @@ class ResidualMLP(nn.Module):
         for block in self.blocks:
             features = features + block(features)
         return (
-            torch.cat([self.exit(features), inputs.flatten(1)], dim=1) if self._skip else self.exit(features)
+            torch.cat([self.exit(features), inputs.flatten(1)], dim=1) if self.skip else self.exit(features)
         )
 
 
@@ -85,3 +88,66 @@ class PiecewiseLinear(LazyModuleMixin, nn.Module):
         index = bins.expand(-1, 2, -1)
         first, second = (starts.gather(2, index) + rises.gather(2, index) * (positions - bins)).unbind(dim=1)
         return torch.cat([inputs + first.T, second.T], dim=1)
+
+
+def can_run_together(backbones: Sequence[nn.Module]) -> bool:
+    """Not with synchronised batch norm, which has its own kernels."""
+    first = backbones[0]
+    return len(backbones) > 1 and type(first) is ResidualMLP and type(first.exit[0]) is nn.BatchNorm1d
+
+
+def run_together(backbones: Sequence[Any], inputs: Tensor) -> Tensor:
+    """The features of K alike `ResidualMLP`s, of shape (batch, K, features), from batched products.
+
+    A narrow layer takes less time than calling it does, so this costs little more than one network.
+    """
+    features = torch.stack([one.embedding(inputs).flatten(1).T for one in backbones])
+    features = _together([list(one.entry)[1:] for one in backbones], features)
+    for blocks in zip(*(one.blocks for one in backbones), strict=True):
+        features = features + _together(blocks, features)
+    features = _together([one.exit for one in backbones], features)
+    if backbones[0].skip:
+        features = torch.cat([features, inputs.flatten(1).T.expand(len(backbones), -1, -1)], dim=1)
+    return features.permute(2, 0, 1)
+
+
+def _together(sequences: Sequence[Iterable[nn.Module]], values: Tensor) -> Tensor:
+    """On values of shape (K, features, batch)."""
+    for layers in zip(*sequences, strict=True):
+        if isinstance(layers[0], nn.Linear):
+            weights, biases = (
+                torch.stack([getattr(one, name) for one in layers]) for name in ("weight", "bias")
+            )
+            values = torch.baddbmm(biases[..., None], weights, values)
+        elif isinstance(layers[0], nn.BatchNorm1d):
+            values = _normalised(layers, values.flatten(0, 1)[None]).view_as(values)
+        elif isinstance(layers[0], nn.Dropout) and layers[0].training and values.is_cpu:
+            values = _dropped(values, layers[0].p)
+        else:
+            values = layers[0](values)
+    return values
+
+
+def _dropped(values: Tensor, share: float) -> Tensor:
+    """Dropout that takes four decisions from each draw. On a CPU, the draws would be a third of the step."""
+    if share in (0, 1):
+        return values * (1 - share)
+    draws = torch.empty(-(-values.numel() // 4), dtype=torch.int64).random_(-(2**63), None).view(torch.int16)
+    kept = draws[: values.numel()].view(values.shape) >= min(round((share - 0.5) * 2**16), 2**15 - 1)
+    return values * (kept.to(values.dtype) / (1 - share))
+
+
+def _normalised(norms: Sequence[Any], values: Tensor) -> Tensor:
+    first = norms[0]
+    mean, variance, weight, bias = (
+        torch.cat([getattr(norm, name) for norm in norms])
+        for name in ("running_mean", "running_var", "weight", "bias")
+    )
+    values = nn.functional.batch_norm(
+        values, mean, variance, weight, bias, first.training, first.momentum, first.eps
+    )
+    if first.training:
+        for norm, *statistics in zip(norms, mean.chunk(len(norms)), variance.chunk(len(norms)), strict=True):
+            norm.running_mean.copy_(statistics[0])
+            norm.running_var.copy_(statistics[1])
+    return values

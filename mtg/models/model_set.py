@@ -14,6 +14,7 @@ from mtg.layouts.served import Outputs, ServedModels
 from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
 from mtg.models.frozen import share_frozen
 from mtg.models.linear_path import LinearPath
+from mtg.models.mlp import can_run_together, run_together
 from mtg.tasks.task import Task
 
 
@@ -74,6 +75,12 @@ class ModelSet(nn.Module):
                 "before. For inputs that vary in size, let it pool them to a fixed number."
             )
         return features.to(next(self.heads[model].parameters()).dtype)
+
+    def all_features(self, shared: Inputs, task: Tensor | None = None) -> Tensor:
+        """Those of every model, where they are a row an example: (batch, K, features)."""
+        if can_run_together(backbones := list(self.backbones)):
+            return run_together(backbones, shared).to(next(self.heads[0].parameters()).dtype)
+        return torch.stack([self.features_of(model, shared, task) for model in range(len(self))], dim=1)
 
     def served(self, assignment: Sequence[int]) -> ServedModels:
         """The part to deploy, where `assignment` has each task's model."""

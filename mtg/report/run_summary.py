@@ -56,6 +56,13 @@ def findings(run: StoredRun) -> dict[str, str]:
             f"These tasks rank test examples well (AUROC over {_USEFUL_AUROC}), but are no more accurate than "
             f"the majority class, so use their probabilities: {listed(test.index[ranks_only])}."
         )
+    if added := [name for name, task in run.results["tasks"].items() if "added" in task]:
+        found["Added after training"] = f"These have no scores, and are in no total: {listed(added)}."
+    if unsure := run.results.get("unsure"):
+        found["Unsure places"] = (
+            f"There is nearly as much evidence for another group, for {counted(len(unsure), 'task')}: "
+            f"{listed(unsure)}."
+        )
     if len(run.close_calls):
         found["Close calls"] = (
             f"Another model is within {CLEAR_MARGIN} standard errors on validation data, or better, "

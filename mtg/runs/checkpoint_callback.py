@@ -17,6 +17,8 @@ from mtg.training.callbacks.divergence import CHECK_EVERY
 from mtg.training.distributed import summed
 from mtg.training.module import GroupingModule
 
+_SECONDS_BETWEEN_EPOCHS = 5.0  # saving takes a good part of a small table's epoch
+
 
 class CheckpointCallback(Checkpoint):
     """Ctrl-C or SIGTERM, sent to any process, makes all of them save and stop at the same step.
@@ -24,7 +26,8 @@ class CheckpointCallback(Checkpoint):
     Lightning calls a Checkpoint after the other callbacks, so their work on a step is saved with it.
     """
 
-    def __init__(self, folder: Path, minutes: float) -> None:
+    def __init__(self, folder: Path, minutes: float, saves_each_epoch: bool = True) -> None:
+        self._epochs_apart = 0.0 if saves_each_epoch else min(_SECONDS_BETWEEN_EPOCHS, 60 * minutes)
         self._path, self._seconds = folder / LAST, 60 * minutes
         self._saved_at = time.monotonic()
         self._signal = 0
@@ -70,7 +73,9 @@ class CheckpointCallback(Checkpoint):
             self._after_batch(trainer, pl_module, batch_idx)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._act(trainer, pl_module, due=_validates(trainer))
+        is_last = trainer.should_stop or trainer.global_step >= trainer.estimated_stepping_batches
+        is_time = is_last or time.monotonic() - self._saved_at >= self._epochs_apart
+        self._act(trainer, pl_module, due=_validates(trainer) and is_time)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number, handler in self._handlers.items():

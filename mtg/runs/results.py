@@ -1,8 +1,7 @@
 """Scores the chosen models, and lays out results.json."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, islice
 from typing import Any
 
 import torch
@@ -13,9 +12,8 @@ from mtg.data.batch import Batch, to_device, to_model_input
 from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts import Layout
-from mtg.tasks import MetricColumn
 from mtg.training.held_out import BlockTotals, HeldOut
-from mtg.training.metrics import Scores, totals_of
+from mtg.training.metrics import Scores, describe_kinds, totals_of
 from mtg.training.module import GroupingModule
 
 # What the published recipe fixes, besides the data itself.
@@ -67,8 +65,11 @@ def score(
         "val": totals_of(val),
         "test": totals_of(test),
         "unused_models": sorted(set(range(len(module.models))) - set(assignment)),
+        "unsure": list(
+            compress(tasks, module.method.unsure(torch.tensor(assignment, device=device)).tolist())
+        ),
         "parameters": sum(weight.numel() for weight in module.models.parameters()),
-        "metrics": _metrics_by_kind(module, val),
+        "metrics": describe_kinds(module.models.tasks, module.extra_metrics, val),
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
     }
@@ -103,29 +104,6 @@ def describe_data(config: Config, data: TaskDataModule, layout: Layout, processe
         "comparable": examples.comparable and not differences,
         "differences": differences,
     }
-
-
-def _metrics_by_kind(module: GroupingModule, scores: Mapping[str, Scores]) -> dict[str, Any]:
-    """How a report shows each kind's metrics, so that it needs neither torch nor the kind's code."""
-    kinds: dict[str, Any] = {}
-    for task in module.models.tasks:
-        kind = task.handler
-        declared = {**kind.metric_columns, **module.extra_metrics.columns(task)}
-        others = [
-            name for name in scores[task.name] if name not in ("count", "loss", "minority_count", *declared)
-        ]
-        columns = declared | {name: MetricColumn(name, style="#.4g") for name in others}
-        described = {
-            "title": kind.title or type(kind).__name__,
-            "per_pixel": task.handler.per_pixel,
-            "error": "accuracy" if "accuracy" in columns else None,
-            "summary_metrics": list(kind.summary_metrics),
-            "columns": {},
-        }
-        kinds.setdefault(task.kind, described)["columns"] |= {
-            name: asdict(shown) for name, shown in columns.items()
-        }
-    return kinds
 
 
 def _task_scores(module: GroupingModule, batches: Iterable[Batch], device: torch.device) -> dict[str, Scores]:

@@ -29,14 +29,13 @@ class StoredSearch:
         """`method` keeps its state from the last step, and the models go back to their best epoch."""
         self.seed_used = seed = self.seed if seed is None else seed
         folder = self.folder_of(name, seed)
-        module = (self.recipe.with_networks(networks) if networks else self.recipe).module(
-            method, count, seed
-        )
+        recipe = self.recipe.with_networks(networks) if networks else self.recipe
+        module = recipe.module(method, count, seed)
         with ExitStack() as held:
             if self.recipe.processes.is_rank_zero:
                 folder.mkdir(parents=True, exist_ok=True)
                 held.enter_context(FileLock(folder / ".lock"))  # another shard of the study may be at it
-            history = self.recipe.train(module, folder, seed, f"search {name}")
+            history = recipe.train(module, folder, seed, f"search {name}")
         self.seconds += history.seconds
         self.held_out.append(history.held_out)
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}

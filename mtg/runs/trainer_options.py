@@ -25,7 +25,6 @@ _PASSED_ON = (
     "limit_train_batches",
     "limit_val_batches",
     "log_every_n_steps",
-    "max_steps",
     "min_epochs",
     "min_steps",
     "val_check_interval",
@@ -95,11 +94,18 @@ def _profiler(settings: TrainerSettings, logs: Path) -> Profiler | None:
     return profiler
 
 
-def run_length(settings: TrainerSettings, data: TaskDataModule, processes: int) -> dict[str, Any]:
-    """As arguments of the Trainer. A small table gets more epochs, and no more validations."""
+def run_length(
+    settings: TrainerSettings, data: TaskDataModule, processes: int, fraction: float = 1.0
+) -> dict[str, Any]:
+    """As arguments of the Trainer, for a fraction of the run. A small table gets more epochs, not more validations."""
+
+    def part(count: Any) -> Any:
+        return math.ceil(fraction * count) if (count or 0) > 0 else count
+
+    length = {"max_steps": part(settings.max_steps)}
     if settings.max_epochs != "auto":
-        return {"max_epochs": settings.max_epochs}
+        return length | {"max_epochs": part(settings.max_epochs)}
     steps = len(data.examples.splits["train"]) // data.global_batch_size(processes)
     every = math.ceil(_FEWEST_STEPS / (_USUAL_EPOCHS * steps))
     validations = min(max(_MOST_STEPS // steps, _FEWEST_EPOCHS), _USUAL_EPOCHS)
-    return {"max_epochs": validations * every, "check_val_every_n_epoch": every}
+    return length | {"max_epochs": part(validations) * every, "check_val_every_n_epoch": every}

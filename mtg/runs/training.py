@@ -35,10 +35,22 @@ from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
 from mtg.training.linear_fit import fit_linear_path
-from mtg.training.methods import Method, Mtl
+from mtg.training.methods import Method
 from mtg.training.module import GroupingModule
 
 _CHANGE_THE_OUTCOME = (EarlyStopping, WeightAveraging)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A training that `tune` has run. It `is_whole` unless it was a short one, or diverged."""
+
+    folder: Path
+    method: type[Method]
+    models: int
+    val_loss: float
+    seconds: float
+    is_whole: bool
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,8 @@ class Training:
     Attributes:
         linear_fit: Fits the linear path, at most once for all copies of this object.
         is_trial: The user's loggers and callbacks do not see it.
-        mtl_trial: The folder of a trial that trained naive MTL with this config, which need not be repeated.
+        length: The fraction of the config's epochs that it trains for.
+        best_trial: The trial of this config. A training of the same method need not repeat it.
     """
 
     config: Config
@@ -56,7 +69,8 @@ class Training:
     processes: ProcessGroup
     linear_fit: Callable[[], LinearPath]
     is_trial: bool = False
-    mtl_trial: Path | None = None
+    length: float = 1.0
+    best_trial: Trial | None = None
 
     @classmethod
     def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
@@ -82,6 +96,7 @@ class Training:
         )
         if config["linear_path"]:
             models.linear_path = LinearPath(example.shape[1], sum(models.layout.widths))  # `train` fits it
+        if config["linear_path"] or self.data.expects_ties:
             method.expect_ties(
                 torch.from_numpy(self.data.examples.labels.counts(self.data.examples.splits["val"]))
             )
@@ -90,7 +105,7 @@ class Training:
     def with_networks(self, networks: Networks) -> "Training":
         config = replace(self.config, settings=self.config.settings | networks._asdict())
         return (
-            self if config.settings == self.config.settings else replace(self, config=config, mtl_trial=None)
+            self if config.settings == self.config.settings else replace(self, config=config, best_trial=None)
         )
 
     def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
@@ -99,19 +114,19 @@ class Training:
         kept: list[Callback] = [one for one in settings.callbacks if isinstance(one, _CHANGE_THE_OUTCOME)]
         unwatched = replace(settings, callbacks=kept, logger=None, profiler=None)
         settings = unwatched if self.is_trial else settings
-        if (
-            self.mtl_trial
-            and type(module.method) is Mtl
-            and seed == self.config["seed"]
-            and settings == unwatched
-        ):
-            trial = self.mtl_trial / paths.CHECKPOINTS
-            self.processes.on_rank_zero(lambda: take_over(trial, checkpoints, module.description))
+        trial, is_plain = self.best_trial, seed == self.config["seed"] and settings == unwatched
+        if trial and is_plain and (trial.method, trial.models) == (type(module.method), len(module.models)):
+            self.processes.on_rank_zero(
+                lambda: take_over(trial.folder / paths.CHECKPOINTS, checkpoints, module.description)
+            )
         callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
         callbacks += settings.callbacks
         has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
         if settings.enable_progress_bar and not has_own_bar and self.processes.is_rank_zero:
             callbacks.append(ProgressDisplay(title))
+        saver = CheckpointCallback(
+            checkpoints, settings.checkpoint_minutes, saves_each_epoch=not self.is_trial
+        )
         self.data.shuffle_seed = seed
         resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
         if module.models.linear_path is not None and resume_from is None:
@@ -120,9 +135,9 @@ class Training:
             trainer = Trainer(
                 **self.processes.trainer_arguments(),
                 **trainer_options(settings, folder / "logs"),
-                **run_length(settings, self.data, self.processes.size),
+                **run_length(settings, self.data, self.processes.size, self.length),
                 sync_batchnorm=settings.sync_batchnorm,
-                callbacks=[*callbacks, CheckpointCallback(checkpoints, settings.checkpoint_minutes)],
+                callbacks=[*callbacks, saver],
                 plugins=[CheckpointFiles(), *environment_plugins()],
                 default_root_dir=folder,
                 enable_progress_bar=has_own_bar,

@@ -4,24 +4,29 @@ One pooled model cannot show what K gain, since it has one function for all task
 pooled heads train K models.
 """
 
+import json
 import logging
 import math
-from collections.abc import Sequence
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from mtg.config import Config
 from mtg.layouts.pooled import can_pool
 from mtg.runs.search import StoredSearch
-from mtg.runs.training import Training
+from mtg.runs.training import Training, Trial
 from mtg.tasks.task import Task
 from mtg.training.callbacks.divergence import Diverged
 from mtg.training.linear_fit import suits_linear_path
-from mtg.training.methods import Mtl, StchSet
+from mtg.training.methods import Method, Mtl, StchSet
 from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
+
+# Small tasks seldom afford a head each. So own heads get a short trial, and a full one only if they lose narrowly.
+_SMALL_TASK_ROWS, _SHORT_TRIAL, _NARROWLY = 250, 0.25, 1.05
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,11 @@ class Tuned:
 
 def alternatives(training: Training) -> dict[int, Training]:
     """Those that suit the data, by their number. Where it does not suit a linear path, one goes without it."""
-    first, *others = training.config.alternatives()
+    first, *others = training.config.alternatives
     if others and not suits_linear_path(training.data):
-        others = [other.updated(linear_path=first["linear_path"]) for other in others]
+        others = [
+            Config(one.settings | {"linear_path": first["linear_path"]}, one.data_object) for one in others
+        ]
     return {
         number: replace(training, config=config)
         for number, config in enumerate((first, *others))
@@ -59,44 +66,79 @@ def _is_worth_trying(config: Config, tasks: Sequence[Task]) -> bool:
 
 def tune(training: Training, folder: Path, module: GroupingModule) -> Tuned:
     """For the method of `module`. The trainings in `folder` serve all the methods of a study."""
-    config, tried = training.config, alternatives(training)
+    tried = alternatives(training)
     if all(other.config.settings == tried[0].config.settings for other in tried.values()):
         return Tuned(training)
-    searches = {
-        number: StoredSearch(replace(other, is_trial=True), folder, config["seed"])
-        for number, other in tried.items()
-    }
-    groups = len(module.models) if module.method.role in ("grouping", "given") else 1
-    counts = {number: 1 if other.config["heads"] == "own" else groups for number, other in tried.items()}
-    losses = {number: _val_loss(search, number, counts[number]) for number, search in searches.items()}
-    chosen = training.processes.on_rank_zero(lambda: min(losses, key=losses.__getitem__))
-    changed = dict([{}, *config["tune"]][chosen])
+    trials = _trials(tried, folder, module)
+    chosen = training.processes.on_rank_zero(lambda: min(trials, key=lambda number: trials[number].val_loss))
+    changed = dict([{}, *training.config["tune"]][chosen])
     if not tried[chosen].config["linear_path"]:
         changed.pop("linear_path", None)
     words = ", ".join(f"{key} {value}" for key, value in changed.items())
     log.info("Validation data chose %s.", words or "the config's own settings")
     summary = {
         "settings": changed,
-        "val_losses": [loss if loss < math.inf else None for loss in losses.values()],
+        "val_losses": [one.val_loss if one.val_loss < math.inf else None for one in trials.values()],
     }
-    trial = (
-        searches[chosen].folder_of(f"tune-{chosen}", config["seed"])
-        if losses[chosen] < math.inf and counts[chosen] == 1
-        else None
-    )
     return Tuned(
-        replace(tried[chosen], mtl_trial=trial),
+        replace(tried[chosen], best_trial=trials[chosen] if trials[chosen].is_whole else None),
         chosen,
-        sum(search.seconds for search in searches.values()),
+        sum(one.seconds for one in trials.values()),
         summary,
     )
 
 
-def _val_loss(search: StoredSearch, number: int, count: int) -> float:
-    name, method = (f"tune-{number}", Mtl()) if count == 1 else (f"tune-{number}-k{count}", StchSet())
+def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule) -> dict[int, Trial]:
+    groups = len(module.models) if module.method.role in ("grouping", "given") else 1
+    trials = {
+        number: _trial(other, folder, f"tune-{number}", groups, module)
+        for number, other in tried.items()
+        if other.config["heads"] != "own"
+    }
+    pooled = min((one.val_loss for one in trials.values()), default=math.inf)
+    own, tasks = sorted(tried.keys() - trials.keys()), module.models.tasks
+    if 0 < pooled < math.inf and sum(task.own_examples[0] for task in tasks) <= _SMALL_TASK_ROWS * len(tasks):
+        for number in own:
+            short = replace(tried[number], length=_SHORT_TRIAL)
+            trials[number] = _trial(short, folder, f"tune-{number}-short", 1, module)
+        own = tried[0].processes.on_rank_zero(
+            lambda: _narrow_loser({n: trials[n].val_loss for n in own}, pooled)
+        )
+    for number in own:
+        full = _trial(tried[number], folder, f"tune-{number}", 1, module)
+        trials[number] = replace(
+            full, seconds=full.seconds + (trials[number].seconds if number in trials else 0)
+        )
+    return dict(sorted(trials.items()))
+
+
+def _narrow_loser(losses: Mapping[int, float], pooled: float) -> list[int]:
+    """The best of these trials, if it has just lost to the pooled one."""
+    return [
+        number
+        for number in sorted(losses, key=losses.__getitem__)[:1]
+        if 1 < losses[number] / pooled <= _NARROWLY
+    ]
+
+
+def _trial(training: Training, folder: Path, name: str, count: int, run: GroupingModule) -> Trial:
+    config, method = training.config, cast(Method, Mtl())
+    if count > 1:
+        config = config if type(run.method) is StchSet else config.updated(method="stch-set")
+        arguments = zlib.crc32(json.dumps(config["method_args"], sort_keys=True).encode())
+        name, method = f"{name}-k{count}-{arguments:08x}", config.method()
+    search = StoredSearch(replace(training, is_trial=True), folder, config["seed"])
     try:
         losses = search.train(name, method, count).val_losses
         servers = method.shares().argmax(dim=1, keepdim=True).to(losses.device)  # not picked by these rows
-        return float(losses.gather(1, servers).nanmean())
+        loss = float(losses.gather(1, servers).nanmean())
     except Diverged:
-        return math.inf
+        loss = math.inf
+    return Trial(
+        search.folder_of(name, config["seed"]),
+        type(method),
+        count,
+        loss,
+        search.seconds,
+        loss < math.inf and training.length == 1,
+    )

@@ -122,6 +122,10 @@ class Method(nn.Module):
         """The model that serves each task."""
         return val_losses.argmin(dim=1)
 
+    def unsure(self, assignment: Tensor) -> Tensor:
+        """Which of the m tasks might as well belong to another model than the one that serves them."""
+        return torch.zeros_like(assignment, dtype=torch.bool)
+
     def watched(self, served_losses: Tensor) -> Tensor:
         """The validation value that picks the best epoch, from each task's loss under its serving model."""
         return served_losses.nanmean()

@@ -5,6 +5,7 @@ Sums are kept in float64 on the CPU, since not every device has float64.
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from mtg.errors import unknown
 from mtg.layouts import Layout
 from mtg.layouts.losses import ExampleLosses
 from mtg.layouts.served import Outputs
-from mtg.tasks.task import Task
+from mtg.tasks.task import MetricColumn, Task
 from mtg.training.distributed import gathered
 from mtg.training.extra_metrics import ExtraMetrics
 
@@ -135,6 +136,30 @@ def totals_of(scores: Mapping[str, Scores]) -> dict[str, float | None]:
         "mean_loss": sum(losses) / len(losses) if losses else None,
         "worst_loss": max(losses, default=None),
     }
+
+
+def describe_kinds(
+    tasks: Sequence[Task], extra: ExtraMetrics | None = None, scores: Mapping[str, Scores] | None = None
+) -> dict[str, Any]:
+    """How a report shows each kind's metrics, so that it needs neither torch nor the kind's code."""
+    kinds: dict[str, Any] = {}
+    for task in tasks:
+        kind = task.handler
+        declared = {**kind.metric_columns, **(extra.columns(task) if extra else {})}
+        scored = scores[task.name] if scores else ()
+        others = [name for name in scored if name not in ("count", "loss", "minority_count", *declared)]
+        columns = declared | {name: MetricColumn(name, style="#.4g") for name in others}
+        described = {
+            "title": kind.title or type(kind).__name__,
+            "per_pixel": kind.per_pixel,
+            "error": "accuracy" if "accuracy" in columns else None,
+            "summary_metrics": list(kind.summary_metrics),
+            "columns": {},
+        }
+        kinds.setdefault(task.kind, described)["columns"] |= {
+            name: asdict(shown) for name, shown in columns.items()
+        }
+    return kinds
 
 
 def _plain(value: Any) -> Any:

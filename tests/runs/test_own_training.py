@@ -51,8 +51,11 @@ def test_the_matrix_holds_means_and_an_example_weighs_the_inverse_root_of_its_ta
 def test_few_validation_examples_do_not_take_a_task_from_the_model_that_trained_it():
     method = StchSet()
     method.setup(sized((20, 4), (5000, 1000), (20, 4)), 2)
-    method.discouraged[:, 1] = 1
-    assert method.assign(torch.tensor([[1.0, 0.8], [1.0, 0.8], [1.0, 0.05]])).tolist() == [0, 1, 1]
+    method.discouraged[:, 1], losses = 1, torch.tensor([[1.0, 0.8], [1.0, 0.8], [1.0, 0.05]])
+    assert method.assign(losses).tolist() == [0, 0, 1]
+    method.doubted[1] = 1
+    assert method.assign(losses).tolist() == [0, 1, 1]
+    assert method.unsure(torch.tensor([0, 0, 1])).tolist() == [False, True, True]
 
 
 def test_under_a_fixed_grouping_a_row_runs_only_through_the_models_that_train_its_task():

@@ -30,7 +30,7 @@ def read_labels(
 ) -> np.ndarray:
     """Shape (rows, tasks), with NaN for a missing label. The table holds the label columns verbatim."""
     names, by_name = label_columns(tasks, reading), {task.name: task for task in tasks}
-    _check_table(table, names)
+    check_table(table, names)
     labels: dict[str, np.ndarray] = {}
     with Problems() as problems:
         for name in names:
@@ -38,7 +38,7 @@ def read_labels(
                 if name in reading.tags:
                     labels |= _tag_labels(table[name], reading)
                 else:
-                    labels[name] = _labels(table[name], by_name[name], reading, unknowns)
+                    labels[name] = task_labels(table[name], by_name[name], reading, unknowns)
     return np.column_stack([labels[task.name] for task in tasks])
 
 
@@ -51,19 +51,19 @@ def read_own_labels(
     unknowns: Unknowns,
 ) -> np.ndarray:
     """Where each task has its own rows. `positions` has the task of each row and target column, or -1."""
-    _check_table(table, names)
+    check_table(table, names)
     labels = np.full(positions.shape, np.nan)
     with Problems() as problems:
         for name, task_of_row, found in zip(names, positions.T, labels.T, strict=True):
             for task, rows in zip(tasks, rows_by_task(task_of_row, len(tasks)), strict=True):
                 with problems.of(task.name):
                     found[rows] = (
-                        _labels(table[name].take(rows), task, reading, unknowns) if len(rows) else []
+                        task_labels(table[name].take(rows), task, reading, unknowns) if len(rows) else []
                     )
     return labels
 
 
-def _check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
+def check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
     if lacking := [repr(name) for name in names if name not in table.columns]:
         raise InputError(
             f"{table.attrs['source']} lacks the target column {all_or_some(lacking)}. Its header has: "
@@ -72,7 +72,8 @@ def _check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
     check_no_total(table)
 
 
-def _labels(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns) -> np.ndarray:
+def task_labels(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns | None) -> np.ndarray:
+    """Without `unknowns`, a new class cannot be skipped."""
     column = Column(task.name, [reading.typed(cells, task.classes)])
     if task.handler.label_type == "number":
         return column.numbers()
@@ -84,15 +85,17 @@ def _labels(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns) 
     classes = task.classes or ("no", "yes")
     labels = column.positions(classes)
     is_new = np.isnan(labels) & column.filled
-    if is_new.any() and not unknowns.are_skipped:
+    if is_new.any() and not (unknowns and unknowns.are_skipped):
         fault = (
             f"is not a class that training saw: {listed(classes)}"
             if task.classes
             else "is neither yes nor no"
         )
         strangers = listed(map(repr, column.labels[is_new].unique()))
-        column.refuse(is_new, f"{fault}. Correct each {strangers}, or count it as an error with {SETTING}.")
-    unknowns.labels += Counter({task.name: int(is_new.sum())})
+        other_fix = f", or count it as an error with {SETTING}" if unknowns else ""
+        column.refuse(is_new, f"{fault}. Correct each {strangers}{other_fix}.")
+    if unknowns:
+        unknowns.labels += Counter({task.name: int(is_new.sum())})
     if (
         column.holds_minus_one
         and "-1" not in task.classes

@@ -52,8 +52,7 @@ class TaskColumn:
     def positions(self, names: pd.Series, unknowns: Unknowns) -> np.ndarray:
         """Each name's position in `values`. It is -1 for a blank, and for a value that was left out or is skipped."""
         rows, given = pd.factorize(names)
-        cells = read_frame(pd.DataFrame({"task": given}), ReadOptions(verbatim=["task"]), ["task"])["task"]
-        codes, distinct = pd.factorize(cells)
+        codes, distinct = pd.factorize(as_written(given))
         found = [self._known.get(cell, self._known.get(_whole(cell), _NEW)) for cell in distinct.tolist()]
         codes = np.append(codes, -1)[rows]
         positions = np.array([*found, -1])[codes]
@@ -75,13 +74,18 @@ class TaskColumn:
         return {_whole(value): position for value, position in exact.items()} | exact
 
 
-def read_values(name: str, cells: pd.Series) -> tuple[list[str], np.ndarray]:
+def as_written(names: pd.Series | pd.Index) -> pd.Series:
+    """Names of any type as the text that a table file would hold."""
+    return read_frame(pd.DataFrame({"task": names}), ReadOptions(verbatim=["task"]), ["task"])["task"]
+
+
+def read_values(name: str, cells: pd.Series, any_count: bool = False) -> tuple[list[str], np.ndarray]:
     """The column's distinct values in order, and each row's position among them, which is -1 for a blank."""
     codes, distinct = pd.factorize(cells)
     filled = int((codes >= 0).sum())
     if not filled:
         raise InputError(f"The task column {name!r} is blank. Fill it in, or check --data.task_column.")
-    if len(distinct) > min(MAX_TASKS, filled / 2):
+    if len(distinct) > min(MAX_TASKS, filled / 2) and not any_count:
         raise InputError(
             f"The task column {name!r} has {len(distinct):,} values in {filled:,} rows. mtg takes up to "
             f"{MAX_TASKS:,} tasks, each with rows enough to split. Check --data.task_column."

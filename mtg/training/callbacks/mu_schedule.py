@@ -20,9 +20,13 @@ class MuSchedule(Callback):
         self.schedules = {"mu": outer, "inner_mu": inner}
         self.cut_short = False  # then both stay at their end
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        done = 1.0 if self.cut_short else progress(trainer)
+        # Logging takes a fifth of a small table's step, so it waits for those steps that a logger writes.
+        is_written = (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0  # type: ignore[attr-defined]
         for name, schedule in self.schedules.items():
-            mu: Tensor = pl_module.get_buffer(f"method.{name}").fill_(
-                schedule(1.0 if self.cut_short else progress(trainer))
-            )
-            pl_module.log(name, mu, batch_size=1)
+            mu: Tensor = pl_module.get_buffer(f"method.{name}").fill_(schedule(done))
+            if is_written or batch_idx == 0:
+                pl_module.log(name, mu, batch_size=1)

@@ -19,11 +19,12 @@ from mtg.tasks.task import alike, output_positions
 _MOST_GRADIENT_VALUES = 2**25  # held at once
 _MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first examples are measured
 _FEWEST_EXAMPLES = 16
+_ROUNDS, _CLEARLY_CLOSER = 3, 1.5
 
 
 def task_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     """m×m: how much two tasks read the same evidence, summed over the examples."""
-    with _differentiable_evaluation(models):
+    with evaluating(models):
         return models.layout.affinity(models, model, inputs, partial(_by_gradients, models, model))
 
 
@@ -41,7 +42,7 @@ def _by_gradients(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
 
 
 @contextmanager
-def _differentiable_evaluation(models: nn.Module) -> Iterator[None]:
+def evaluating(models: nn.Module) -> Iterator[None]:
     """Evaluation mode keeps the examples apart. cuDNN's LSTM and GRU cannot back-propagate in it."""
     modes, uses_cudnn = {module: module.training for module in models.modules()}, torch.backends.cudnn.enabled
     models.eval()
@@ -148,3 +149,32 @@ def suggest_models(affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray
     relative = np.nan_to_num(losses / np.abs(losses).mean(axis=1, keepdims=True).clip(min=1e-12))
     _, model_of_cluster = linear_sum_assignment(np.eye(models)[clusters].T @ relative)
     return model_of_cluster[clusters]
+
+
+def closeness(affinity: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
+    """(m, count): each task's mean affinity to the other tasks of each cluster. NaN where there are none."""
+    members = np.eye(count)[clusters]
+    others = members.sum(axis=0) - members
+    totals = affinity @ members - members * affinity.diagonal()[:, None]
+    return totals / np.where(others > 0, others, np.nan)
+
+
+def regrouped(affinity: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
+    """Each task moves to the cluster that it is closest to. Linkage never undoes an early, noisy merge."""
+    clusters = clusters.copy()
+    for _ in range(_ROUNDS):
+        closest = np.nan_to_num(closeness(affinity, clusters, count)).argmax(axis=1)
+        for task in np.flatnonzero(closest != clusters):
+            if (clusters == clusters[task]).sum() > 2:  # a pair or a single task has too few to be judged by
+                clusters[task] = closest[task]
+    return clusters
+
+
+def unsure_of(affinity: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
+    """Which tasks are nearly as close to another cluster as to the rest of their own.
+
+    >>> unsure_of(np.array([[9, 5, 1], [5, 9, 4], [1, 4, 9]]), np.array([0, 0, 1]), 2).tolist()
+    [False, True, False]
+    """
+    close, is_own = closeness(affinity, clusters, count), np.eye(count, dtype=bool)[clusters]
+    return _CLEARLY_CLOSER * np.where(is_own, 0, np.nan_to_num(close)).max(axis=1) > close[is_own]

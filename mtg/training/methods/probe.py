@@ -9,13 +9,15 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from mtg.data import TaskDataModule
 from mtg.data.batch import Batch
+from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
 from mtg.training.methods.affinity import task_affinity
 from mtg.training.module import GroupingModule
 
-_STEPS = 6
+_STEPS, _MOST_STEPS = 6, 24
 _LEARNED_BELOW = 0.95  # of the constant predictor's loss
 
 
@@ -23,7 +25,11 @@ class Probe(Callback):
     """Measures a few batches up to each fraction `at` of the run, taking the models in turn.
 
     Then it calls `report` with the m×m affinity, and with which tasks beat their constant baseline.
-    Once they all do, it does not run again.
+    Once they all do, it does not measure again.
+
+    A small task's head is noisy from step to step. So where tasks have their own examples, the batches are more, and
+    spread over the last half of the steps so far. It is enough that most tasks are learned, since overfitting blurs
+    a later measurement. The later looks then call `reconsider`.
 
     A run may be far longer than its data needs, and the loss jumps after the probe until μ has fallen. So
     early stopping waits for both. When the validation loss stalls before then, the probe runs at once and
@@ -34,10 +40,12 @@ class Probe(Callback):
         self,
         at: Sequence[float],
         report: Callable[[np.ndarray, np.ndarray], None],
+        reconsider: Callable[[ModelSet, TaskDataModule], None],
         schedule: MuSchedule,
         patience: int | None,
     ) -> None:
         self._at, self._report, self._schedule, self._patience = at, report, schedule, patience
+        self._reconsider = reconsider
         self._sums: dict[str, Tensor] = {}
         self._constants: Tensor | None = None
         self._all_learned = False
@@ -48,25 +56,44 @@ class Probe(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
-        ahead = (step - trainer.global_step for step in self._steps(trainer) if step >= trainer.global_step)
-        module = cast(GroupingModule, pl_module)
-        steps_left, judged = min(ahead, default=None), _steps_judged(trainer, module)
+        module, step = cast(GroupingModule, pl_module), trainer.global_step
+        steps_left = min((end - step for end in self._steps(trainer) if end >= step), default=None)
         ends_a_step = (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
-        if self._all_learned or steps_left is None or steps_left >= judged or not ends_a_step:
+        if steps_left is None or not ends_a_step:
             return
-        if self._constants is None:
-            self._constants = module.models.layout.constant_outputs()
-        measured = {"excess": _excess(module, batch, self._constants)}
-        if steps_left < _STEPS:
-            model = steps_left % len(module.models)
-            measured["affinity"] = summed(task_affinity(module.models, model, batch[0]))
-        self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
+        shares_examples, data = module.models.layout.measures_every_task, getattr(trainer, "datamodule", None)
+        if self._all_learned:
+            if steps_left == 0 and not shares_examples and isinstance(data, TaskDataModule):
+                self._reconsider(module.models, data)
+            return
+        self._measure(trainer, module, batch, steps_left)
         if steps_left == 0:
             sums, self._sums = self._sums, {}
             learned = sums["excess"].numpy() < 0
-            self._all_learned, self._starts_afresh = bool(learned.all()), True
+            self._all_learned = bool(learned.all() if shares_examples else learned.mean() >= 0.5)
+            self._starts_afresh = True
             self._schedule.cut_short |= self._hurried_to is not None
             self._report(sums["affinity"].double().numpy(), learned)
+
+    def _measure(self, trainer: Trainer, module: GroupingModule, batch: Batch, steps_left: int) -> None:
+        measured, models = {}, module.models
+        if steps_left < _steps_judged(trainer, module):
+            if self._constants is None:
+                self._constants = models.layout.constant_outputs()
+            measured["excess"] = _excess(module, batch, self._constants)
+        count, apart = self._batches(trainer, models)
+        batches_left, between = divmod(steps_left, apart)
+        if batches_left < count and not between:
+            measured["affinity"] = summed(task_affinity(models, batches_left % len(models), batch[0]))
+        self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
+
+    def _batches(self, trainer: Trainer, models: ModelSet) -> tuple[int, int]:
+        """How many measure the affinity, and how many steps lie between them. Each costs a backward pass a task."""
+        if models.layout.measures_every_task or self._hurried_to is not None:
+            return _STEPS, 1
+        affordable = int(trainer.estimated_stepping_batches / (4 * len(models.tasks)))
+        count = min(max(affordable, _STEPS), _MOST_STEPS)
+        return count, max(self._steps(trainer)[0] // (2 * count), 1)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_validating_a_fit(trainer):

@@ -9,16 +9,21 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
+from mtg.data import TaskDataModule
 from mtg.devices import Constant, with_gradient_of
 from mtg.errors import InputError
 from mtg.layouts import layout_for
+from mtg.models import ModelSet
 from mtg.scalarization import Schedule, soft_assignment, stch_set
 from mtg.tasks.task import Task
-from mtg.training.methods.affinity import discount_hubs, suggest_models
+from mtg.training.distributed import gathered
+from mtg.training.methods.affinity import discount_hubs, regrouped, suggest_models, unsure_of
 from mtg.training.methods.probe import Probe
+from mtg.training.methods.second_opinion import second_opinion
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
+_NEARLY_EVEN = 0.5
 # With pooled heads, a small task's loss is too noisy to weigh it by, and its loss alone must tie it to a model.
 _POOLED_OUTER, _POOLED_INNER = 100.0, 0.4
 
@@ -37,6 +42,7 @@ class StchSet(StchSetPaper):
     running: Tensor
     seen: Tensor
     discouraged: Tensor
+    doubted: Tensor
     former_defaults: ClassVar = {1: {"patience": None}}
 
     def __init__(
@@ -83,7 +89,10 @@ class StchSet(StchSetPaper):
         self.register_buffer("running", torch.ones(len(tasks), models))
         self.register_buffer("seen", torch.zeros(len(tasks), 1))
         self.register_buffer("discouraged", torch.zeros(len(tasks), models))
+        self.register_buffer("doubted", torch.zeros(len(tasks)))
+        self.register_load_state_dict_pre_hook(_without_doubts)
         layout = layout_for(tasks)
+        self._regroups = not layout.measures_every_task
         self._handicap, self._is_pooled = self.prior * layout.interference, layout.shares_heads
         self._val_counts: Constant | None = None
         if (counts := layout.scarce_validation()) is not None:
@@ -93,8 +102,8 @@ class StchSet(StchSetPaper):
         self._val_counts = Constant(val_counts.float()[:, None])
 
     def callbacks(self) -> list[Callback]:
-        probes = [Probe(self.probe_at, self._steer, self._schedule, self.patience)] if self._probes else []
-        return [*super().callbacks(), *probes]
+        probe = Probe(self.probe_at, self._steer, self._reconsider, self._schedule, self.patience)
+        return super().callbacks() + [probe] * self._probes
 
     def has_grouped(self) -> bool:
         return not self._probes or bool(self.discouraged.any())
@@ -126,17 +135,23 @@ class StchSet(StchSetPaper):
     def assign(self, val_losses: Tensor) -> Tensor:
         """Where ties are expected, a task leaves the model that trained it most only for a clearly better one.
 
-        What is clear grows with its validation examples, so a handful of them cannot place it by their luck.
+        That is two standard errors, or the margin of `prior` if the probe was sure. So luck cannot place a task.
         """
         if self._val_counts is None:
             return super().assign(val_losses)
+        shares, by_probe = self.shares(), self.prior * self.discouraged.amax() * (1 - self.doubted[:, None])
+        margin = by_probe.maximum(_STANDARD_ERRORS * self._val_counts.like(shares).rsqrt())
+        level = val_losses.gather(1, shares.argmax(dim=1, keepdim=True)).abs()
+        handicap = margin * level * (1 - shares / shares.amax(dim=1, keepdim=True))
+        return (val_losses + handicap.nan_to_num()).argmin(dim=1)
+
+    def unsure(self, assignment: Tensor) -> Tensor:
+        """By the probe, or because the task is shared about evenly, or has left the probe's choice."""
         shares = self.shares()
-        standard_error = (
-            val_losses.gather(1, shares.argmax(dim=1, keepdim=True)).abs()
-            / self._val_counts.like(shares).sqrt()
-        )
-        doubt = 1 - shares / shares.amax(dim=1, keepdim=True)
-        return (val_losses + _STANDARD_ERRORS * standard_error * doubt).argmin(dim=1)
+        own = shares.gather(1, assignment[:, None])
+        is_shared = (shares > _NEARLY_EVEN * own).sum(dim=1) > 1
+        is_overruled = self.discouraged.gather(1, assignment[:, None])[:, 0] > 0
+        return (self.doubted > 0) | is_shared | is_overruled
 
     @property
     def _probes(self) -> bool:
@@ -144,7 +159,18 @@ class StchSet(StchSetPaper):
 
     def _steer(self, affinity: np.ndarray, learned: np.ndarray) -> None:
         suggested = self._suggest(affinity, learned, self.running.cpu().double().numpy())
+        affinity = discount_hubs(affinity)
+        if self._regroups:
+            suggested = regrouped(affinity, suggested, self.models)
         self.discouraged.copy_(1 - torch.eye(self.models)[suggested])
+        self.doubted.copy_(torch.from_numpy(unsure_of(affinity, suggested, self.models) | ~learned))
+
+    def _reconsider(self, models: ModelSet, data: TaskDataModule) -> None:
+        servers, unsure = self.discouraged.argmin(dim=1).cpu().numpy(), self.doubted.nonzero()[:, 0].tolist()
+        moved = gathered(second_opinion(models, data, servers, unsure))[
+            0
+        ]  # batch norms may differ by process
+        self.discouraged.copy_(1 - torch.eye(self.models)[moved])
 
     def _suggest(self, affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
         return suggest_models(discount_hubs(affinity), learned, losses)
@@ -158,3 +184,9 @@ class StchSet(StchSetPaper):
         if self.floor:
             steady = steady.minimum((steady.amin(dim=1) - math.log(self.floor) * inner_mu)[:, None])
         return steady, inner_mu
+
+
+def _without_doubts(method: StchSet, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A checkpoint of an earlier release has none."""
+    if f"{prefix}discouraged" in state:
+        state.setdefault(f"{prefix}doubted", torch.zeros_like(method.doubted))
