@@ -135,7 +135,7 @@ def predict(run: str | Path, inputs: NewInputs, batch_size: int = 256, **options
 
 @global_state_kept()
 def export(run: str | Path, path: str | Path, format: str) -> Path:
-    """Write a run's serving models as "onnx" or "pt2". See `Run.export`.
+    """Write a run's serving models as "onnx", "pt2" or "peft". See `Run.export`.
 
     Example:
         export("runs/yeast", "yeast.onnx", "onnx")
@@ -143,7 +143,7 @@ def export(run: str | Path, path: str | Path, format: str) -> Path:
     Args:
         run: A run's folder.
         path: The file to write.
-        format: "onnx" or "pt2".
+        format: "onnx", "pt2" or "peft".
     """
     return Run(run).export(path, format)
 

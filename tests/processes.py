@@ -17,7 +17,8 @@ class Watch(Callback):
         self.steps_without_a_label += bool(tensors_of(batch[1])[0].isnan().all(0).any())
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
-        self.gradients.append(torch.cat([weight.grad.flatten() for weight in module.parameters()]))
+        trained = [weight for weight in module.parameters() if weight.requires_grad]
+        self.gradients.append(torch.cat([weight.grad.flatten() for weight in trained]))
         if self.holds_still:  # so that metrics can be compared exactly
             optimizer.zero_grad()
 

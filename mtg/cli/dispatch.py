@@ -21,7 +21,7 @@ COMMANDS = {
     "predict": "Answer new inputs with a run's models",
     "test": "Score a run's models on new labelled data",
     "add-tasks": "Give new tasks to a run's models, without training them",
-    "export": "Write a run's models as ONNX or torch.export",
+    "export": "Write a run's models as ONNX, torch.export or PEFT adapters",
     "report": "Draw the page of a run or a comparison again",
     "benchmark": "Solve the few-for-many problems of Lin et al.",
 }

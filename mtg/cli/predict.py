@@ -48,7 +48,10 @@ def main(arguments: list[str]) -> None:
     stored, model = opened(options.run)
     given = {name: options[name] for name in ("task", "unknown", "keep", "labels", "encoding")}
     predictions = Predictions(
-        stored, model, Request.of(options.inputs, options.batch_size, **given), options.probabilities
+        stored,
+        model,
+        Request.of(list(map(Path, options.inputs)), options.batch_size, **given),
+        options.probabilities,
     )
     predictions.write(Path(options.out).expanduser() if options.out else None, options.escape_formulas)
 

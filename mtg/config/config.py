@@ -111,7 +111,9 @@ class Config:
         ]
 
     def data(self) -> TaskDataModule:
-        return self.data_object or build(self["data"], TaskDataModule)
+        data = self.data_object or build(self["data"], TaskDataModule)
+        data.suit(self["backbone"])
+        return data
 
     def method(self) -> Method:
         return build(

@@ -19,6 +19,8 @@ from mtg.data.preprocessor import Preprocessor
 from mtg.data.synthetic import Digits, Planted
 from mtg.data.tabular.preprocessor import TablePreprocessor
 from mtg.data.tabular.source import Table
+from mtg.data.text.preprocessor import TextPreprocessor
+from mtg.data.text.source import Text
 from mtg.tasks.task import Task
 
 __all__ = [
@@ -43,4 +45,6 @@ __all__ = [
     "TablePreprocessor",
     "Task",
     "TaskDataModule",
+    "Text",
+    "TextPreprocessor",
 ]

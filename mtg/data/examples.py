@@ -38,6 +38,7 @@ class ChosenRows:
     def __init__(self, inputs: Any, rows: np.ndarray) -> None:
         self._inputs, self._rows = inputs, rows
         self.thread_safe = getattr(inputs, "thread_safe", False)
+        self.varies_in_shape = getattr(inputs, "varies_in_shape", False)
         self.checksum = self._checksum if hasattr(inputs, "checksum") else None
 
     def __getitem__(self, rows: np.ndarray) -> Any:
@@ -69,6 +70,7 @@ class Examples:
         source: The name of the file or folder that they come from, for reports.
         row_groups: A number for each row. Rows that share one, such as a patient's, count as one observation when
             a study judges a gain. By default, each row is its own.
+        lengths: Each row's length, where inputs are padded. A training batch then holds rows of similar length.
     """
 
     tasks: Sequence[Task]
@@ -80,6 +82,7 @@ class Examples:
     comparable: bool = False
     source: str | None = None
     row_groups: np.ndarray | None = None
+    lengths: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._check_tasks()

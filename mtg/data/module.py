@@ -1,13 +1,15 @@
 """The base of every data source."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import torch
 from pytorch_lightning import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtg.data.batch import Batch, Inputs, tensors_of, to_model_input
 from mtg.data.examples import SPLITS, Examples, Rows
@@ -18,6 +20,9 @@ from mtg.data.sampling import Step, deal_blocks, scoring_steps, training_steps
 from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
+
+_USUAL_EPOCHS, _FEWEST_EPOCHS = 30, 10
+_FEWEST_STEPS, _MOST_STEPS = 360, 6000
 
 
 class TaskDataModule(LightningDataModule, ABC):
@@ -66,6 +71,25 @@ class TaskDataModule(LightningDataModule, ABC):
         """Vary a training batch, on its device, drawing from torch's global random state."""
         return inputs
 
+    def suit(self, backbone: Mapping[str, Any]) -> None:
+        """A run says which backbone will read the inputs, as its class and arguments."""
+
+    def keep_outputs(self, stem: nn.Module, key: object, device: torch.device) -> None:
+        """A run offers a frozen stem, whose outputs a source may add to its batches. Equal stems have one `key`."""
+
+    def auto_length(self, steps: int) -> tuple[int, int]:
+        """For `max_epochs: auto` and epochs of so many steps: the validations, and the epochs between two.
+
+        A small table gets more epochs, not more validations.
+        """
+        every = math.ceil(_FEWEST_STEPS / (_USUAL_EPOCHS * steps))
+        return min(max(_MOST_STEPS // steps, _FEWEST_EPOCHS), _USUAL_EPOCHS), every
+
+    def forget(self) -> None:
+        """Read the data again when it is next needed."""
+        for name in ("examples", "tasks", "fingerprint", "_state", "_read"):
+            vars(self).pop(name, None)
+
     @cached_property
     def examples(self) -> Examples:
         return self.load()
@@ -92,10 +116,15 @@ class TaskDataModule(LightningDataModule, ABC):
         by_task = self.examples.labels.rows_of_tasks(self.examples.splits["train"])
         return (self._sample(by_task[task], count) for task in tasks)
 
+    @property
+    def rows_per_step(self) -> int:
+        """`batch_size`, unless a source fits that to its data."""
+        return self.batch_size
+
     def global_batch_size(self, devices: int) -> int:
         """Examples in a training step, over all devices."""
-        rows = len(self.examples.splits["train"])  # first, since loading may set the batch size
-        size = min(rows, self.batch_size * (devices if self.batch_size_is == "per_device" else 1))
+        rows = len(self.examples.splits["train"])
+        size = min(rows, self.rows_per_step * (devices if self.batch_size_is == "per_device" else 1))
         if size < 2 * devices:
             raise InputError(
                 f"A batch of {size} gives fewer than 2 examples to each of {devices} devices. "
@@ -109,7 +138,9 @@ class TaskDataModule(LightningDataModule, ABC):
 
         def remaining_steps() -> list[Step]:
             epoch, done = self._position
-            return training_steps(rows, size, self.shuffle_seed, epoch, rank, ranks)[done:]
+            return training_steps(rows, size, self.shuffle_seed, epoch, rank, ranks, self.examples.lengths)[
+                done:
+            ]
 
         return self._loader(remaining_steps, len(rows) // size)
 
@@ -122,7 +153,7 @@ class TaskDataModule(LightningDataModule, ABC):
         blocks = deal_blocks(
             rows if groups is None else np.asarray(groups)[rows], self.examples.labels.strata(rows)
         )
-        return [part for part, _ in scoring_steps(blocks, self.batch_size, *self._place)]
+        return [part for part, _ in scoring_steps(blocks, self.rows_per_step, *self._place)]
 
     def test_dataloader(self) -> Loader:
         return self._scoring_loader("test")
@@ -171,7 +202,7 @@ class TaskDataModule(LightningDataModule, ABC):
             return Batch(to_model_input(inputs), targets)
 
     def _scoring_loader(self, split: str) -> Loader:
-        steps = scoring_steps(self.examples.splits[split], self.batch_size, *self._place)
+        steps = scoring_steps(self.examples.splits[split], self.rows_per_step, *self._place)
         return self._loader(lambda: steps, len(steps))
 
     def _loader(self, plan: Callable[[], list[Step]], length: int) -> Loader:

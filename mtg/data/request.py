@@ -1,5 +1,6 @@
 """What a user gives `predict` or `test`, and how its parts go together."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
@@ -26,7 +27,10 @@ TaskNames: TypeAlias = str | int | Sequence[Any] | pd.Series | np.ndarray
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `Run.predict` and `Run.test`. `task_column` is set where each input needs its task."""
+    """The arguments of `Run.predict` and `Run.test`. `task_column` is set where each input needs its task.
+
+    `listed` has the inputs as they were given, if that was one by one, since strings may be texts or paths.
+    """
 
     inputs: Any
     batch_size: int = 256
@@ -36,6 +40,7 @@ class Request:
     encoding: str | None = None
     task_column: TaskColumn | None = None
     unknowns: Unknowns = field(default_factory=Unknowns)
+    listed: Any = None
 
     @classmethod
     def of(
@@ -51,7 +56,12 @@ class Request:
         task = aligned(inputs, task)
         if task is not None and not is_scalar(task):
             task = pd.Series(task.tolist() if isinstance(task, Tensor) else list(task))
-        return cls(_with_paths(inputs), batch_size, task=task, unknowns=Unknowns(unknown), **others)
+        if isinstance(inputs, Iterator):
+            inputs = list(inputs)
+        listed = None if isinstance(inputs, str | PathLike | pd.DataFrame | Mapping) else inputs
+        return cls(
+            _with_paths(inputs), batch_size, task=task, unknowns=Unknowns(unknown), listed=listed, **others
+        )
 
     @property
     def paths(self) -> list[Path] | None:
@@ -141,5 +151,5 @@ def _with_paths(inputs: Any) -> Any:
     ):
         names = list(names)  # such as a glob, or a column of paths
     if isinstance(names, list | tuple) and all(isinstance(name, str | PathLike) for name in names):
-        return _Paths(Path(name).expanduser() for name in names)
+        return _Paths(Path(os.path.expanduser(name)) for name in names)  # noqa: PTH111 (Path's raises on "~text")
     return inputs

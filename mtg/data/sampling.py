@@ -8,16 +8,30 @@ import numpy as np
 Step: TypeAlias = tuple[np.ndarray, bool]
 # The validation rows are dealt into so many blocks, whose spread gives a gain its interval.
 BLOCKS = 50
+_LENGTH_NOISE = 8
 
 
-def training_steps(rows: np.ndarray, size: int, seed: int, epoch: int, rank: int, ranks: int) -> list[Step]:
+def training_steps(
+    rows: np.ndarray,
+    size: int,
+    seed: int,
+    epoch: int,
+    rank: int,
+    ranks: int,
+    lengths: np.ndarray | None = None,
+) -> list[Step]:
     """Cut one shuffle into global batches, and take this rank's share of each.
 
     The remainder, which differs each epoch, is left out: a tiny last batch upsets batch norm.
     """
     size = min(size, len(rows))
-    shuffled = np.random.default_rng([seed, epoch]).permutation(rows)
-    batches = shuffled[: len(rows) // size * size].reshape(-1, size)
+    random = np.random.default_rng([seed, epoch])
+    shuffled = random.permutation(rows)[: len(rows) // size * size]
+    batches = shuffled.reshape(-1, size)
+    if lengths is not None:
+        # The noise mixes the tasks, whose texts may differ in length.
+        blurred = lengths[shuffled] + _LENGTH_NOISE * random.random(len(shuffled))
+        batches = random.permutation(shuffled[blurred.argsort()].reshape(-1, size))
     return [(batch[rank::ranks], True) for batch in batches]
 
 

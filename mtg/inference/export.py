@@ -11,12 +11,13 @@ import torch
 from mtg.data.batch import Inputs, map_tensors
 from mtg.errors import InputError, import_extra, unknown
 from mtg.files.storage import replacing, to_json
+from mtg.inference.peft_export import export_adapters
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("onnx", "pt2")
+FORMATS = ("onnx", "pt2", "peft")
 
 
 def export_model(stored: StoredModel, path: Path, format: str) -> Path:
@@ -25,6 +26,9 @@ def export_model(stored: StoredModel, path: Path, format: str) -> Path:
         raise unknown("export format", format, FORMATS)
     if path.exists():
         raise InputError(f"{path} exists, and is never overwritten. Remove it, or choose another --out.")
+    if format == "peft":
+        export_adapters(stored, path)
+        return path
     if format == "onnx":
         import_extra("onnxscript", "onnx")
     model = stored.served()

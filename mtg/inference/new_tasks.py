@@ -23,7 +23,6 @@ from mtg.files.tables import join_chunks
 from mtg.grouping import Grouping
 from mtg.inference.stored_model import StoredModel, write_model
 from mtg.layouts.features import TaskAware
-from mtg.layouts.own_examples import OwnExamples
 from mtg.layouts.peers import Newcomer
 from mtg.models import ModelSet
 from mtg.tasks.task import MAX_TASKS, Task
@@ -38,6 +37,7 @@ class Placed:
     """A new task under each model that is in use, and how probable each of those is."""
 
     task: Task
+    rows: int
     by_model: dict[int, Newcomer]
     probabilities: dict[int, float]
 
@@ -48,7 +48,7 @@ class Placed:
     def summary(self) -> dict[str, Any]:
         best, *others = self.ranking
         return {
-            "rows": self.task.own_examples[0],
+            "rows": self.rows,
             "probability": self.probabilities[best],
             "runner_up": others[0] if others else None,
         }
@@ -81,7 +81,7 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
 
 
 def _check_can_grow(models: ModelSet) -> None:
-    if not isinstance(models.layout, OwnExamples):
+    if not models.layout.takes_new_tasks:
         raise InputError(
             "Tasks can be added only where each has its own examples, as with --data.task_column. This run's tasks "
             "share theirs: train again with the new targets."
@@ -114,7 +114,6 @@ def _placed(new: NewTask, stored: StoredModel, models: ModelSet, features: dict[
     A blend of the models by their probabilities answers better than the best guess. The likeliest model's head
     imitates that blend, so a prediction still runs one model.
     """
-    assert isinstance(models.layout, OwnExamples)
     task, labels = replace(new.task, heads=models.tasks[0].heads), torch.from_numpy(new.labels).double()
     assignment, by_model, scores = np.array(stored.description["assignment"]), {}, []
     for model, of_model in features.items():
@@ -127,9 +126,9 @@ def _placed(new: NewTask, stored: StoredModel, models: ModelSet, features: dict[
         zip(by_model, (torch.tensor(scores) / _TEMPERATURE).softmax(dim=0).tolist(), strict=True)
     )
     best = max(probabilities, key=probabilities.__getitem__)
-    blend = sum(probabilities[model] * one.outputs for model, one in by_model.items())
+    blend = torch.stack([probabilities[model] * one.outputs for model, one in by_model.items()]).sum(dim=0)
     by_model[best] = by_model[best].imitating(blend, features[best][new.rows].double())
-    return Placed(task, by_model, probabilities)
+    return Placed(task, len(labels), by_model, probabilities)
 
 
 def _write_model(

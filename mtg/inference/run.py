@@ -172,7 +172,7 @@ class Run:
 
         Args:
             path: The file.
-            format: "onnx", or "pt2" for torch.export.
+            format: "onnx", "pt2" for torch.export, or "peft" for a folder of a text run's adapters.
         """
         return export_model(self._stored, Path(path), format)
 

@@ -18,6 +18,7 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts.features import Mixture, flat_features
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
+from mtg.layouts.peers import Newcomer
 from mtg.layouts.served import Models, Outputs, ServedModels
 from mtg.tasks.task import Task
 
@@ -40,6 +41,7 @@ class Layout(ABC):
         reads_maps: Whether the heads read feature maps, where others read a row of features.
         takes_linear_path: Whether a linear model can stand beside the heads.
         shares_heads: Whether a model's tasks share its head, so that their losses alone say where they belong.
+        takes_new_tasks: Whether `newcomer` can give a trained model another task.
         rivals: The methods that a default study adds for it.
     """
 
@@ -49,6 +51,7 @@ class Layout(ABC):
     reads_maps: ClassVar[bool] = False
     takes_linear_path: ClassVar[bool] = False
     shares_heads: ClassVar[bool] = False
+    takes_new_tasks: ClassVar[bool] = False
     rivals: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, tasks: Sequence[Task]) -> None:
@@ -113,6 +116,18 @@ class Layout(ABC):
     ) -> Tensor:
         """m×m: how much two tasks read the same evidence, summed over the examples."""
         return by_gradients(self.split(inputs)[0])
+
+    def newcomer(
+        self,
+        task: Task,
+        loss: PredictionLoss,
+        head: Any,
+        peers: Sequence[int],
+        features: Tensor,
+        labels: Tensor,
+    ) -> Newcomer:
+        """A new task under the model with this head, which serves `peers`. The tensors are float64, on the CPU."""
+        raise NotImplementedError
 
     # Scoring
 

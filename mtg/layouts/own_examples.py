@@ -56,6 +56,7 @@ class OwnExamples(Layout):
 
     measures_every_task = False
     runs_every_model = False
+    takes_new_tasks = True
     rivals = ("embedding",)
 
     def __init__(self, tasks: Sequence[Task]) -> None:
@@ -214,7 +215,6 @@ class OwnExamples(Layout):
         features: Tensor,
         labels: Tensor,
     ) -> Newcomer:
-        """A new task under the model with this head, which serves `peers`. The tensors are float64, on the CPU."""
         return own_head(task, loss, features, labels, peer_weights(head, self.tasks, peers))
 
     def _of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from mtg.models.libraries import Timm, TorchvisionResNet
 from mtg.models.mlp import ResidualMLP
 from mtg.models.model_set import ModelSet
 from mtg.models.resnets import ConvStem, DmtgResNet, SmallResNet
+from mtg.models.text import TextEncoder
 from mtg.models.trunk import Branch, Trunk
 from mtg.models.unet import UNet, UNetDecoder
 
@@ -20,6 +21,7 @@ __all__ = [
     "ModelSet",
     "ResidualMLP",
     "SmallResNet",
+    "TextEncoder",
     "Timm",
     "TorchvisionResNet",
     "Trunk",

@@ -1,6 +1,6 @@
 """Frozen weights that the K models have in common are held and stored once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -44,3 +44,12 @@ def copy_state(module: nn.Module) -> dict[str, Tensor]:
 
 def with_aliases(state: Mapping[str, Tensor], further: Mapping[str, str]) -> dict[str, Tensor]:
     return {**state, **{name: state[original] for name, original in further.items()}}
+
+
+class FrozenStem(nn.Module):
+    """A costly stem that never trains. A data source may keep its output, and baselines share it too."""
+
+    has_output = True
+
+    def lend(self, backbones: Iterable[nn.Module]) -> None:
+        """Let the backbones use the frozen weights that they have in common with it, and with each other."""

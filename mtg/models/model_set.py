@@ -12,7 +12,7 @@ from mtg.layouts import layout_for
 from mtg.layouts.features import TaskAware, run_backbone
 from mtg.layouts.served import Outputs, ServedModels
 from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
-from mtg.models.frozen import share_frozen
+from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.linear_path import LinearPath
 from mtg.models.mlp import can_run_together, run_together
 from mtg.tasks.task import Task
@@ -50,6 +50,8 @@ class ModelSet(nn.Module):
         self.backbones = nn.ModuleList([backbone()])
         for _ in range(count - 1):
             self.backbones.append(share_frozen(backbone(), self.backbones[0]))
+        if isinstance(stem, FrozenStem):
+            stem.lend(self.backbones)
         self.heads: Any = nn.ModuleList(map(self.layout.head, self._feature_counts(example)))
         self.linear_path: LinearPath | None = None
         for layer in self.modules():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtg.errors import InputError
+from mtg.models.text import TextEncoder
 
 Spec = dict[str, Any]
 _WIDTHS = ("width", "widths")
@@ -25,7 +26,11 @@ class Networks(NamedTuple):
         return cls(*(settings[name] for name in cls._fields))
 
     def split(self) -> "Networks":
-        """With the trunk as the stem, and its branch as the backbone."""
+        """With the trunk as the stem, and its branch as the backbone. A text encoder has such parts of its own."""
+        if self.is_adapter:
+            if self.stem or self.trunk or self.freeze_trunk:
+                raise InputError("A TextEncoder shares its lower layers already. Unset stem and trunk.")
+            return Networks(*TextEncoder.parts(**self.backbone["init_args"]))
         if self.trunk is None:
             if self.freeze_trunk:
                 raise InputError("freeze_trunk needs a trunk. Name its last layer with --trunk.")
@@ -42,6 +47,20 @@ class Networks(NamedTuple):
                 "init_args": {"backbone": self.backbone, "after": self.trunk},
             },
             {"class_path": "mtg.models.Trunk", "init_args": shared},
+        )
+
+    @property
+    def is_adapter(self) -> bool:
+        return self.backbone["class_path"] in (
+            "TextEncoder",
+            "mtg.models.TextEncoder",
+            "mtg.models.text.TextEncoder",
+        )
+
+    def with_rank_times(self, factor: int) -> "Networks":
+        arguments = self.backbone["init_args"]
+        return self._replace(
+            backbone=self.backbone | {"init_args": arguments | {"rank": factor * arguments["rank"]}}
         )
 
     @property

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from mtg.config import Config
 from mtg.files import paths
+from mtg.models.frozen import FrozenStem
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
 from mtg.runs.folder import check_finished_run, record_data
-from mtg.runs.hardware import keep_freed_memory
+from mtg.runs.hardware import keep_freed_memory, without_onednn
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.results import describe_data, held_out_of_ensemble, score
 from mtg.runs.search import StoredSearch
@@ -61,6 +62,8 @@ def fit(
             )
         else:
             processes.on_rank_zero(lambda: record_data(folder, training.data))
+            if isinstance(module.models.stem, FrozenStem) and processes.precision == "32-true":
+                held.enter_context(without_onednn())  # bfloat16 needs it
             _train(training, module, folder, search_folder or folder / paths.SEARCH)
         processes.on_rank_zero(lambda: finish(folder))
     return folder

@@ -31,9 +31,6 @@ _PASSED_ON = (
 )
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 
-_USUAL_EPOCHS, _FEWEST_EPOCHS = 30, 10
-_FEWEST_STEPS, _MOST_STEPS = 360, 6000
-
 
 def trainer_options(settings: TrainerSettings, logs: Path) -> dict[str, Any]:
     if settings.fast_dev_run:
@@ -53,7 +50,7 @@ def check_batch_counts(options: Mapping[str, Any], data: TaskDataModule, process
     ):
         return
     splits = data.examples.splits
-    _limited(options, "limit_val_batches", math.ceil(len(splits["val"]) / data.batch_size / processes))
+    _limited(options, "limit_val_batches", math.ceil(len(splits["val"]) / data.rows_per_step / processes))
     epoch = _limited(
         options, "limit_train_batches", len(splits["train"]) // data.global_batch_size(processes)
     )
@@ -97,7 +94,7 @@ def _profiler(settings: TrainerSettings, logs: Path) -> Profiler | None:
 def run_length(
     settings: TrainerSettings, data: TaskDataModule, processes: int, fraction: float = 1.0
 ) -> dict[str, Any]:
-    """As arguments of the Trainer, for a fraction of the run. A small table gets more epochs, not more validations."""
+    """As arguments of the Trainer, for a fraction of the run."""
 
     def part(count: Any) -> Any:
         return math.ceil(fraction * count) if (count or 0) > 0 else count
@@ -106,6 +103,5 @@ def run_length(
     if settings.max_epochs != "auto":
         return length | {"max_epochs": part(settings.max_epochs)}
     steps = len(data.examples.splits["train"]) // data.global_batch_size(processes)
-    every = math.ceil(_FEWEST_STEPS / (_USUAL_EPOCHS * steps))
-    validations = min(max(_MOST_STEPS // steps, _FEWEST_EPOCHS), _USUAL_EPOCHS)
+    validations, every = data.auto_length(steps)
     return length | {"max_epochs": part(validations) * every, "check_val_every_n_epoch": every}

@@ -22,6 +22,7 @@ from mtg.data.seeding import seed_all
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.models import ModelSet
+from mtg.models.frozen import FrozenStem
 from mtg.models.linear_path import LinearPath
 from mtg.models.networks import Networks
 from mtg.runs.checkpoint_callback import CheckpointCallback
@@ -127,7 +128,11 @@ class Training:
         saver = CheckpointCallback(
             checkpoints, settings.checkpoint_minutes, saves_each_epoch=not self.is_trial
         )
-        self.data.shuffle_seed = seed
+        self.data.shuffle_seed, module.logs_steps = seed, not self.is_trial or bool(kept)
+        if isinstance(stem := module.models.stem, FrozenStem) and stem.has_output:
+            self.data.keep_outputs(
+                stem, Networks.of(self.config.settings).split().stem, self.processes.device
+            )
         resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
         if module.models.linear_path is not None and resume_from is None:
             module.models.linear_path.load_state_dict(self.linear_fit().state_dict())

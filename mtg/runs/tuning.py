@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # Small tasks seldom afford a head each. So own heads get a short trial, and a full one only if they lose narrowly.
 _SMALL_TASK_ROWS, _SHORT_TRIAL, _NARROWLY = 250, 0.25, 1.05
+_FAR_BEHIND = 0.25  # a short trial of K models has not yet gained all that they can
 
 
 @dataclass(frozen=True)
@@ -89,26 +90,28 @@ def tune(training: Training, folder: Path, module: GroupingModule) -> Tuned:
 
 
 def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule) -> dict[int, Trial]:
+    """The first pooled alternative sets the mark. Others that are likely to lose to it get a short trial first."""
     groups = len(module.models) if module.method.role in ("grouping", "given") else 1
-    trials = {
-        number: _trial(other, folder, f"tune-{number}", groups, module)
-        for number, other in tried.items()
-        if other.config["heads"] != "own"
-    }
-    pooled = min((one.val_loss for one in trials.values()), default=math.inf)
-    own, tasks = sorted(tried.keys() - trials.keys()), module.models.tasks
-    if 0 < pooled < math.inf and sum(task.own_examples[0] for task in tasks) <= _SMALL_TASK_ROWS * len(tasks):
-        for number in own:
-            short = replace(tried[number], length=_SHORT_TRIAL)
-            trials[number] = _trial(short, folder, f"tune-{number}-short", 1, module)
-        own = tried[0].processes.on_rank_zero(
-            lambda: _narrow_loser({n: trials[n].val_loss for n in own}, pooled)
-        )
-    for number in own:
-        full = _trial(tried[number], folder, f"tune-{number}", 1, module)
+    pooled = [number for number, other in tried.items() if other.config["heads"] != "own"]
+    own, tasks = [number for number in tried if number not in pooled], module.models.tasks
+    trials: dict[int, Trial] = {}
+
+    def attempt(number: int, length: float = 1.0) -> float:
+        name, count = f"tune-{number}{'-short' * (length < 1)}", groups if number in pooled else 1
+        trial = _trial(replace(tried[number], length=length), folder, name, count, module)
         trials[number] = replace(
-            full, seconds=full.seconds + (trials[number].seconds if number in trials else 0)
+            trial, seconds=trial.seconds + (trials[number].seconds if number in trials else 0)
         )
+        return tried[0].processes.on_rank_zero(lambda: trial.val_loss)
+
+    mark = attempt(pooled[0]) if pooled else math.inf
+    for number in pooled[1:]:
+        if attempt(number, _SHORT_TRIAL) <= mark + _FAR_BEHIND * abs(mark):
+            mark = min(mark, attempt(number))
+    if 0 < mark < math.inf and sum(task.own_examples[0] for task in tasks) <= _SMALL_TASK_ROWS * len(tasks):
+        own = _narrow_loser({number: attempt(number, _SHORT_TRIAL) for number in own}, mark)
+    for number in own:
+        attempt(number)
     return dict(sorted(trials.items()))
 
 

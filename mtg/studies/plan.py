@@ -28,7 +28,8 @@ def default_entries(
     config: Config, groups: Sequence[int], method_args: Mapping[str, Any]
 ) -> list[MethodPlan]:
     """The default method and the rivals that a user has. The study keeps a layout's rival only for that layout."""
-    equal_cost = ["wide", "ensemble"] if Networks.of(config.settings).has_width else ["ensemble"]
+    networks = Networks.of(config.settings)
+    equal_cost = ["wide", "ensemble"] if networks.has_width or networks.is_adapter else ["ensemble"]
     entries = method_entries(config, ["stch-set", "mtl", "random", *equal_cost, *RIVALS], groups, method_args)
     return [
         replace(entry, is_layouts_rival=entry.label in RIVALS)

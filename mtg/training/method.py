@@ -102,12 +102,15 @@ class Method(nn.Module):
     def expect_ties(self, val_counts: Tensor) -> None:
         """Says that validation, with so many labels a task, may not tell the models apart."""
 
+    def prefer_routing(self) -> None:
+        """Says that the models are copies of one pretrained network, so that a row had better meet only one."""
+
     def teachers(self) -> Tensor | None:
         """m×K: how much each model's class probabilities count as a label for all, beside the true one."""
         return None
 
     def trained_pairs(self) -> Tensor | None:
-        """m×K, on the CPU: where groups are fixed before training, the only pairs whose loss counts."""
+        """m×K, on the CPU: where rows are routed or groups are fixed, the only pairs whose loss counts."""
         return None
 
     def has_grouped(self) -> bool:

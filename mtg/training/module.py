@@ -22,6 +22,7 @@ from mtg.layouts.losses import ExampleLosses
 from mtg.layouts.served import Outputs, ServedModels
 from mtg.models import ModelSet
 from mtg.models.batch_norm import check_not_replaced
+from mtg.models.frozen import FrozenStem
 from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
 from mtg.training.extra_metrics import ExtraMetrics
@@ -78,6 +79,8 @@ class GroupingModule(LightningModule):
             warnings.warn(hint, PossibleUserWarning, stacklevel=2)
         tasks, monitor = models.tasks, monitor.removeprefix("val_")
         method.setup(tasks, len(models))
+        if isinstance(models.stem, FrozenStem):
+            method.prefer_routing()
         method.relative_loss = relative_loss_for(models.layout) if relative_loss else None
         self.models, self.method = models, method
         self.loss_matrix = LossMatrix(models.layout, loss or Loss())
@@ -90,6 +93,7 @@ class GroupingModule(LightningModule):
         self.plateau: ReduceLROnPlateau | None = None
         self.test_scores: dict[str, dict[str, Any]] = {}
         self.monitored = math.nan
+        self.logs_steps = True  # a trial that nobody watches saves that time
         self.description: dict[str, Any] | None = None  # a run's checkpoints carry it, to be loaded alone
         self._plateau_state: dict[str, Any] | None = None
         self._unaveraged: dict[str, Tensor] = {}
@@ -143,7 +147,8 @@ class GroupingModule(LightningModule):
         losses, labelled = self.loss_matrix(self(inputs), targets, self.method.teachers())
         objective = self.method(losses, labelled)
         self.guard.watch(losses)
-        self.log("train_objective", objective, batch_size=size_of(targets))
+        if self.logs_steps:
+            self.log("train_objective", objective, batch_size=size_of(targets))
         return objective
 
     def on_validation_epoch_start(self) -> None:

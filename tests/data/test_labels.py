@@ -29,14 +29,10 @@ def names(examples):
     return [task.name for task in examples.tasks]
 
 
-def warnings(caplog):
-    return " ".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
-
-
-def test_a_clean_file_is_described_and_gets_no_warning(caplog):
+def test_a_clean_file_is_described_and_gets_no_warning(caplog, warned):
     with caplog.at_level("INFO", "mtg"):
         load({"y": cycle(1, 0, 0), "pet": cycle("cat", "dog", "fox", ""), "z": X}, "y,pet,z")
-    assert not warnings(caplog)
+    assert not warned()
     assert "y (90 labels; 30 positive)" in caplog.text
     assert "pet (68 labels; 3 classes: cat/dog/fox; 22 missing)" in caplog.text
 
@@ -56,15 +52,15 @@ def test_each_tag_is_a_task(form):
     assert examples.targets.tolist() == [[tag in tags for tag in TAGS] for tags in lists]
 
 
-def test_tags_with_spaces_numbers_blanks_and_taken_names(caplog):
+def test_tags_with_spaces_numbers_blanks_and_taken_names(caplog, warned):
     assert names(load({"y": cycle("No Finding", "Mass|Edema", "Mass")})) == ["Edema", "Mass", "No Finding"]
     assert names(load({"y": cycle("0", "16", "2", "16 0", "2 0", "16 2 0")})) == ["0", "2", "16"]
     assert names(load({"y": cycle("1,2", "2", "1")}, tags="y")) == ["1", "2"]
     assert names(load({"y": cycle("x|z", "x", "z")})) == ["y/x", "y/z"]
-    assert not warnings(caplog)
+    assert not warned()
     blanks = {"y": cycle("a|b", "a", "", "b")}
     assert np.isnan(load(blanks).targets[2]).all()
-    assert "{blank: no}" in warnings(caplog)
+    assert "{blank: no}" in warned()
     assert load(blanks, label_map={"y": {"blank": False}}).targets[:3].tolist() == [[1, 1], [1, 0], [0, 0]]
 
 
@@ -83,17 +79,17 @@ def test_classes_of_several_words_are_no_tags(cells):
     assert set(load({"y": cycle(*cells)}).tasks[0].classes) == set(cells)
 
 
-def test_minus_one_gets_a_warning_and_can_be_mapped(caplog):
+def test_minus_one_gets_a_warning_and_can_be_mapped(caplog, warned):
     columns = {"a": cycle("1.0", "0.0", "-1.0", ""), "b": cycle(1, -1, "", 1)}
     load(columns, "a,b")
-    assert "regression in 'a'. -1 is read as no in 'b'" in warnings(caplog)
-    assert "--data.label_map" in warnings(caplog)
+    assert "regression in 'a'. -1 is read as no in 'b'" in warned()
+    assert "--data.label_map" in warned()
     caplog.clear()
     examples = load(columns, "a,b", label_map={"*": {-1: "missing", "blank": False}, "b": {"-1": "yes"}})
     np.testing.assert_array_equal(examples.targets[:4].T, [[1, 0, np.nan, 0], [1, 1, 0, 1]])
     assert [task.kind for task in examples.tasks] == ["binary", "binary"]
     load({"y": cycle(1, -1)})
-    assert not warnings(caplog)
+    assert not warned()
 
 
 def test_blank_can_mean_no_while_a_question_mark_stays_missing():
@@ -130,10 +126,10 @@ def test_the_positive_class_can_be_set():
         load({"y": cycle("cat", "dog")}, positive={"y": "Cat"})
 
 
-def test_a_class_spelled_like_a_missing_value(caplog):
+def test_a_class_spelled_like_a_missing_value(caplog, warned):
     regions = {"y": cycle("EU", "NA", "APAC")}
     assert load(regions).tasks[0].classes == ("APAC", "EU")
-    assert "y (30 missing, with 'NA')" in warnings(caplog)
+    assert "y (30 missing, with 'NA')" in warned()
     assert load(regions, missing="").tasks[0].classes == ("APAC", "EU", "NA")
     declared = pd.DataFrame({"x": X, "y": pd.Categorical(regions["y"])})
     assert Table(declared, "y").tasks[0].classes == ("APAC", "EU", "NA")

@@ -1,17 +1,23 @@
 """Run by torchrun on two processes: the gradients and losses of tasks with their own examples."""
 
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import torch
+from torch import nn
 
+from mtg.classes import build
+from mtg.data import Text
 from mtg.data.seeding import seed_all
-from mtg.models import ModelSet
+from mtg.models import ModelSet, TextEncoder
 from mtg.models.experts import GatedExperts
 from mtg.models.task_embedding import TaskEmbedding
 from mtg.training import GroupingModule
 from mtg.training.methods import Embedding, Fixed, Mmoe, Pcgrad, StchSet
 from tests import processes
 from tests.own import Shops, Stores
+from tests.texts import reviews
 from tests.tiny import Plain
 
 
@@ -27,7 +33,22 @@ def observe(count, method, backbone, heads="own"):
     return [seen["gradients"], module.val_loss, module.assignment, test]
 
 
-def observe_all(count):
+def observe_adapters(count, folder):
+    """Through the probe, at which the first adapter is copied."""
+    encoder = str(Path(folder) / "encoder")
+    data = Text(reviews(64), "label", "review", task_column="domain", tokenizer=encoder, batch_size=9)
+    seed_all(0)
+    backbone, stem = TextEncoder.parts(encoder, rank=2, layers=1)
+    models = ModelSet(
+        lambda: build(backbone, nn.Module), data.tasks, 2, data.sample_inputs(), build(stem, nn.Module)
+    )
+    module = GroupingModule(models, StchSet(probe_at=0.6))
+    seen = processes.observe(module, data, count)
+    assert module.method.has_grouped()
+    return [seen["gradients"], module.val_loss, module.assignment]
+
+
+def observe_all(count, folder):
     cases = [
         (StchSet(), Plain),
         (Fixed([["pets"], ["NA", "007", "fruit"]]), Plain),
@@ -36,8 +57,8 @@ def observe_all(count):
         (Pcgrad(every=1), Plain),
         (StchSet(), Plain, "pooled"),
     ]
-    return [observe(count, *case) for case in cases]
+    return [*(observe(count, *case) for case in cases), observe_adapters(count, folder)]
 
 
 if __name__ == "__main__":
-    processes.store(observe_all(2))
+    processes.store(observe_all(2, sys.argv[1]))

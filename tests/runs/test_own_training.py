@@ -24,6 +24,7 @@ from mtg.training.methods import Fixed, StchSet
 from tests.own import Shops, shops
 from tests.runs.own_processes import observe_all
 from tests.runs.test_distributed import LOOPBACK, free_port
+from tests.texts import save_encoder
 from tests.tiny import Plain, train
 
 SHOPS = {
@@ -118,11 +119,12 @@ def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device
 
 
 def test_two_processes_give_the_gradient_and_metrics_of_one(tmp_path):
+    save_encoder(tmp_path / "encoder")
     launch = ["torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
     worker = ["-m", "tests.runs.own_processes", tmp_path]
     subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=300)
     with quiet_lightning():
-        alone = observe_all(1)
+        alone = observe_all(1, tmp_path)
     for rank in range(2):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-5, rtol=0)
 

@@ -1,7 +1,7 @@
 """What the sources whose labels come in a table share: targets, kinds and splits."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from mtg.data.columns import summary
 from mtg.data.columns.column import Column
+from mtg.data.columns.labelled import Labelled, LabelReader
 from mtg.data.columns.problems import Problems, check_no_total
 from mtg.data.columns.reading import RULES, Reading, label_map_of, words_of
 from mtg.data.columns.selection import by_name, patterns_of, select
@@ -20,66 +20,20 @@ from mtg.data.columns.splits import (
     TRAIN,
     VAL,
     Splitting,
-    names_splits,
-    rows_by_split,
 )
-from mtg.data.columns.tags import Tags, task_names
-from mtg.data.columns.targets import (
-    Target,
-    as_examples,
-    find_tags,
-    read_own_targets,
-    read_target,
-    with_logarithms,
-)
-from mtg.data.columns.task_column import TaskColumn, check_spellings, read_values
-from mtg.data.examples import ChosenRows, Examples, Rows
-from mtg.data.labels import OwnLabels
+from mtg.data.columns.tags import Tags
 from mtg.data.module import TaskDataModule
-from mtg.data.preprocessor import Preprocessor
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import tidy
 from mtg.files.frames import ROW_NAMES
 from mtg.files.tables import join_chunks, read_chunks
 from mtg.tasks import kind_named
-from mtg.tasks.task import MAX_TASKS, Task
+from mtg.tasks.task import MAX_TASKS
 
 if TYPE_CHECKING:
     TableSource: TypeAlias = str | Path | pd.DataFrame
 else:
     TableSource = str  # all that a config can hold, and so all that the command line offers
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """The tasks that can be learned, their labels, the splits, and `Reading` as it is stored.
-
-    The examples are the table's rows, unless `rows` says which row each one comes from.
-    """
-
-    tasks: list[Task]
-    labels: np.ndarray | OwnLabels
-    splits: dict[str, np.ndarray]
-    reading: dict[str, Any]
-    row_groups: np.ndarray | None = None
-    rows: np.ndarray | None = None
-
-    @property
-    def training_rows(self) -> np.ndarray:
-        return self.splits["train"] if self.rows is None else np.unique(self.rows[self.splits["train"]])
-
-    def examples(self, inputs: Rows, preprocessor: Preprocessor | None, source: str | None) -> Examples:
-        """`inputs` has the table's rows."""
-        inputs = inputs if self.rows is None else ChosenRows(inputs, self.rows)
-        return Examples(
-            self.tasks,
-            inputs,
-            self.labels,
-            self.splits,
-            preprocessor,
-            source=source,
-            row_groups=self.row_groups,
-        )
 
 
 class LabelledDataModule(TaskDataModule):
@@ -174,8 +128,9 @@ class LabelledDataModule(TaskDataModule):
         targets: str | list[str] | None,
         named: Collection[str | None] = (),
         categorical: Collection[str] = (),
+        texts: str | list[str] = "",
     ) -> dict[int, pd.DataFrame]:
-        """`named` has the further columns that the source's settings name."""
+        """`named` has the further columns that the source's settings name. Those in `texts` stay as written."""
         given = {
             split: source
             for split, source in zip((TRAIN, VAL, TEST), sources, strict=True)
@@ -189,7 +144,9 @@ class LabelledDataModule(TaskDataModule):
         if len(set(files)) < len(files):
             names = listed(file for file in files if isinstance(file, str)) or "a DataFrame"
             raise InputError(f"One file is given for two splits: {names}. Give each its own.")
-        verbatim = patterns_of([*self.label_map, *patterns_of(self.tags), self.task_column])
+        verbatim = patterns_of(
+            [*self.label_map, *patterns_of(self.tags), *patterns_of(texts), self.task_column]
+        )
         named = patterns_of(
             [*named, *patterns_of(targets), self.split_column, self.group_column, self.time_column]
         )
@@ -207,7 +164,8 @@ class LabelledDataModule(TaskDataModule):
             tables[split] = join_chunks(chain([head], chunks))
         if classes is not None:
             self._reading = replace(self._reading, as_written=list(tables[TRAIN].attrs["as_written"]))
-        self._apply_label_maps(tables, self._target_names(tables[TRAIN], targets))
+        texts = select(texts, tables[TRAIN].columns.tolist(), "text column")
+        self._apply_label_maps(tables, self._target_names(tables[TRAIN], targets, texts), texts)
         needed = self._free_columns(tables[TRAIN]) + list(
             filter(None, (self.group_column, self.task_column, self.time_column))
         )
@@ -224,7 +182,9 @@ class LabelledDataModule(TaskDataModule):
         declared = [str(name) for name, kind in self.kinds.items() if kind_named(kind).label_type != "number"]
         return patterns_of(targets) if "*" in declared and targets else patterns_of(declared)
 
-    def _apply_label_maps(self, tables: Mapping[int, pd.DataFrame], targets: Sequence[str]) -> None:
+    def _apply_label_maps(
+        self, tables: Mapping[int, pd.DataFrame], targets: Sequence[str], texts: Collection[str]
+    ) -> None:
         """Type the columns that were read verbatim, since a label map or data.tags may name them."""
         label_maps: dict[str, dict[str, str]] = {}
         for pattern, cells in self.label_map.items():
@@ -239,7 +199,7 @@ class LabelledDataModule(TaskDataModule):
             if not self.task_column and Tags(Column.of(name, [tables[TRAIN]])).are_certain
         ]
         for table in tables.values():
-            for name in table.attrs["verbatim"].keys() & set(table.columns) - {self.task_column}:
+            for name in table.attrs["verbatim"].keys() & set(table.columns) - {self.task_column, *texts}:
                 declared = table[name].cat.categories if Column.of(name, [table]).declared_classes else ()
                 table[name] = self._reading.typed(table[name], declared, as_text=name in tags).array
 
@@ -275,110 +235,9 @@ class LabelledDataModule(TaskDataModule):
             )
         return names
 
-    def _column(self, name: str, tables: Mapping[int, pd.DataFrame]) -> Column:
-        """A target or a feature."""
-        column = Column.of(name, tables.values())
-        if names_splits(column):
-            raise InputError(
-                f"Column {name!r} names splits. Give it as --data.split_column or --data.ignore."
-            )
-        return column
-
-    def _read_labels(
-        self,
-        tables: Mapping[int, pd.DataFrame],
-        names: Sequence[str],
-        problems: Problems,
-        same_input: np.ndarray | None = None,
-    ) -> Labelled:
-        """A column with a fault goes to `problems`, and gives no task. See `Splitting` for `same_input`."""
-        splitting = self._splitting(tables, same_input)
-        if self.task_column:
-            return self._read_own_labels(self.task_column, splitting, names, problems)
-        kinds = by_name(self.kinds, names, "target in data.kinds")
-        targets, tags = self._read_targets(tables, names, kinds, problems)
-        targets = with_logarithms(targets, self.log_targets, names, problems)
-        split_of_row, groups = splitting.of_shared_rows(targets)
-        splits = rows_by_split(split_of_row)
-        if not problems:
-            summary.warn_of_minus_one(targets, [one for one in targets if one.column.name not in kinds])
-            targets = summary.learnable(targets, splits)
-            summary.describe(targets)
-            summary.warn_of_rare(targets, [splits["val"]] * len(targets))
-        labels = np.empty((sum(map(len, tables.values())), len(targets)), order="F")
-        for position, target in enumerate(targets):
-            labels[:, position] = target.labels
-        return Labelled(
-            [one.task for one in targets], labels, splits, asdict(replace(self._reading, tags=tags)), groups
-        )
-
-    def _read_own_labels(
-        self, task_column: str, splitting: Splitting, names: Sequence[str], problems: Problems
-    ) -> Labelled:
-        tables = splitting.tables
-        values: list[str] = []
-        codes = np.full(sum(map(len, tables.values())), -1)
-        with problems.of(task_column):
-            values, codes = read_values(task_column, Column.of(task_column, tables.values()).texts)
-            check_spellings(values)
-        tasks_column, targets = TaskColumn(task_column, list(names), values), []
-        known = [*names, *(tasks_column.task_name(value, name) for name in names for value in values)]
-        kinds = by_name(self.kinds, known, "target or task in data.kinds")
-        positive = by_name(self.positive, known, "target or task in data.positive")
-        for name in names:
-            with problems.of(name):
-                column = self._column(name, tables)
-                targets += read_own_targets(
-                    tasks_column, codes, column, kinds, positive, problems, self._reading.has_current_rules
-                )
-
-        targets = with_logarithms(targets, self.log_targets, known, problems)
-        splits, groups = splitting.of_own_rows(targets, codes, values)
-        targets = summary.learnable_own(targets, splits)
-        if problems:
-            return Labelled([], np.empty((len(codes), 0)), rows_by_split(splits), {})
-
-        summary.warn_of_minus_one(
-            targets, [one for one in targets if kinds.keys().isdisjoint((one.source, one.task.name))]
-        )
-        summary.describe_own(targets, splits)
-        kept = {one.value for one in targets}
-        tasks_column = replace(
-            tasks_column,
-            values=[value for value in values if value in kept],
-            left_out=[value for value in values if value not in kept],
-        )
-        labels, rows = as_examples(targets)
-        reading = asdict(replace(self._reading, task_column=asdict(tasks_column)))
-        return Labelled(
-            [one.task for one in targets], labels, rows_by_split(splits[rows]), reading, groups[rows], rows
-        )
-
-    def _read_targets(
-        self,
-        tables: Mapping[int, pd.DataFrame],
-        names: Sequence[str],
-        kinds: Mapping[str, str],
-        problems: Problems,
-    ) -> tuple[list[Target], dict[str, dict[str, Any]]]:
-        """Also gives `Reading.tags`."""
-        positive = by_name(self.positive, names, "target in data.positive")
-        listing_tags, legacy = select(self.tags, names, "target in data.tags"), self._reading.legacy
-        targets, stored_tags, taken = [], {}, set(tables[TRAIN].columns)
-        for name in names:
-            with problems.of(name):
-                column = self._column(name, tables)
-                tags = Tags(column) if name in listing_tags else None
-                if tags is None and not (legacy or name in kinds):
-                    tags = find_tags(column)
-                if tags is None:
-                    targets.append(read_target(column, kinds.get(name), positive.get(name), legacy))
-                    continue
-                tasks = task_names(name, tags, taken)
-                taken.update(tasks.values())
-                targets += [Target(Task(task), tags.flags(tag), column) for tag, task in tasks.items()]
-                stored_tags[name] = {"separator": tags.separator, "tasks": tasks}
-        return targets, stored_tags
+    def _read_labels(self, splitting: Splitting, names: Sequence[str], problems: Problems) -> Labelled:
+        settings = self.kinds, self.positive, self.tags, self.log_targets, self.task_column
+        return LabelReader(self._reading, *settings).read(splitting, names, problems)
 
     def _splitting(
         self, tables: Mapping[int, pd.DataFrame], same_input: np.ndarray | None = None

@@ -80,6 +80,24 @@ class Splitting:
         splits = draw_within_tasks(self.given, groups, by_value, self.fractions, self.seed)
         return self._stratified(splits, groups, class_codes(targets, len(codes))), groups
 
+    def report_copies(self, things: str, setting: str = "") -> None:
+        """Of the rows that `same_input` joins, which are copies of these things."""
+        if (copies := self.same_input) is None:
+            return
+        if self.drawn:
+            count = f"{len(copies) - copies.max() - 1:,}"
+            log.info("Copies of other %s (%s) stay in one split with them.%s", things, count, setting)
+        is_trained = np.isin(copies, copies[self.given == TRAIN])
+        leaks = {split: int((is_trained & (self.given == split)).sum()) for split in (VAL, TEST)}
+        if any(leaks.values()):
+            log.warning(
+                "The given splits leak: %d test rows and %d validation rows are copies of training %s. Remove "
+                "them, or let mtg draw the splits.",
+                leaks[TEST],
+                leaks[VAL],
+                things,
+            )
+
     def _column(self, name: str) -> Column:
         return Column.of(name, self.tables.values())
 

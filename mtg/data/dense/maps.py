@@ -15,8 +15,8 @@ from mtg.data.dense.folders import MapFiles
 from mtg.data.dense.settings import MapSettings
 from mtg.data.folders.store import Store
 from mtg.data.images.cache import CachedImages, cached
-from mtg.data.images.decoding import IMAGES
-from mtg.data.images.rasters import Raster, TooLargeError, read_header, read_raster, turned
+from mtg.data.images.decoding import IMAGES, header_of
+from mtg.data.images.rasters import Header, Raster, TooLargeError, read_raster, turned
 from mtg.errors import InputError
 from mtg.tasks import Normals
 
@@ -66,7 +66,8 @@ class MapReader:
         return cached(what, selection, (_DECODING, stamps), shape, self._dtype, blocks, self.doubts.notes)
 
     def _labels(self, name: str, files: MapFiles) -> np.ndarray:
-        raster = self._fitting(name, files.image, "The map")
+        header = _header(self._store, files.image)
+        raster = self._fitting(name, files.image, header, "The map")
         known: np.ndarray = np.ones(raster.values.shape[:2], bool)
         if (
             raster.no_data not in self._settings.class_names
@@ -75,9 +76,8 @@ class MapReader:
             known &= ~lacking
             self.doubts.no_data.add(f"{raster.no_data:g}")
         if files.mask:
-            known &= (
-                self._fitting(files.mask, files.image, f"Its mask {files.mask}").values[..., :3].any(axis=-1)
-            )
+            mask = self._fitting(files.mask, files.image, header, f"Its mask {files.mask}")
+            known &= mask.values[..., :3].any(axis=-1)
         labels = np.full((*known.shape, self._shape[-1]), np.nan, np.float32)
         if self._classes:
             labels[known] = self._classes.positions(raster, known, name)
@@ -123,14 +123,14 @@ class MapReader:
             "coloured picture of them, or set the task's `kind` and `channels`."
         )
 
-    def _fitting(self, name: str, image: str, what: str) -> Raster:
+    def _fitting(self, name: str, image: str, header: Header, what: str) -> Raster:
         """A map or a mask, turned so that it lies on its upright image."""
-        raster, (size, of_image) = self._stored(name), _header(self._store, image)
+        raster, (size, of_image) = self._stored(name), header
         orientation, setting = raster.orientation, f"data.maps.{self._task.name}.upright"
         is_in_doubt = orientation == 1 and of_image != 1 and self._settings.upright is None
         if orientation == 1 and self._settings.upright is False:
             orientation = of_image
-        values, shown = turned(raster.values, orientation), size[::-1] if of_image >= 5 else size
+        values, shown = turned(raster.values, orientation), header.upright_size
         if values.shape[:2] != shown:
             fix = "Put its channels last." if values.shape[1:] == shown else "Save both at one size."
             if orientation == 1 and values.shape[:2] == size:
@@ -169,15 +169,14 @@ class MapReader:
 def usual_size(store: Store, names: Sequence[str]) -> tuple[int, int]:
     """The height and width that half of the images have, or else the median by area."""
     headers = (_header(store, name) for name in names[:: len(names) // _IMAGES_SAMPLED + 1])
-    sizes = sorted((size[::-1] if orientation >= 5 else size for size, orientation in headers), key=math.prod)
+    sizes = sorted((header.upright_size for header in headers), key=math.prod)
     commonest, count = Counter(sizes[::-1]).most_common(1)[0]
     return commonest if 2 * count >= len(sizes) else sizes[len(sizes) // 2]
 
 
-def _header(store: Store, name: str) -> tuple[tuple[int, int], int]:
+def _header(store: Store, name: str) -> Header:
     try:
-        with warnings.catch_warnings(action="ignore"), store.open(name) as file:
-            return read_header(file)
+        return header_of(store.open, name)
     except TooLargeError as error:
         raise InputError(f"The image {store.path / name} {error}. Replace or remove it.") from None
     except Exception as error:  # a damaged file can fail in any of the decoders' ways

@@ -18,8 +18,8 @@ from mtg.data.dense.labels import MapLabels
 from mtg.data.dense.maps import MapReader
 from mtg.data.dense.settings import read_settings
 from mtg.data.folders.split_folders import scored_split
-from mtg.data.folders.store import Store, store_at
-from mtg.data.images.decoding import report, upright_size
+from mtg.data.folders.store import Opener, Store, store_at
+from mtg.data.images.decoding import header_of, report
 from mtg.data.images.preprocessor import ImageReader, PicturePreprocessor
 from mtg.data.labels import Labels
 from mtg.data.preprocessor import Reader
@@ -63,7 +63,7 @@ class _DenseReader(ImageReader):
         images = (
             image for path in self.request.paths or () for image in self.preprocessor.images_in(path).items()
         )
-        return {name: partial(upright_size, *source) for name, source in images}
+        return {name: partial(_upright_size, *source) for name, source in images}
 
     def with_maps(self, tasks: Sequence[Task]) -> tuple[Iterable[Inputs], Labels]:
         if len(paths := self.request.paths or []) != 1:
@@ -132,3 +132,7 @@ class _MapsOnDisk:
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         return self.reader.read([self.files[row] for row in rows])
+
+
+def _upright_size(opener: Opener, name: str) -> tuple[int, int]:
+    return header_of(opener, name).upright_size

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from math import inf
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
-from mtg.data.dense.classes import colour_names, colour_of, mirror_classes, unpacked
+from mtg.data.dense.classes import colour_names, colour_of, mirror_classes, read_colour_table, unpacked
+from mtg.data.folders.store import Store
 from mtg.errors import InputError, unknown
 from mtg.tasks import Depth, Normals, PerPixelKind, PixelRegression, Segmentation, Task, kind_named
 from mtg.tasks.segmentation import MAX_PIXEL_CLASSES
@@ -207,3 +209,17 @@ def _without_effect(kind: PerPixelKind) -> list[str]:
         PixelRegression: classes,
     }
     return unused.get(type(kind), [])
+
+
+def colour_table_of(entry: Any) -> str | None:
+    classes = entry.get("classes") if isinstance(entry, Mapping) else None
+    return classes if isinstance(classes, str) and Path(classes).suffix else None
+
+
+def stored_entry(entry: Any, store: Store, top: str) -> Any:
+    """An entry of data.maps as JSON holds it: with its colour table read, and text as its classes' keys."""
+    if file := colour_table_of(entry):
+        return entry | {"classes": read_colour_table(store, top, file)}
+    if isinstance(entry, Mapping) and isinstance(classes := entry.get("classes"), Mapping):
+        return {**entry, "classes": {str(key): value for key, value in classes.items()}}
+    return entry

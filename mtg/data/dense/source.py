@@ -10,18 +10,20 @@ import numpy as np
 
 from mtg.data.batch import Batch
 from mtg.data.columns.column import Column
+from mtg.data.columns.labelled import Labelled
 from mtg.data.columns.problems import Problems
-from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
+from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, read_splits, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
-from mtg.data.dense.classes import mirror_classes, read_colour_table
+from mtg.data.dense.classes import mirror_classes
 from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.labels import MapLabels
 from mtg.data.dense.maps import MapReader, usual_size
 from mtg.data.dense.preprocessor import DensePreprocessor
-from mtg.data.dense.settings import read_settings
+from mtg.data.dense.settings import colour_table_of, read_settings, stored_entry
 from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
+from mtg.data.folders.split_folders import cut_by_splits
 from mtg.data.folders.store import store_at
 from mtg.data.images.cache import cached_images, chosen_range
 from mtg.data.images.decoding import IMAGES, bands_of, check_range, check_size
@@ -94,22 +96,15 @@ class Dense(LabelledDataModule):
         )
         check_range(pixel_range)
         self.bands, self.pixel_range = bands_of(bands), pixel_range
-        read_settings({name: entry for name, entry in self.maps.items() if not _colour_table(entry)})
+        read_settings({name: entry for name, entry in self.maps.items() if not colour_table_of(entry)})
 
     def load(self) -> Examples:
         if not self.root:
             raise InputError("The data's folder is not set. Give it with --data.root DIR.")
         store, is_current = store_at(Path(self.root).expanduser(), IMAGES), self._reading.has_current_rules
         folders = MapFolders(store, self.images, is_current)
-        images, maps = folders.images(), dict(self._maps(folders))
-        for name, entry in maps.items():
-            if file := _colour_table(entry):
-                maps[name] = entry | {"classes": read_colour_table(store, folders.top, file)}
-            elif isinstance(entry, Mapping) and isinstance(classes := entry.get("classes"), Mapping):
-                maps[name] = {
-                    **entry,
-                    "classes": {str(key): value for key, value in classes.items()},
-                }  # for JSON
+        images = folders.images()
+        maps = {name: stored_entry(entry, store, folders.top) for name, entry in self._maps(folders).items()}
         if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
@@ -193,28 +188,27 @@ class Dense(LabelledDataModule):
         )
         file_column = tidy(self.file_column or "") or index.guess_column(table)
         present: dict[str, None] = {}
-        table = index.rows_present(table, file_column, present)
+        table, listed_images = index.rows_present(table, file_column, present)
         if unlisted := [name for name in images if name not in present]:
             log.warning(
                 "Images that the table does not list, so left out (%d), such as %s",
                 len(unlisted),
                 unlisted[0],
             )
-        splits = self._folder_splits(folders, list(present))
+        splits = self._folder_splits(folders, listed_images)
         if self.split_column and self.split_column in table and (splits != TRAIN).any():
             if (read_splits(Column.of(self.split_column, [table])) != splits).any():
                 log.warning(
                     "The column %r gives the splits, and the folders say otherwise.", self.split_column
                 )
             splits = np.full_like(splits, TRAIN)
-        tables = {split: table[splits == split] for split in (TRAIN, VAL, TEST) if (splits == split).any()}
-        images = np.array(list(present))[splits.argsort(kind="stable")].tolist()
+        tables, images = cut_by_splits(table, listed_images, splits)
         if not (self.targets or self._free_columns(table, [file_column])):
             splits, groups = self._splitting(tables).of_shared_rows([])
             return images, self._without_tasks(rows_by_split(splits), groups), file_column
         with Problems() as problems:
             labelled = self._read_labels(
-                tables, self._target_names(table, self.targets, [file_column]), problems
+                self._splitting(tables), self._target_names(table, self.targets, [file_column]), problems
             )
         return images, labelled, file_column
 
@@ -222,11 +216,6 @@ class Dense(LabelledDataModule):
         return Labelled(
             [], np.empty((sum(map(len, splits.values())), 0)), splits, asdict(self._reading), groups
         )
-
-
-def _colour_table(entry: Any) -> str | None:
-    classes = entry.get("classes") if isinstance(entry, Mapping) else None
-    return classes if isinstance(classes, str) and Path(classes).suffix else None
 
 
 def _describe_flip(task: Task) -> None:

@@ -82,14 +82,10 @@ class FileNames:
             )
         return best
 
-    def of_rows(self, table: pd.DataFrame, file_column: str) -> list[str]:
-        """The file of each of `rows_present`."""
-        return [self.matches(cell)[0] for cell in texts(table[file_column])]
-
     def rows_present(
         self, table: pd.DataFrame, file_column: str, present: dict[str, None], repeats: bool = False
-    ) -> pd.DataFrame:
-        """The rows whose file exists. Their files are added to `present`, in order. `repeats` allows one twice."""
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The rows whose file exists, and those files, which are added to `present`. `repeats` allows one twice."""
         if file_column not in table.columns:
             raise unknown("column", file_column, table.columns)
         cells = texts(table[file_column]).fillna("").tolist()
@@ -115,4 +111,4 @@ class FileNames:
                 source,
                 cells[found.index(None)],
             )
-        return table[[name is not None for name in found]]
+        return table[[name is not None for name in found]], [name for name in found if name]

@@ -217,8 +217,7 @@ class FolderReader(Reader):
             table = table.assign(**{_INDEX: table.index.map(str)})  # a DataFrame's may name the files
         column = self.preprocessor.file_column
         column = column if column and column in table else index.guess_column(table, repeats)
-        table = index.rows_present(table, column, {}, repeats)
-        return table, index.of_rows(table, column)
+        return index.rows_present(table, column, {}, repeats)
 
     def _decoded(self, names: list[str]) -> Iterator[Inputs]:
         return (

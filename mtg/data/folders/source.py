@@ -20,7 +20,7 @@ from mtg.data.examples import Examples, Rows
 from mtg.data.folders.class_folders import FILE, SPLIT, label_table
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.preprocessor import FilePreprocessor, FolderPreprocessor
-from mtg.data.folders.split_folders import by_folder, place_files
+from mtg.data.folders.split_folders import by_folder, cut_by_splits, place_files
 from mtg.data.folders.store import FileType, Store, open_store, skipped_files
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
@@ -71,9 +71,10 @@ class FolderSource(LabelledDataModule):
         files: dict[str, None] = {}
         if store.others:
             log.info("%s", skipped_files(store))
-        tables = {
-            split: index.rows_present(table, file_column, files, repeats) for split, table in tables.items()
-        }
+        named: list[str] = []
+        for split, table in tables.items():
+            tables[split], found = index.rows_present(table, file_column, files, repeats)
+            named += found
         if unlisted := [name for name in store.names if name not in files]:
             log.info(
                 "%ss without a row of labels, so left out (%d), such as %s. They lie in: %s",
@@ -82,16 +83,14 @@ class FolderSource(LabelledDataModule):
                 unlisted[0],
                 by_folder(unlisted),
             )
-        named = np.array(
-            [name for table in tables.values() for name in index.of_rows(table, file_column)], object
-        )
-        if (splits := self._folder_splits(tables, named.tolist())) is not None:
-            tables = {split: tables[TRAIN][splits == split] for split in np.unique(splits).tolist()}
-            named = named[splits.argsort(kind="stable")]
-        rows, distinct = pd.factorize(named)  # each row's file: several tasks may have one
+        if (splits := self._folder_splits(tables, named)) is not None:
+            tables, named = cut_by_splits(tables[TRAIN], named, splits)
+        rows, distinct = pd.factorize(np.array(named, object))  # each row's file: several tasks may have one
         with Problems() as problems:
             targets = self._target_names(tables[TRAIN], self.targets, [file_column])
-            labelled = self._read_labels(tables, targets, problems, None if self.group_column else rows)
+            labelled = self._read_labels(
+                self._splitting(tables, None if self.group_column else rows), targets, problems
+            )
         if labelled.rows is not None:
             labelled = replace(labelled, rows=rows[labelled.rows])
         # Faulty labels should not wait for the decoding.

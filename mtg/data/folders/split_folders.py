@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mtg.data.columns.splits import TEST, TRAIN, is_split_name, split_named
 from mtg.errors import listed
@@ -68,3 +69,11 @@ def scored_split(splits: np.ndarray, root: Path) -> np.ndarray:
             "test" if TEST in splits else "validation",
         )
     return splits == splits.max()
+
+
+def cut_by_splits(
+    table: pd.DataFrame, files: Sequence[str], splits: np.ndarray
+) -> tuple[dict[int, pd.DataFrame], list[str]]:
+    """A table for each split that has rows, and the rows' files in that order."""
+    tables = {split: table[splits == split] for split in np.unique(splits).tolist()}
+    return tables, [files[row] for row in splits.argsort(kind="stable")]

@@ -5,16 +5,14 @@ import json
 import logging
 import math
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from filelock import FileLock
-from rich.console import Console
-from rich.progress import track
 
+from mtg.data.caching import cache_folder, with_progress
 from mtg.data.folders.store import Store
 from mtg.data.images.decoding import Bands, Decoder, Note, Size, report, sides
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe, range_for
@@ -150,15 +148,6 @@ def measured_range(store: Store, names: Sequence[str], bands: Bands = None) -> P
     return range_for(*values) if values else None
 
 
-def cache_folder() -> Path:
-    if chosen := os.environ.get("MTG_CACHE"):
-        return Path(chosen).expanduser().absolute()
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches" / "mtg"
-    usual = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(usual or Path.home() / ".cache") / "mtg"
-
-
 def _opened(path: Path) -> CachedImages | None:
     try:
         return CachedImages(path)
@@ -174,13 +163,11 @@ def _build(
 ) -> None:
     size = max(8, _BLOCK_BYTES // (math.prod(shape[1:]) * dtype.itemsize))
     rows = [slice(start, start + size) for start in range(0, shape[0], size)]
-    console = Console(stderr=True)
-    shown = track(rows, "Decoding", console=console, transient=True, disable=not console.is_terminal)
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.lib.format.write_array_header_1_0(
             file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
         )
-        for block in blocks(shown):
+        for block in blocks(with_progress(rows, "Decoding")):
             file.write(np.ascontiguousarray(block, dtype).data)
 
 

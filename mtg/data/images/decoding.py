@@ -67,11 +67,9 @@ def sides(size: Size) -> tuple[int, int]:
     return (size, size) if isinstance(size, int) else size
 
 
-def upright_size(opener: Opener, name: str) -> tuple[int, int]:
-    """An image's own height and width, as `Decoder` turns it."""
+def header_of(opener: Opener, name: str) -> rasters.Header:
     with warnings.catch_warnings(action="ignore"), opener(name) as file:
-        size, orientation = rasters.read_header(file)
-    return size[::-1] if orientation >= 5 else size
+        return rasters.read_header(file)
 
 
 class Decoder:

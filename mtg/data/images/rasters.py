@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -75,15 +75,25 @@ def read_raster(file: IO[bytes]) -> Raster:
         return raster_of(image, file)
 
 
-def read_header(file: IO[bytes]) -> tuple[tuple[int, int], int]:
+class Header(NamedTuple):
     """The stored height and width, and the EXIF orientation."""
+
+    size: tuple[int, int]
+    orientation: int
+
+    @property
+    def upright_size(self) -> tuple[int, int]:
+        return self.size[::-1] if self.orientation >= 5 else self.size
+
+
+def read_header(file: IO[bytes]) -> Header:
     if is_tiff(file):
         with tifffile.TiffFile(file) as tiff:
-            return _tiff_shape(tiff)[:2], _tiff_orientation(tiff)
+            return Header(_tiff_shape(tiff)[:2], _tiff_orientation(tiff))
     if is_array(file):
-        return read_raster(file).values.shape[:2], 1
+        return Header(read_raster(file).values.shape[:2], 1)
     with opened(file) as image:
-        return image.size[::-1], _orientation(image)
+        return Header(image.size[::-1], _orientation(image))
 
 
 def turned(values: np.ndarray, orientation: int) -> np.ndarray:

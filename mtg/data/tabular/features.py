@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shlex
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -170,7 +171,7 @@ def _check_not_identifiers(column: Column, values: np.ndarray | None) -> None:
         if values is None and column.share_like(_SENTENCE) > 0.5:
             raise InputError(
                 f"Column {column.name!r} holds free text, which a table's model cannot read. Add it to "
-                "--data.ignore, or see examples/tweeteval.py for a model that reads text."
+                f"--data.ignore, or learn from it with --config text --data.text {shlex.quote(column.name)}."
             )
         flag = "--data.categorical" if values is None else "--data.numeric"
         raise InputError(

@@ -1,6 +1,7 @@
 """New rows for a model that was trained on a table."""
 
 import logging
+from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -29,7 +30,27 @@ _ROWS_CHECKED = 1000
 
 
 @dataclass(frozen=True)
-class TablePreprocessor(Preprocessor):
+class RowPreprocessor(Preprocessor):
+    """Its examples are the rows of tables, and are named "file:row"."""
+
+    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
+        for path in inputs:
+            for rows, batch in self.encoded(self.chunks(path), batch_size):
+                yield [f"{path}:{row}" for row in rows.index], batch
+
+    @abstractmethod
+    def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        """The table in pieces for `encoded`. The columns in `verbatim` are the text that the file holds."""
+
+    @abstractmethod
+    def encoded(
+        self, chunks: Iterable[pd.DataFrame], batch_size: int
+    ) -> Iterator[tuple[pd.DataFrame, Inputs]]:
+        """Batches of (the rows as they were read, what the model takes)."""
+
+
+@dataclass(frozen=True)
+class TablePreprocessor(RowPreprocessor):
     """Reads table files, finding the features by name. An example is named "file:row".
 
     >>> age = {"name": "age", "kind": "number", "marks_gaps": False, "mean": 40.0, "std": 10.0}
@@ -45,13 +66,7 @@ class TablePreprocessor(Preprocessor):
     features: list[Feature]
     reading: dict[str, Any] = field(default_factory=dict)
 
-    def batches(self, inputs: Sequence[Path], batch_size: int) -> Iterator[tuple[list[str], Tensor]]:
-        for path in inputs:
-            for rows, batch in self.encoded(self.chunks(path), batch_size):
-                yield [f"{path}:{row}" for row in rows.index], batch
-
     def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
-        """The table in pieces for `encoded`. The columns in `verbatim` are the text that the file holds."""
         reading, names = Reading(**self.reading), {feature["name"] for feature in self.features}
         # A declared category may be spelled like a missing value.
         spelled = [
@@ -65,7 +80,6 @@ class TablePreprocessor(Preprocessor):
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int
     ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
-        """Batches of (the rows as they were read, what the model takes)."""
         reported: set[str] = set()
         far: dict[str, list[Any]] = {}
         chunk = None
@@ -128,8 +142,9 @@ class TablePreprocessor(Preprocessor):
             )
 
 
-class _TableReader(Reader):
-    preprocessor: TablePreprocessor
+class RowReader(Reader):
+    """For a `RowPreprocessor`. A table may hold its rows' tasks and labels."""
+
     has_small_inputs = True
 
     @cached_property
@@ -149,6 +164,11 @@ class _TableReader(Reader):
         tables = [join_chunks(self.preprocessor.chunks(source, columns)) for source in self.request.tables]
         return LabelledInputs(self._encoded(tables), tables) if tables else super()._holding_labels(columns)
 
+    def _encoded(self, chunks: Iterable[pd.DataFrame]) -> Iterator[Inputs]:
+        return (inputs for _, inputs in self.preprocessor.encoded(chunks, self.request.batch_size))
+
+
+class _TableReader(RowReader):
     def _check_array(self, array: np.ndarray | Tensor) -> None:
         advice = "Give a DataFrame with the training columns, which mtg encodes."
         if isinstance(array, np.ndarray) and array.dtype.kind not in "biuf":
@@ -159,9 +179,6 @@ class _TableReader(Reader):
             raise InputError(f"The model takes inputs of shape {shape}, found {found}. {advice}")
         if self.preprocessor.looks_raw(np.array(array[:_ROWS_CHECKED].tolist(), float)):
             log.warning("An array is taken as already encoded, and this one plainly is not. %s", advice)
-
-    def _encoded(self, chunks: Iterable[pd.DataFrame]) -> Iterator[Inputs]:
-        return (inputs for _, inputs in self.preprocessor.encoded(chunks, self.request.batch_size))
 
 
 def _is_raw(values: np.ndarray, mean: float, std: float) -> bool:

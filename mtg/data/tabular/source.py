@@ -12,10 +12,11 @@ import pandas as pd
 from mtg.data.columns.column import Column
 from mtg.data.columns.copies import find_copies
 from mtg.data.columns.dates import holds_dates, holds_numeric_dates
+from mtg.data.columns.labelled import checked_column
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.selection import patterns_of, select
-from mtg.data.columns.source import Labelled, LabelledDataModule, TableSource, is_given
-from mtg.data.columns.splits import TEST, TRAIN, VAL, Splitting
+from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
+from mtg.data.columns.splits import TRAIN, Splitting
 from mtg.data.examples import Examples
 from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
 from mtg.data.tabular.preprocessor import TablePreprocessor
@@ -79,22 +80,29 @@ class Table(LabelledDataModule):
         )
         names = self._target_names(tables[TRAIN], self.targets)
         others = self._free_columns(tables[TRAIN], names)
-        copies = self._copies(tables, others, names)
+        splitting = self._splitting(tables, self._copies(tables, others, names))
         with Problems() as problems:
-            labelled = self._read_labels(tables, names, problems, copies)
+            labelled = self._read_labels(splitting, names, problems)
             features = self._fit_features(tables, others, labelled.training_rows, problems)
-        self._warn_of_leaks(self._splitting(tables), copies, features)
-        if self._sizes_batches and self.task_column and self.batch_size == _USUAL_BATCH:
-            self.batch_size = self._batch_size_for(labelled)
+        self._warn_of_dates(splitting, features)
+        splitting.report_copies("rows", " data.group_copies sets that.")
         inputs = EncodedRows(features, list(tables.values()))
         source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
         return labelled.examples(inputs, TablePreprocessor(features, labelled.reading), source)
 
-    def _batch_size_for(self, labelled: Labelled) -> int:
-        """Two rows of each task, as far as an epoch keeps steps enough."""
-        size, most = _USUAL_BATCH, min(_LARGEST_BATCH, len(labelled.splits["train"]) // _FEWEST_STEPS)
-        while self._reading.has_current_rules and size < 2 * len(labelled.tasks) and 2 * size <= most:
-            size *= 2
+    @property
+    def rows_per_step(self) -> int:
+        """By default two rows of each task, as far as an epoch keeps steps enough."""
+        size = self.batch_size
+        if (
+            self._sizes_batches
+            and self.task_column
+            and size == _USUAL_BATCH
+            and self._reading.has_current_rules
+        ):
+            most = min(_LARGEST_BATCH, len(self.examples.splits["train"]) // _FEWEST_STEPS)
+            while size < 2 * len(self.examples.tasks) and 2 * size <= most:
+                size *= 2
         return size
 
     def _copies(
@@ -108,9 +116,7 @@ class Table(LabelledDataModule):
             *([Column.of(name, tables.values()) for name in names] for names in (inputs, targets))
         )
 
-    def _warn_of_leaks(
-        self, splitting: Splitting, copies: np.ndarray | None, features: Sequence[Feature]
-    ) -> None:
+    def _warn_of_dates(self, splitting: Splitting, features: Sequence[Feature]) -> None:
         dates = [
             feature["name"]
             for feature in features
@@ -122,22 +128,6 @@ class Table(LabelledDataModule):
                 "To test on the latest rows, give --data.time_column %s.",
                 listed(map(repr, dates)),
                 shlex.quote(dates[0]),
-            )
-        if copies is None:
-            return
-        if splitting.drawn:
-            count = f"{len(copies) - copies.max() - 1:,}"
-            log.info(
-                "Copies of other rows (%s) stay in one split with them. data.group_copies sets that.", count
-            )
-        is_trained = np.isin(copies, copies[splitting.given == TRAIN])
-        leaks = {split: int((is_trained & (splitting.given == split)).sum()) for split in (VAL, TEST)}
-        if any(leaks.values()):
-            log.warning(
-                "The given splits leak: %d test rows and %d validation rows are copies of training rows. Remove "
-                "them, or let mtg draw the splits.",
-                leaks[TEST],
-                leaks[VAL],
             )
 
     def _fit_features(
@@ -157,7 +147,7 @@ class Table(LabelledDataModule):
         fitted = {}
         for name in names:
             with problems.of(name):
-                column = self._column(name, tables)
+                column = checked_column(name, tables)
                 fitted[name] = fit_feature(
                     column, kinds.get(name), train, self._reading.legacy, self._reading.has_current_rules
                 )

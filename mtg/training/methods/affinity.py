@@ -15,6 +15,7 @@ from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
 from mtg.models.model_set import ModelSet
 from mtg.models.trunk import Trunk
 from mtg.tasks.task import alike, output_positions
+from mtg.training.distributed import summed
 
 _MOST_GRADIENT_VALUES = 2**25  # held at once
 _MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first examples are measured
@@ -26,6 +27,30 @@ def task_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     """m×m: how much two tasks read the same evidence, summed over the examples."""
     with evaluating(models):
         return models.layout.affinity(models, model, inputs, partial(_by_gradients, models, model))
+
+
+@torch.no_grad()
+def answer_affinity(models: ModelSet, inputs: Inputs) -> Tensor:
+    """m×m: how alike two tasks' answers under the first model vary over the batch of all processes.
+
+    That is their linear CKA (Kornblith et al. 2019), which takes one forward pass for all tasks.
+    """
+    inputs, task = models.layout.split(inputs)
+    with evaluating(models):
+        answers = models.heads[0](models.features_of(0, models.stem(inputs), task)).float()
+    widths = torch.tensor(models.layout.widths)
+    owners = (
+        nn.functional.one_hot(torch.arange(len(widths)).repeat_interleave(widths)).float().to(answers.device)
+    )
+    sizes = owners.sum(dim=0)
+    answers = (
+        answers - answers @ (owners / sizes * (sizes > 1)) @ owners.T
+    )  # a shift of all classes means nothing
+    totals = summed(torch.cat([answers, torch.ones_like(answers[:, :1])], dim=1).sum(dim=0))
+    centred = answers - totals[:-1] / totals[-1]
+    alignment = owners.T @ summed(centred.T @ centred).square() @ owners
+    lengths = alignment.diagonal().sqrt().clamp(min=1e-12)
+    return alignment / lengths / lengths[:, None]
 
 
 def _by_gradients(models: ModelSet, model: int, inputs: Inputs) -> Tensor:

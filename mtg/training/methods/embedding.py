@@ -31,5 +31,8 @@ class Embedding(Mtl):
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         backbone, stem, *_ = given.split()
-        arguments = {"backbone": backbone, "stem": stem, "size": self.size, "layers": self.layers}
-        return Networks({"class_path": "mtg.models.task_embedding.TaskEmbedding", "init_args": arguments})
+        inner, outer = (None, stem) if given.is_adapter else (stem, None)  # frozen layers stay as they are
+        arguments = {"backbone": backbone, "stem": inner, "size": self.size, "layers": self.layers}
+        return Networks(
+            {"class_path": "mtg.models.task_embedding.TaskEmbedding", "init_args": arguments}, outer
+        )

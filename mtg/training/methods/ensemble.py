@@ -6,6 +6,7 @@ import torch
 
 from mtg.models import ModelSet
 from mtg.models.ensemble import SideBySide
+from mtg.models.frozen import FrozenStem
 from mtg.models.networks import Networks, without_pretraining
 from mtg.training.method import Cost, Search
 from mtg.training.methods.equal_cost import TOLERANCE, EqualCost, nearest_width, warn_if_unequal
@@ -17,8 +18,8 @@ _SEEDS_APART = 1_000_003  # so that the ensembles of a study's seeds share no me
 class Ensemble(EqualCost):
     """Trains naive MTL from K seeds, each to its own best epoch, and averages their logits or values.
 
-    Members share nothing. So where the K models share a trunk or a stem, the members are made narrower to cost
-    the same, or else fewer.
+    Members share nothing that trains. So where the K models share a trunk or a stem, the members are made narrower
+    to cost the same, or else fewer.
 
     Example:
         mtg.fit(method="ensemble")
@@ -38,9 +39,16 @@ class Ensemble(EqualCost):
                 groups = max(round(target / cost(given, 1)), 1)
                 warn_if_unequal(groups * cost(given, 1) / target)
         self._is_given = self._member == given
-        backbone, stem = map(without_pretraining, self._member.split()[:2])  # trained weights replace them
+        backbone, stem = self._member.split()[:2]
+        if given.is_adapter:
+            stem, frozen = None, stem
+        else:
+            backbone, stem, frozen = (
+                *map(without_pretraining, (backbone, stem)),
+                None,
+            )  # trained weights replace them
         arguments = {"backbones": [backbone] * groups, "stems": stem and [stem] * groups, "maps": maps}
-        return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments})
+        return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments}, frozen)
 
     def search(self, search: Search, models: ModelSet) -> None:
         joined, heads = cast(SideBySide, models.backbones[0]), []
@@ -48,7 +56,8 @@ class Ensemble(EqualCost):
         name = "mtl" if self._is_given else f"member-of-{size}-weights"
         for number, (stem, backbone) in enumerate(zip(joined.stems, joined.backbones, strict=True)):
             member = search.train(name, Mtl(), 1, search.seed + number * _SEEDS_APART, self._member).models
-            stem.load_state_dict(member.stem.state_dict())
+            if not isinstance(member.stem, FrozenStem):
+                stem.load_state_dict(member.stem.state_dict())
             backbone.load_state_dict(member.backbones[0].state_dict())
             heads.append(member.heads[0])
             models.linear_path = member.linear_path

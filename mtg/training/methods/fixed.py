@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ class FixedInAdvance(Method):
         self.register_buffer("trains", torch.ones(len(tasks), models, dtype=torch.bool))
         self.register_buffer("servers", torch.zeros(len(tasks), dtype=torch.long))
         self._pairs: Tensor | None = None
-        self.register_load_state_dict_post_hook(_forget_pairs)
+        self.register_load_state_dict_post_hook(forget_pairs)
 
     def fix(self, grouping: Grouping) -> None:
         if len(grouping.groups) != self.models:
@@ -57,7 +58,7 @@ class FixedInAdvance(Method):
         return Grouping(super().grouping(assignment).groups, trained)
 
 
-def _forget_pairs(method: FixedInAdvance, _: object) -> None:
+def forget_pairs(method: Any, _: object) -> None:
     method._pairs = None
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from mtg.data.batch import Batch
 from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
-from mtg.training.methods.affinity import task_affinity
+from mtg.training.methods.affinity import answer_affinity, task_affinity
 from mtg.training.module import GroupingModule
 
 _STEPS, _MOST_STEPS = 6, 24
@@ -31,6 +32,8 @@ class Probe(Callback):
     spread over the last half of the steps so far. It is enough that most tasks are learned, since overfitting blurs
     a later measurement. The later looks then call `reconsider`.
 
+    With `branches`, only the first model has trained so far. It is measured, and the others become copies of it.
+
     A run may be far longer than its data needs, and the loss jumps after the probe until μ has fallen. So
     early stopping waits for both. When the validation loss stalls before then, the probe runs at once and
     `schedule` is cut short. Without early stopping, `patience` stalls before the probe do the same.
@@ -40,12 +43,13 @@ class Probe(Callback):
         self,
         at: Sequence[float],
         report: Callable[[np.ndarray, np.ndarray], None],
-        reconsider: Callable[[ModelSet, TaskDataModule], None],
+        reconsider: Callable[[ModelSet, TaskDataModule], None] | None,
         schedule: MuSchedule,
         patience: int | None,
+        branches: bool = False,
     ) -> None:
         self._at, self._report, self._schedule, self._patience = at, report, schedule, patience
-        self._reconsider = reconsider
+        self._reconsider, self._branches = reconsider, branches
         self._sums: dict[str, Tensor] = {}
         self._constants: Tensor | None = None
         self._all_learned = False
@@ -63,7 +67,12 @@ class Probe(Callback):
             return
         shares_examples, data = module.models.layout.measures_every_task, getattr(trainer, "datamodule", None)
         if self._all_learned:
-            if steps_left == 0 and not shares_examples and isinstance(data, TaskDataModule):
+            if (
+                steps_left == 0
+                and self._reconsider
+                and not shares_examples
+                and isinstance(data, TaskDataModule)
+            ):
                 self._reconsider(module.models, data)
             return
         self._measure(trainer, module, batch, steps_left)
@@ -74,6 +83,8 @@ class Probe(Callback):
             self._starts_afresh = True
             self._schedule.cut_short |= self._hurried_to is not None
             self._report(sums["affinity"].double().numpy(), learned)
+            if self._branches:
+                _copy_first_model(module.models, trainer.optimizers[0])
 
     def _measure(self, trainer: Trainer, module: GroupingModule, batch: Batch, steps_left: int) -> None:
         measured, models = {}, module.models
@@ -84,7 +95,11 @@ class Probe(Callback):
         count, apart = self._batches(trainer, models)
         batches_left, between = divmod(steps_left, apart)
         if batches_left < count and not between:
-            measured["affinity"] = summed(task_affinity(models, batches_left % len(models), batch[0]))
+            measured["affinity"] = (
+                answer_affinity(models, batch[0])
+                if self._branches
+                else summed(task_affinity(models, batches_left % len(models), batch[0]))
+            )
         self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
 
     def _batches(self, trainer: Trainer, models: ModelSet) -> tuple[int, int]:
@@ -92,8 +107,8 @@ class Probe(Callback):
         if models.layout.measures_every_task or self._hurried_to is not None:
             return _STEPS, 1
         affordable = int(trainer.estimated_stepping_batches / (4 * len(models.tasks)))
-        count = min(max(affordable, _STEPS), _MOST_STEPS)
-        return count, max(self._steps(trainer)[0] // (2 * count), 1)
+        count = _MOST_STEPS if self._branches else min(max(affordable, _STEPS), _MOST_STEPS)
+        return count, max(self._steps(trainer)[0] // ((4 if self._branches else 2) * count), 1)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_validating_a_fit(trainer):
@@ -158,3 +173,17 @@ def _excess(module: GroupingModule, batch: Batch, constants: Tensor) -> Tensor:
     constant = models.layout.repeated(constants.to(losses), targets)
     baseline, labelled = module.loss_matrix(constant, targets)
     return (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled
+
+
+@torch.no_grad()
+def _copy_first_model(models: ModelSet, optimizer: torch.optim.Optimizer) -> None:
+    """With its optimiser's state, so that the copies go on as it would."""
+    for first, *others in (models.backbones, models.heads):
+        for other in others:
+            for source, target in zip(first.buffers(), other.buffers(), strict=True):
+                target.copy_(source)
+            for source, target in zip(first.parameters(), other.parameters(), strict=True):
+                if target is not source:
+                    target.copy_(source)
+                    if source in optimizer.state:
+                        optimizer.state[target] = deepcopy(optimizer.state[source])

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import torch
 
 from mtg.data import TaskDataModule
-from mtg.data.batch import OwnTargets, to_device
+from mtg.data.batch import tensors_of, to_device
 from mtg.layouts.peers import best_ridge, peer_weights, unit_spread
 from mtg.models import ModelSet
 from mtg.training.methods.affinity import evaluating
@@ -28,7 +27,7 @@ def second_opinion(
             if (moved == moved[index]).sum() == 1:
                 continue
             inputs, task = models.layout.split(to_device(inputs, device))
-            shared, labels, errors = models.stem(inputs), cast(OwnTargets, targets).labels.double(), []
+            shared, labels, errors = models.stem(inputs), tensors_of(targets)[0].double(), []
             for model, head in enumerate(models.heads):
                 peers = [peer for peer in np.flatnonzero(servers == model).tolist() if peer != index]
                 features = models.features_of(model, shared, task).cpu().double()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -18,14 +18,16 @@ from mtg.scalarization import Schedule, soft_assignment, stch_set
 from mtg.tasks.task import Task
 from mtg.training.distributed import gathered
 from mtg.training.methods.affinity import discount_hubs, regrouped, suggest_models, unsure_of
+from mtg.training.methods.fixed import forget_pairs
 from mtg.training.methods.probe import Probe
 from mtg.training.methods.second_opinion import second_opinion
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
 _NEARLY_EVEN = 0.5
-# With pooled heads, a small task's loss is too noisy to weigh it by, and its loss alone must tie it to a model.
-_POOLED_OUTER, _POOLED_INNER = 100.0, 0.4
+_NOISY_OUTER = 100.0  # with pooled heads or routing, a task's loss is too noisy to weigh it by
+_POOLED_INNER = 0.4  # its loss alone must tie it to a model
+_NEVER = 1e4  # the handicap of a model that does not see the task's rows
 
 
 class StchSet(StchSetPaper):
@@ -56,6 +58,7 @@ class StchSet(StchSetPaper):
         looks: int = 2,
         patience: int | None = 5,
         floor: float = 0.0,
+        route: bool | None = None,
         **kwargs: Any,
     ) -> None:
         """
@@ -69,6 +72,8 @@ class StchSet(StchSetPaper):
             looks: How often the probe may run. It runs again while a task is near its constant baseline.
             patience: The probe runs early when the validation loss has not fallen this many times in a row.
             floor: The least weight with which a model learns a task, as a fraction of the task's best model's.
+            route: Where tasks have their own examples, run each row through one model: the first until the probe,
+                and then its group's copy of that. K models then cost what one does. By default, only adapters do.
         """
         super().__init__(mu, inner_mu, **kwargs)
         for name, value in (("memory", memory), ("probe_at", probe_at), ("floor", floor)):
@@ -81,7 +86,7 @@ class StchSet(StchSetPaper):
             if count is not None and count < 1:
                 raise InputError(f"method_args.{name} must be at least 1, found {count}.")
         self.memory, self.prior, self.distil, self.patience = memory, prior, distil, patience
-        self.floor = floor
+        self.floor, self.route = floor, route
         self.probe_at = [look * probe_at for look in range(1, looks + 1) if look * probe_at < 1]
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
@@ -94,6 +99,10 @@ class StchSet(StchSetPaper):
         layout = layout_for(tasks)
         self._regroups = not layout.measures_every_task
         self._handicap, self._is_pooled = self.prior * layout.interference, layout.shares_heads
+        self._routes, self._pairs = False, cast(Tensor | None, None)
+        self.register_load_state_dict_post_hook(forget_pairs)
+        if self.route:
+            self.prefer_routing()
         self._val_counts: Constant | None = None
         if (counts := layout.scarce_validation()) is not None:
             self.expect_ties(counts)
@@ -101,8 +110,18 @@ class StchSet(StchSetPaper):
     def expect_ties(self, val_counts: Tensor) -> None:
         self._val_counts = Constant(val_counts.float()[:, None])
 
+    def prefer_routing(self) -> None:
+        self._routes = self.route is not False and self._regroups and self._probes and bool(self.probe_at)
+
+    def trained_pairs(self) -> Tensor | None:
+        if self._routes and self._pairs is None:
+            self._pairs = self.shares().cpu() > 0  # once, since a read stalls the device
+        return self._pairs
+
     def callbacks(self) -> list[Callback]:
         probe = Probe(self.probe_at, self._steer, self._reconsider, self._schedule, self.patience)
+        if self._routes:
+            probe = Probe(self.probe_at[:1], self._branch, None, self._schedule, self.patience, branches=True)
         return super().callbacks() + [probe] * self._probes
 
     def has_grouped(self) -> bool:
@@ -115,7 +134,7 @@ class StchSet(StchSetPaper):
         steady, inner_mu = self._steady()
         return stch_set(
             with_gradient_of(steady, losses),
-            self.mu * (_POOLED_OUTER if self._is_pooled else 1),
+            self.mu * (_NOISY_OUTER if self._is_pooled or self._routes else 1),
             inner_mu,
             self.preference,
             self.ideal,
@@ -123,7 +142,7 @@ class StchSet(StchSetPaper):
         )
 
     def teachers(self) -> Tensor | None:
-        if self.distil == 0 or self.models == 1:
+        if self.distil == 0 or self.models == 1 or self._routes or self._is_pooled:
             return None
         # Before the probe, the pull would keep the models from finding their own tasks.
         has_probed = self.discouraged.amax() if self._probes else 1
@@ -137,6 +156,8 @@ class StchSet(StchSetPaper):
 
         That is two standard errors, or the margin of `prior` if the probe was sure. So luck cannot place a task.
         """
+        if self._routes:
+            return self.discouraged.argmin(dim=1)
         if self._val_counts is None:
             return super().assign(val_losses)
         shares, by_probe = self.shares(), self.prior * self.discouraged.amax() * (1 - self.doubted[:, None])
@@ -165,6 +186,11 @@ class StchSet(StchSetPaper):
         self.discouraged.copy_(1 - torch.eye(self.models)[suggested])
         self.doubted.copy_(torch.from_numpy(unsure_of(affinity, suggested, self.models) | ~learned))
 
+    def _branch(self, affinity: np.ndarray, learned: np.ndarray) -> None:
+        """A task that is not learned yet may found a group, since it may need a model of its own to be learned."""
+        self._steer(affinity, np.ones_like(learned))
+        self._pairs = None
+
     def _reconsider(self, models: ModelSet, data: TaskDataModule) -> None:
         servers, unsure = self.discouraged.argmin(dim=1).cpu().numpy(), self.doubted.nonzero()[:, 0].tolist()
         moved = gathered(second_opinion(models, data, servers, unsure))[
@@ -176,6 +202,13 @@ class StchSet(StchSetPaper):
         return suggest_models(discount_hubs(affinity), learned, losses)
 
     def _steady(self) -> tuple[Tensor, Tensor]:
+        if self._routes:
+            is_own = (
+                torch.arange(self.models, device=self.running.device)
+                == self.discouraged.argmin(dim=1)[:, None]
+            )
+            own = self.running.where(is_own, 0.0).sum(dim=1, keepdim=True)
+            return own + _NEVER * ~is_own, self.inner_mu.expand(len(own))
         level = self.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
         steady, inner_mu = (
             self.running + self._handicap * level[:, None] * self.discouraged,

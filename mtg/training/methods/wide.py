@@ -10,12 +10,15 @@ class Wide(EqualCost):
     """Naive MTL, with the backbone's `width` or `widths` scaled until its FLOPs are nearest those of K models.
 
     Where tasks have their own examples, a prediction runs only one of the K. There it matches their parameters.
+    An adapter gets K times the rank.
 
     Example:
         mtg.fit(method="wide")
     """
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
+        if given.is_adapter:
+            return given.with_rank_times(groups)
         if not given.has_width:
             raise InputError(
                 f"wide needs a backbone with a `width` or `widths`, and {given.backbone['class_path']} has neither. "

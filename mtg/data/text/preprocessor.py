@@ -1,0 +1,146 @@
+"""From texts to tokens, with the tokenizer that the run holds."""
+
+import logging
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from mtg.data.batch import Inputs
+from mtg.data.columns.reading import Reading
+from mtg.data.preprocessor import Reader
+from mtg.data.request import Request
+from mtg.data.tabular.preprocessor import RowPreprocessor, RowReader
+from mtg.data.text.states import TokenRows, token_rows
+from mtg.errors import InputError, import_extra, listed
+from mtg.files import hub
+from mtg.files.frames import read_frame
+from mtg.files.tables import read_chunks
+
+log = logging.getLogger(__name__)
+
+_TABLE_ENDINGS = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".arff")
+
+
+@dataclass(frozen=True)
+class TextPreprocessor(RowPreprocessor):
+    """Reads the text columns of table files, and lists of texts.
+
+    Example:
+        mtg.Run("runs/reviews").predict(["Lovely.", "It broke in a week."])
+
+    Args:
+        columns: The column of texts, or the two of a pair.
+        tokenizer: Its tokenizer.json.
+        max_length: Texts are cut to so many tokens.
+        padding: The token that fills a batch.
+        has_types: Whether the model reads `token_type_ids`.
+        reading: How training read its file.
+    """
+
+    columns: list[str]
+    tokenizer: str
+    max_length: int
+    padding: int
+    has_types: bool
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, name: str, columns: list[str], max_length: int) -> "TextPreprocessor":
+        """With the tokenizer of this model, and a length that it can take."""
+        tokenizer, config = hub.load_tokenizer(name), hub.load_config(name)
+        longest = min(tokenizer.model_max_length, getattr(config, "max_position_embeddings", max_length + 2))
+        if longest != tokenizer.model_max_length:
+            longest -= 2  # RoBERTa's positions start there
+        padding = next(
+            (one for one in (tokenizer.pad_token_id, tokenizer.eos_token_id) if one is not None), 0
+        )
+        has_types = "token_type_ids" in tokenizer.model_input_names
+        return cls(
+            columns, tokenizer.backend_tokenizer.to_str(), min(max_length, longest), padding, has_types
+        )
+
+    @cached_property
+    def backend(self) -> Any:
+        tokenizer = import_extra("tokenizers", "text").Tokenizer.from_str(self.tokenizer)
+        tokenizer.no_padding()
+        tokenizer.enable_truncation(self.max_length)
+        return tokenizer
+
+    def texts(self, table: pd.DataFrame) -> list[str | tuple[str, str]]:
+        """An empty cell is an empty text. A pair without its second text is a single one."""
+        if lacking := [repr(name) for name in self.columns if name not in table.columns]:
+            raise InputError(
+                f"{table.attrs['source']} lacks the text column {listed(lacking)}. It has: "
+                f"{listed(table.attrs.get('header', table.columns))}. Add or rename the column."
+            )
+        cells = (table[name].astype(object).fillna("").tolist() for name in self.columns)
+        return [row if len(row) == 2 and row[1] else row[0] for row in zip(*cells, strict=True)]
+
+    def tokens(self, texts: Sequence[str | tuple[str, str]]) -> tuple[TokenRows, int]:
+        """Also how many texts were cut."""
+        encodings = self.backend.encode_batch_fast(texts)
+        return token_rows(encodings, self.padding, self.has_types), sum(
+            bool(one.overflowing) for one in encodings
+        )
+
+    def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        options = Reading(**self.reading).options({*verbatim, *self.columns}, expected=self.columns)
+        if isinstance(source, pd.DataFrame):
+            return iter([read_frame(source, options, only={*self.columns, *verbatim})])
+        return read_chunks(source, options)
+
+    def encoded(
+        self, chunks: Iterable[pd.DataFrame], batch_size: int
+    ) -> Iterator[tuple[pd.DataFrame, Inputs]]:
+        cut = count = 0
+        for chunk in chunks:
+            texts = self.texts(chunk)
+            for start in range(0, len(texts), batch_size):
+                tokens, cut_here = self.tokens(texts[start : start + batch_size])
+                cut, count = cut + cut_here, count + len(tokens.lengths)
+                yield chunk.iloc[start : start + batch_size], tokens[np.arange(len(tokens.lengths))]
+        if cut:
+            log.warning("%s of %s texts were cut to %d tokens.", f"{cut:,}", f"{count:,}", self.max_length)
+
+    def reader_for(self, request: Request) -> Reader:
+        if (texts := self._given_texts(request)) is not None:
+            request = replace(request, inputs=texts)
+        return _TextReader(replace(self, reading=request.with_encoding(self.reading)), request)
+
+    def _given_texts(self, request: Request) -> pd.DataFrame | None:
+        """A list, array or Series of texts or pairs, as a table. Strings that all name files are those files."""
+        given = request.listed
+        if given is None or isinstance(given, Tensor) or any(isinstance(one, Path) for one in given):
+            return None
+        if request.paths and all(map(_names_a_table, request.paths)):
+            return None
+        rows = [list(one) if isinstance(one, tuple | list | np.ndarray) else [one] for one in given]
+        for row in rows:
+            if len(row) > len(self.columns) or not all(isinstance(one, str) or pd.isna(one) for one in row):
+                wanted = "texts, or pairs of them" if len(self.columns) == 2 else "texts"
+                raise InputError(f"This model takes {wanted}, found {row!r:.60}.")
+        index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(rows), name="input")
+        return pd.DataFrame(
+            [[*row, ""][: len(self.columns)] for row in rows], index, self.columns, dtype=object
+        )
+
+
+class _TextReader(RowReader):
+    has_small_inputs = False  # a token's hidden state is large
+
+    def _check_array(self, array: np.ndarray | Tensor) -> None:
+        raise InputError("This model takes texts. Give a list of them, a DataFrame or a table file.")
+
+
+def _names_a_table(path: Path) -> bool:
+    """A misspelt file must not be taken for a text."""
+    try:
+        return path.is_file() or (" " not in path.name and path.suffix.lower() in _TABLE_ENDINGS)
+    except OSError:  # a text may be too long for a name
+        return False

@@ -1,0 +1,70 @@
+"""Writes a text run's adapters as folders that transformers and peft load without mtg."""
+
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+from mtg.errors import InputError, import_extra
+from mtg.files.storage import new_folder, write_json
+from mtg.inference.stored_model import StoredModel
+from mtg.models.text import AdaptedLayers
+from mtg.tasks.task import Task
+
+
+def export_adapters(stored: StoredModel, path: Path) -> None:
+    """A folder for each group in use, named by its number. Each holds all that it needs but the encoder."""
+    if stored.description["backbone"]["class_path"] != f"{AdaptedLayers.__module__}.{AdaptedLayers.__name__}":
+        raise InputError(
+            "The peft format holds plain adapters: those of a run of --config text, by any method but ensemble, mmoe "
+            "and embedding. For this run, use --format onnx or pt2."
+        )
+    model, reading = stored.served(), stored.description["preprocessor"]["fields"]
+    groups = sorted(set(stored.description["assignment"]))
+    with new_folder(path) as scratch:
+        for group, adapter, head, served in zip(
+            groups, model.backbones, model.heads, model.served, strict=True
+        ):
+            folder, tasks = scratch / f"group-{group}", [model.tasks[task] for task in served]
+            assert isinstance(adapter, AdaptedLayers)
+            _save_adapter(folder, adapter)
+            _save_tokenizer(folder, reading)
+            widths = [task.outputs for task in tasks]
+            heads = {
+                f"{task.name}.{name}": rows.detach().clone()
+                for name in ("weight", "bias")
+                for task, rows in zip(tasks, getattr(head, name).split(widths), strict=True)
+            }
+            safetensors.torch.save_file(heads, folder / "heads.safetensors")
+            about = {"encoder": adapter.name, "pooling": "mean", "max_length": reading["max_length"]}
+            write_json(
+                folder / "tasks.json", about | {"tasks": {task.name: _described(task) for task in tasks}}
+            )
+
+
+def _save_adapter(folder: Path, adapter: AdaptedLayers) -> None:
+    config = adapter.lora_config(adapter.prefix)
+    config.base_model_name_or_path, config.inference_mode = adapter.name, True
+    config.save_pretrained(folder)
+    weights = {
+        f"base_model.model.{adapter.prefix}{name.replace('.default.', '.')}": weight.detach().contiguous()
+        for name, weight in adapter.encoder.named_parameters()
+        if ".lora_" in name
+    }
+    safetensors.torch.save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})
+
+
+def _save_tokenizer(folder: Path, reading: dict[str, Any]) -> None:
+    backend = import_extra("tokenizers", "text").Tokenizer.from_str(reading["tokenizer"])
+    names = ["input_ids", *["token_type_ids"] * reading["has_types"], "attention_mask"]
+    import_extra("transformers", "text").PreTrainedTokenizerFast(
+        tokenizer_object=backend,
+        pad_token=backend.id_to_token(reading["padding"]),
+        padding_side="right",
+        model_max_length=reading["max_length"],
+        model_input_names=names,
+    ).save_pretrained(folder)
+
+
+def _described(task: Task) -> dict[str, Any]:
+    return {"kind": task.kind, "classes": list(task.classes), "mean": task.mean, "std": task.std}

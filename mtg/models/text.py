@@ -1,0 +1,260 @@
+"""A frozen text encoder, with LoRA adapters on its last layers.
+
+The lower layers are a stem that all K models share, and whose output training keeps. Both parts run the model's own
+`forward`, with the other part's layers taken out, so masks and positions work as the model intends.
+"""
+
+import json
+import logging
+from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from mtg.data.text.states import STATES, by_length
+from mtg.errors import InputError, import_extra
+from mtg.files import hub
+from mtg.models.frozen import FrozenStem, share_frozen
+from mtg.models.layers import check_at_least
+
+log = logging.getLogger(__name__)
+
+_ALPHA = (
+    2  # an adapter is scaled by this over the root of its rank, so that one learning rate suits every rank
+)
+# The hidden states between the two parts. Not an attribute, so that threads can share a model.
+_BETWEEN: ContextVar[list[Tensor]] = ContextVar("between")
+
+
+class TextEncoder(nn.Module):
+    """A pretrained text model with a LoRA adapter. Its features are the mean of the last layer over the tokens.
+
+    Example:
+        mtg.fit("text", data={"path": "reviews.csv", "text": "review", "targets": "stars"}, backbone={"rank": 16})
+    """
+
+    def __init__(self, name: str = hub.DEFAULT_MODEL, rank: int = 8, layers: int = 1) -> None:
+        """
+        Args:
+            name: A model of Hugging Face, by its hub name or as a folder.
+            rank: Of the adapter, on each linear layer.
+            layers: How many of the last layers have the adapter.
+        """
+        super().__init__()
+        backbone, stem = (part["init_args"] for part in self.parts(name, rank, layers))
+        self.lower, self.upper = LowerLayers(**stem), AdaptedLayers(**backbone)
+        self.lower.lend([self.upper])
+
+    @staticmethod
+    def parts(name: str, rank: int, layers: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The backbone and the stem that a run builds in its place. They hold the config, so they open offline."""
+        check_at_least(1, rank=rank, layers=layers)
+        common = {"name": (name := hub.located(name)), **_cut(name, layers), "pretrained": True}
+        return (
+            {
+                "class_path": f"{__name__}.AdaptedLayers",
+                "init_args": common | {"rank": rank, "layers": layers},
+            },
+            {"class_path": f"{__name__}.LowerLayers", "init_args": common},
+        )
+
+    def forward(self, tokens: Mapping[str, Tensor]) -> Tensor:
+        return self.upper(self.lower(tokens))
+
+
+class _Part(nn.Module):
+    """It stays in evaluation mode, since the frozen layers' dropout would only add noise."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.encoder = _encoder_of(model).requires_grad_(False)
+        self.prefix = next(
+            f"{name}." if name else "" for name, one in model.named_modules() if one is self.encoder
+        )
+        if getattr(self.encoder, "pooler", None) is not None:
+            self.encoder.pooler = None
+        self.train()
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.encoder.eval()
+        return self
+
+
+class LowerLayers(_Part, FrozenStem):
+    """Adds the hidden states of its last layer to the tokens, unless they are there already."""
+
+    def __init__(self, name: str, config: str, lower: int, pretrained: bool = True) -> None:
+        """
+        Args:
+            name: As for `TextEncoder`.
+            config: The model's, as JSON.
+            lower: How many layers it has. With 0, the backbone runs them all.
+            pretrained: Load the weights. A stored run has its own.
+        """
+        super().__init__(_model(name, config, pretrained))
+        self.has_output = lower > 0
+        if lower:
+            _take_out(self.encoder, range(lower, len(_layers(self.encoder))), _Recorded)
+        else:
+            self.encoder = nn.Identity()
+
+    def lend(self, backbones: Iterable[nn.Module]) -> None:
+        adapters = [
+            one for backbone in backbones for one in backbone.modules() if isinstance(one, AdaptedLayers)
+        ]
+        for adapter in adapters:
+            share_frozen(share_frozen(adapter, self), adapters[0])
+
+    def forward(self, tokens: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        if not isinstance(tokens, Mapping) or "input_ids" not in tokens:
+            raise InputError(
+                "TextEncoder reads texts. Use --config text, and name their column with --data.text."
+            )
+        if STATES in tokens or not self.has_output:
+            return dict(tokens)
+        return {**tokens, STATES: by_length(self._states, tokens)}
+
+    def _states(self, tokens: Mapping[str, Tensor]) -> Tensor:
+        recorded: list[Tensor] = []
+        _run(self.encoder, tokens, recorded)
+        return recorded[0]
+
+
+class AdaptedLayers(_Part):
+    """The layers above `LowerLayers`, with one adapter."""
+
+    def __init__(
+        self, name: str, config: str, lower: int, rank: int = 8, layers: int = 1, pretrained: bool = True
+    ) -> None:
+        """The arguments are those of `TextEncoder` and `LowerLayers`."""
+        peft = import_extra("peft", "text")
+        super().__init__(_model(name, config, pretrained))
+        _take_out(self.encoder, range(lower), _Replayed)
+        self.name, self.rank = name, rank
+        adapted = nn.ModuleList(_layers(self.encoder)[-layers:] or [self.encoder])
+        linear = {one for one in adapted.modules() if type(one).__name__ in ("Linear", "Conv1D")}
+        self._targets = [path for path, one in self.encoder.named_modules() if one in linear]
+        self._is_transposed = any(not isinstance(one, nn.Linear) for one in linear)
+        peft.inject_adapter_in_model(self.lora_config(""), self.encoder)
+        self.train()
+
+    def lora_config(self, prefix: str) -> Any:
+        return import_extra("peft", "text").LoraConfig(
+            r=self.rank,
+            lora_alpha=_ALPHA,
+            use_rslora=True,
+            target_modules=[prefix + target for target in self._targets],
+            fan_in_fan_out=self._is_transposed,
+        )
+
+    def forward(self, batch: Mapping[str, Tensor]) -> Tensor:
+        states = _run(self.encoder, batch, [batch[STATES]] if STATES in batch else [])
+        mask = batch["attention_mask"][..., None].to(states.dtype)
+        return (states * mask).sum(dim=1) / mask.sum(dim=1)
+
+
+class _TakenOut(nn.Module):
+    """Stands in for a layer. It has the layer's plain attributes, and answers with a tuple if the layer does."""
+
+    def __init__(self, layer: nn.Module, results: int | None) -> None:
+        super().__init__()
+        vars(self).update({key: value for key, value in vars(layer).items() if isinstance(value, str | int)})
+        self._results = results
+
+    def forward(self, *arguments: Any, **named: Any) -> Any:
+        states = self.passed_on(arguments[0] if arguments else named["hidden_states"])
+        return states if self._results is None else (states, *[None] * (self._results - 1))
+
+    def passed_on(self, states: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class _Recorded(_TakenOut):
+    def passed_on(self, states: Tensor) -> Tensor:
+        _BETWEEN.get().append(states)
+        return states
+
+
+class _Replayed(_TakenOut):
+    def passed_on(self, states: Tensor) -> Tensor:
+        return _BETWEEN.get()[0]
+
+
+def _model(name: str, config: str, pretrained: bool) -> Any:
+    if pretrained:
+        return hub.load_model(name)
+    model = hub.empty_model(json.loads(config))
+    for weight in model.parameters():
+        nn.init.zeros_(weight)  # equal, so that the K copies are shared as they are built
+    return model
+
+
+def _encoder_of(model: Any) -> Any:
+    return model.get_encoder() if hasattr(model, "decoder") else model
+
+
+def _layers(encoder: Any) -> Any:
+    """The list of its layers. It is empty where they share their weights, as ALBERT's do."""
+    lists = (one for one in encoder.modules() if isinstance(one, nn.ModuleList))
+    return next((one for one in lists if len(one) == encoder.config.num_hidden_layers), [])
+
+
+def _run(encoder: Any, batch: Mapping[str, Tensor], between: list[Tensor]) -> Tensor:
+    token = _BETWEEN.set(between)
+    tokens = {name: values for name, values in batch.items() if name != STATES}
+    try:
+        return encoder(**tokens, **({"use_cache": False} if hasattr(encoder.config, "use_cache") else {}))[0]
+    finally:
+        _BETWEEN.reset(token)
+
+
+def _example() -> dict[str, Tensor]:
+    return {
+        "input_ids": torch.arange(3, 11).view(2, 4),
+        "attention_mask": torch.tensor([[1, 1, 1, 1], [1, 1, 1, 0]]),
+    }
+
+
+@torch.no_grad()
+def _take_out(encoder: Any, places: range, stand_in: type[_TakenOut]) -> None:
+    if not places:
+        return
+    layers, results = _layers(encoder), []
+    with layers[0].register_forward_hook(lambda _, __, result: results.append(result)):
+        _run(encoder, _example(), [])
+    for place in places:
+        layers[place] = stand_in(layers[place], None if isinstance(results[0], Tensor) else len(results[0]))
+
+
+@cache
+@torch.no_grad()
+def _cut(name: str, adapted: int) -> dict[str, Any]:
+    """The config, and how many layers the stem can have. It has none if the two parts would not equal the whole."""
+    with torch.random.fork_rng([]):
+        encoder = _encoder_of(hub.load_model(name))
+        try:
+            whole = _run(encoder, _example(), [])
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{name} does not turn tokens into features ({error}). Choose a text encoder."
+            ) from None
+        config, layers = (
+            hub.load_config(name).to_json_string(use_diff=False),
+            encoder.config.num_hidden_layers,
+        )
+        if adapted > layers:
+            raise InputError(f"backbone.layers is {adapted}, and {name} has {layers}. Lower it.")
+        if lower := max(len(_layers(encoder)) - adapted, 0):
+            states = LowerLayers(name, config, lower)(_example())[STATES]
+            _take_out(encoder, range(lower), _Replayed)
+            if not torch.allclose(_run(encoder, _example(), [states]), whole, atol=1e-4):
+                lower = 0
+    if not lower and adapted < layers:
+        log.warning(
+            "The lower layers of %s cannot run apart, so they run in every step, which is slow.", name
+        )
+    return {"config": json.dumps(json.loads(config)), "lower": lower}
