@@ -1,5 +1,7 @@
 """Seven text tasks, each with its own tweets: one frozen sentence encoder, and K LoRA adapters.
 
+`--config text` does this with no code. Here it is built by hand, as a pattern for networks of your own.
+
     pip install '.[text]'
     mtg fit --config examples/tweeteval.yaml --data.path tweeteval.csv.gz
 

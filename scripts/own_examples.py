@@ -1,6 +1,6 @@
 """The measurements of docs/own-examples.md. Each adds its rows to docs/results/own-examples.csv.
 
-From the checkout: python -m scripts.own_examples mhc1|planted|landmine|scale|text [--seeds 0 1 2]
+From the checkout: python -m scripts.own_examples mhc1|planted|landmine|scale [--seeds 0 1 2]
 """
 
 import argparse
@@ -46,7 +46,6 @@ class Measurements:
     out: Path
     scratch: Path
     epochs: int | None = None
-    fraction: float = 1.0
 
     def mhc1(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         base = _config(
@@ -83,26 +82,6 @@ class Measurements:
                 self._run(
                     "landmine", method, _config("table", seed=seed, method=method, groups=2), data, truth
                 )
-
-    def text(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
-        path = str(self.shared / "tables/tweeteval.csv.gz")
-        if self.fraction < 1:
-            by_split = pd.read_csv(path, keep_default_na=False).groupby(["task", "split"])
-            path = str(self.scratch / "tweeteval.csv")
-            by_split.sample(frac=self.fraction, random_state=0).to_csv(path, index=False)
-        base = _config(ROOT / "examples/tweeteval.yaml", data={"path": path})
-        data = base.data()
-        for seed in seeds:
-            for method in methods or ("stch-set", "mtl"):
-                results = self._run(
-                    f"tweeteval × {self.fraction:g}", method, base.updated(method=method, seed=seed), data
-                )
-                rows = [
-                    {"method": method, "seed": seed, "task": name, "group": task["group"]}
-                    | {metric: task["test"][metric] for metric in ("loss", "accuracy", "f1")}
-                    for name, task in results["tasks"].items()
-                ]
-                _append(self.out / "own-examples-text-tasks.csv", pd.DataFrame(rows))
 
     def scale(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         """Prints the peak memory, so give it a process of its own."""
@@ -169,16 +148,15 @@ def _append(path: Path, rows: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["mhc1", "planted", "landmine", "scale", "text"])
+    parser.add_argument("what", choices=["mhc1", "planted", "landmine", "scale"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", default=[])
     parser.add_argument("--epochs", type=int, help="In place of the config's.")
-    parser.add_argument("--fraction", type=float, default=1.0, help="Of the tweets, in each task and split.")
     parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         getattr(
-            Measurements(options.shared, options.out, Path(folder), options.epochs, options.fraction),
+            Measurements(options.shared, options.out, Path(folder), options.epochs),
             options.what,
         )(options.seeds, options.methods)

@@ -36,9 +36,14 @@ def aliases(module: nn.Module) -> dict[str, str]:
 
 
 def copy_state(module: nn.Module) -> dict[str, Tensor]:
-    """The state dict, on the CPU. A weight with several names is copied once."""
+    """The state dict, on the CPU. A weight with several names is copied once, and a frozen stem's not at all."""
     further, state = aliases(module), module.state_dict()
-    copies = {name: value.to("cpu", copy=True) for name, value in state.items() if name not in further}
+    constant = tuple(f"{name}." for name, part in module.named_children() if isinstance(part, FrozenStem))
+    copies = {
+        name: value.to("cpu", copy=not name.startswith(constant))
+        for name, value in state.items()
+        if name not in further
+    }
     return with_aliases(copies, further)
 
 

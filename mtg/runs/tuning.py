@@ -108,7 +108,7 @@ def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule)
     for number in pooled[1:]:
         if attempt(number, _SHORT_TRIAL) <= mark + _FAR_BEHIND * abs(mark):
             mark = min(mark, attempt(number))
-    if 0 < mark < math.inf and sum(task.own_examples[0] for task in tasks) <= _SMALL_TASK_ROWS * len(tasks):
+    if 0 < mark < math.inf and len(tried[0].data.examples.splits["train"]) <= _SMALL_TASK_ROWS * len(tasks):
         own = _narrow_loser({number: attempt(number, _SHORT_TRIAL) for number in own}, mark)
     for number in own:
         attempt(number)

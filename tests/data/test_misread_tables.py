@@ -125,7 +125,7 @@ def test_a_declared_class_keeps_its_spelling():
 
 
 def test_free_text_is_not_sent_to_categories():
-    with pytest.raises(InputError, match="holds free text.*--config text --data.text review") as refusal:
+    with pytest.raises(InputError, match=r"holds free text.*--config text --data\.text text") as refusal:
         table("text/reviews.csv", "liked,delivery").load()
     assert "categorical" not in str(refusal.value)
 

@@ -12,6 +12,7 @@ LONG = {
     "optimizer": {"schedule": "plateau", "patience": 1},
     "trainer": {"max_epochs": 40, "checkpoint_minutes": 1e-9},
 }
+POOLED = {"data": "tests.own.Stores", "heads": "pooled", "trainer": {"max_epochs": 10}}
 
 
 def saved_at():
@@ -22,12 +23,15 @@ def saved_at():
 
 
 @pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_twenty_kills_at_random_moments_change_no_figure():
+@pytest.mark.parametrize(("kills", "layer"), [(20, {}), (3, POOLED)], ids=["plain", "pooled"])
+def test_kills_at_random_moments_change_no_figure(kills, layer):
     context, moments = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(["mtg.runs.fit"])
-    for _ in range(20):
+    for _ in range(kills):
         before = saved_at()
-        process = context.Process(target=train, args=(Path("run").absolute(), LONG), kwargs={"resume": True})
+        process = context.Process(
+            target=train, args=(Path("run").absolute(), LONG, layer), kwargs={"resume": True}
+        )
         process.start()
         while saved_at() in (before, None) and process.is_alive():
             time.sleep(0.002)
@@ -37,5 +41,5 @@ def test_twenty_kills_at_random_moments_change_no_figure():
         assert process.exitcode == -9
     assert not Path("run/results.json").exists()
     quick = {"trainer": {"checkpoint_minutes": 10}}
-    train("run", LONG, quick, resume=True)
-    assert results_of("run") == train("whole", LONG, quick)
+    train("run", LONG, layer, quick, resume=True)
+    assert results_of("run") == train("whole", LONG, layer, quick)

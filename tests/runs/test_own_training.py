@@ -12,7 +12,7 @@ from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader
 
 import mtg
-from mtg.data import Task
+from mtg.data import Table, Task
 from mtg.data.batch import OwnInputs, OwnTargets, take
 from mtg.errors import Stopped
 from mtg.layouts import layout_for
@@ -21,7 +21,9 @@ from mtg.runs.training import quiet_lightning
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from mtg.training.methods import Fixed, StchSet
-from tests.own import Shops, shops
+from mtg.training.methods.second_opinion import second_opinion
+from scripts.small_tasks import regression_table
+from tests.own import Shops, Stores, shops
 from tests.runs.own_processes import observe_all
 from tests.runs.test_distributed import LOOPBACK, free_port
 from tests.texts import save_encoder
@@ -139,3 +141,23 @@ def test_a_trainer_predicts_each_tasks_own_examples():
     counts = data.examples.labels.counts(data.examples.splits["test"])
     assert shapes == {"007": (counts[0],), "fruit": (counts[1], 3), "NA": (counts[2],), "pets": (counts[3],)}
     np.testing.assert_allclose(answers["NA"], 1e6, atol=100)
+
+
+def test_the_labels_move_an_unsure_task_to_the_model_whose_tasks_explain_them():
+    data = Stores(6, 80)
+    models = ModelSet(torch.nn.Identity, data.tasks, 2, data.sample_inputs())
+    for model, head in enumerate(models.heads):
+        head.weight.data = torch.eye(6)[model].repeat(6, 1)  # even stores follow the first input
+    servers = np.array([0, 1, 0, 1, 1, 0])
+    assert second_opinion(models, data, servers, unsure=[3, 4]).tolist() == [0, 1, 0, 1, 0, 0]
+
+
+def test_a_noisy_table_keeps_its_groups_under_early_stopping():
+    stopper = {"class_path": "EarlyStopping", "init_args": {"monitor": "val_loss"}}
+    trainer = {"max_epochs": 200, "callbacks": [stopper], "enable_progress_bar": False}
+    run = mtg.fit("table", data=Table(regression_table(103), "g*"), seed=103, tune=None, trainer=trainer)
+    assert sorted("".join(task[1] for task in group) for group in run.grouping.groups) == [
+        "00",
+        "1111",
+        "222222",
+    ]

@@ -1,5 +1,6 @@
 """Small tasks that share a head."""
 
+import copy
 import os
 from pathlib import Path
 from unittest import mock
@@ -15,7 +16,8 @@ from mtg.config import Config
 from mtg.data import Table, Task
 from mtg.data.batch import OwnInputs, OwnTargets
 from mtg.errors import InputError, Stopped
-from mtg.models import ModelSet
+from mtg.models import ModelSet, ResidualMLP
+from mtg.models.mlp import _dropped
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from tests.own import Stores
@@ -63,7 +65,12 @@ def test_the_training_matrix_leaves_out_the_correction_which_a_penalty_shrinks()
 
 def test_the_preset_pools_small_tasks_finds_their_groups_and_exports():
     data = Stores(stores=40)
-    run = mtg.fit("table", data=data, groups=2, trainer=QUIET | {"max_epochs": 10})
+    with mock.patch.object(
+        GroupingModule, "training_step", autospec=True, side_effect=GroupingModule.training_step
+    ) as step:
+        run = mtg.fit("table", data=data, groups=2, trainer=QUIET | {"max_epochs": 12})
+    # Two pooled trials and three short ones at most, and the winner is not trained again.
+    assert step.call_count <= (2 * 12 + 3 * 3) * len(data.train_dataloader())
     assert run.results["tuned"]["settings"]["heads"].startswith("pooled")
     assert sorted({int(task) % 2 for task in group} for group in run.grouping.groups) in (
         [{0}, {1}],
@@ -137,3 +144,20 @@ def test_the_command_of_a_stored_run_keeps_its_heads_and_batch_size():
     config = Config.resolve(["table"], {}).continuing(Path("config.yaml"))
     assert [other["heads"] for other in config.alternatives] == ["own", "own"]
     assert config["data"]["init_args"]["batch_size"] == 128
+
+
+@pytest.mark.parametrize("bins", [0, 4])
+def test_narrow_networks_give_together_what_they_give_alone(bins):
+    tasks, inputs = two_tasks("pooled")[0].tasks, OwnInputs(torch.randn(16, 3), torch.arange(16) % 2)
+    together = ModelSet(lambda: ResidualMLP(8, blocks=2, dropout=0, bins=bins, skip=True), tasks, 3, inputs)
+    alone = copy.deepcopy(together)
+    for mode in (True, False):  # the second reads the statistics that the first left
+        expected = torch.stack(
+            [alone.train(mode).features_of(model, inputs.inputs) for model in range(3)], dim=1
+        )
+        torch.testing.assert_close(together.train(mode).all_features(inputs.inputs), expected)
+
+
+def test_their_dropout_keeps_the_mean():
+    values = _dropped(torch.ones(3, 7, 4001), 0.1)
+    assert (float(values.mean()), float((values == 0).float().mean())) == pytest.approx((1, 0.1), abs=0.01)

@@ -70,6 +70,8 @@ def test_tasks_that_ask_the_same_share_an_adapter_and_a_row_meets_one(encoder):
         frozenset(["shops", "hotels"]),
     }
     assert run.results["test"]["mean_loss"] < 0.3
+    late = reviews().query("domain == 'shops'").head(30).assign(domain="cafes")
+    assert "cafes" in next(group for group in run.add_tasks(late).grouping.groups if "shops" in group)
     assert sum(rows) < 1.05 * 12 * run.results["samples"]["train"]
 
 

@@ -11,7 +11,7 @@ from mtg.data import Task
 from mtg.models import ModelSet
 from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
-from mtg.training.methods.affinity import discount_hubs, suggest_models, task_affinity
+from mtg.training.methods.affinity import discount_hubs, regrouped, suggest_models, task_affinity, unsure_of
 from mtg.training.methods.tag import look_ahead
 from tests.tiny import TASKS, Plain, suited_to, train
 
@@ -107,6 +107,15 @@ def test_a_tight_group_does_not_draw_in_the_tasks_that_resemble_it_a_little():
     learned, losses = np.ones(7, bool), np.array([[1.0, 2]] * 4 + [[2, 1]] * 3)
     assert suggest_models(affinity, learned, losses).tolist() == [0, 0, 0, 0, 0, 1, 1]
     assert suggest_models(discount_hubs(affinity), learned, losses).tolist() == [0, 0, 0, 0, 1, 1, 1]
+
+
+def test_a_task_that_linkage_merged_early_moves_to_its_closest_cluster_and_is_called_unsure():
+    affinity = np.kron(np.eye(2), np.full((3, 3), 0.5)) + 0.1
+    affinity[2, 3] = affinity[3, 2] = 0.9  # one noisy pair
+    affinity[2, :2] = affinity[:2, 2] = 0.45
+    clusters = regrouped(affinity, np.array([0, 0, 1, 1, 1, 1]), 2)
+    assert clusters.tolist() == [0, 0, 0, 1, 1, 1]
+    assert unsure_of(affinity, clusters, 2).tolist() == [False, False, True, False, False, False]
 
 
 @pytest.mark.parametrize(
