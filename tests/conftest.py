@@ -20,6 +20,7 @@ def pytest_collection_modifyitems(items):
         "test_kills.py",
         "test_wheel.py",
         "test_own_training.py",
+        "test_adapters.py",
     )
     items.sort(key=lambda item: item.path.name not in slowest)
 

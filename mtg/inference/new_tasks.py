@@ -66,10 +66,8 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
     found = reader.labelled(
         [*column.targets, column.name, *filter(None, [split_column])], len(column.targets)
     )
-    labels, names = (
-        found.labels[0] if len(found.labels) == 1 else join_chunks(found.labels),
-        reader.tasks_of(found.labels),
-    )
+    labels = found.labels[0] if len(found.labels) == 1 else join_chunks(found.labels)
+    names = reader.tasks_of(found.labels)
     new, column = read_new_tasks(labels, names, column, models.tasks, reader.reading, split_column)
     if len(models.tasks) + len(new) > MAX_TASKS:
         raise InputError(f"A run takes up to {MAX_TASKS:,} tasks. Add fewer than {len(new):,}.")

@@ -118,7 +118,11 @@ class Newcomer(NamedTuple):
 def own_head(task: Task, loss: PredictionLoss, features: Tensor, labels: Tensor, peers: Tensor) -> Newcomer:
     """A mixture of the peers' heads, and as much of the other features as leaving rows out supports."""
     centre, spread = features.mean(dim=0), features.var(dim=0).sum().sqrt().clamp(min=1e-9)
-    mixed, plain = unit_spread(features, peers), torch.eye(features.shape[1], dtype=torch.float64) / spread
+    # The rows' own axes span all that they can tell, and are far fewer than an image's features.
+    mixed, plain = (
+        unit_spread(features, peers),
+        torch.linalg.svd(features - centre, full_matrices=False).Vh.T / spread,
+    )
     bases = [mixed, *(torch.cat([mixed, share * plain], dim=1) for share in _SHARES_OF_FEATURES)]
     ridges = [best_ridge(features @ basis, labels, task) for basis in bases]
     ridge, basis = min(ridges), bases[ridges.index(min(ridges))]

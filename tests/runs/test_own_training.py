@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import mtg
 from mtg.data import Table, Task
 from mtg.data.batch import OwnInputs, OwnTargets, take
-from mtg.errors import Stopped
+from mtg.errors import InputError, Stopped
 from mtg.layouts import layout_for
 from mtg.models import ModelSet, ResidualMLP
 from mtg.runs.training import quiet_lightning
@@ -161,3 +161,11 @@ def test_a_noisy_table_keeps_its_groups_under_early_stopping():
         "1111",
         "222222",
     ]
+
+
+def test_routing_suits_any_backbone_where_tasks_have_their_own_examples():
+    results = train("run", SHOPS, method_args={"route": True}, trainer={"max_epochs": 4})
+    assert results["unused_models"] == []
+    assert [row.count(None) for row in results["loss_matrix"]["val"]] == [1] * 4
+    with pytest.raises(InputError, match="route needs tasks with their own examples"):
+        train("shared", method_args={"route": True})

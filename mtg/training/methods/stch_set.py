@@ -101,6 +101,10 @@ class StchSet(StchSetPaper):
         self._handicap, self._is_pooled = self.prior * layout.interference, layout.shares_heads
         self._routes, self._pairs = False, cast(Tensor | None, None)
         self.register_load_state_dict_post_hook(forget_pairs)
+        if self.route and layout.measures_every_task:
+            raise InputError(
+                "method_args.route needs tasks with their own examples. Give --data.task_column, or unset it."
+            )
         if self.route:
             self.prefer_routing()
         self._val_counts: Constant | None = None
@@ -193,9 +197,8 @@ class StchSet(StchSetPaper):
 
     def _reconsider(self, models: ModelSet, data: TaskDataModule) -> None:
         servers, unsure = self.discouraged.argmin(dim=1).cpu().numpy(), self.doubted.nonzero()[:, 0].tolist()
-        moved = gathered(second_opinion(models, data, servers, unsure))[
-            0
-        ]  # batch norms may differ by process
+        # The first process decides, since batch norms may differ between them.
+        moved = gathered(second_opinion(models, data, servers, unsure))[0]
         self.discouraged.copy_(1 - torch.eye(self.models)[moved])
 
     def _suggest(self, affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
@@ -203,10 +206,8 @@ class StchSet(StchSetPaper):
 
     def _steady(self) -> tuple[Tensor, Tensor]:
         if self._routes:
-            is_own = (
-                torch.arange(self.models, device=self.running.device)
-                == self.discouraged.argmin(dim=1)[:, None]
-            )
+            servers = self.discouraged.argmin(dim=1, keepdim=True)
+            is_own = torch.arange(self.models, device=servers.device) == servers
             own = self.running.where(is_own, 0.0).sum(dim=1, keepdim=True)
             return own + _NEVER * ~is_own, self.inner_mu.expand(len(own))
         level = self.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
