@@ -1,12 +1,18 @@
-"""Trains and tests with a user's own Trainer, alone or under torchrun, and notes what it saw."""
+"""Trains and tests with a user's own Trainer, alone or on several processes, and notes what it saw."""
 
+import multiprocessing
+import os
+import socket
 import sys
-from pathlib import Path
 
+import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
 
 from mtg.data.batch import tensors_of
+from tests.tiny import CHILD_ENVIRONMENT
+
+LOOPBACK = {**CHILD_ENVIRONMENT, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else CHILD_ENVIRONMENT
 
 
 class Watch(Callback):
@@ -43,6 +49,39 @@ def observe(module, data, processes, holds_still=True):
     }
 
 
-def store(observed):
-    """In the folder that is the script's first argument, by rank."""
-    torch.save(observed, Path(sys.argv[1]) / f"{torch.distributed.get_rank()}.pt")
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def launch(count, function, *arguments):
+    """What `function` gives in each of so many processes. They are forked, which spares each the imports."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        pytest.skip("needs fork")
+    context, port = multiprocessing.get_context("forkserver"), free_port()
+    context.set_forkserver_preload(["mtg.runs.fit"])
+    ranks = [
+        context.Process(target=_as_rank, args=(rank, count, port, function, arguments))
+        for rank in range(count)
+    ]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(300)
+        process.kill()
+    assert [process.exitcode for process in ranks] == [0] * count
+    return [torch.load(f"{rank}.pt") for rank in range(count)]
+
+
+def _as_rank(rank, count, port, function, arguments):
+    """With the variables that torchrun sets."""
+    place = {
+        "RANK": rank,
+        "LOCAL_RANK": rank,
+        "GROUP_RANK": 0,
+        "WORLD_SIZE": count,
+        "LOCAL_WORLD_SIZE": count,
+    }
+    place |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "TORCHELASTIC_RUN_ID": "test"}
+    os.environ.update(LOOPBACK | {name: str(value) for name, value in place.items()})
+    torch.save(function(*arguments), f"{rank}.pt")

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -13,8 +10,8 @@ from mtg.training import Loss
 from mtg.training.loss import LossMatrix
 from tests.conftest import SHARED
 from tests.dense import reference
-from tests.dense.two_processes import observe_all
-from tests.runs.test_distributed import LOOPBACK, free_port
+from tests.dense.two_processes import observe_all, observe_two
+from tests.processes import launch
 
 FOLDERS = ("image", "label", "depth", "normal")
 
@@ -66,12 +63,9 @@ def test_the_metrics_equal_numpys_on_nyuv2(shared, mtan, alone):
     assert [scores["loss"] for scores in seen["test"].values()] == pytest.approx(losses, rel=1e-4)
 
 
-def test_two_processes_give_the_gradients_and_metrics_of_one(scenes, mtan, alone, tmp_path):
-    launch = ["torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
-    worker = ["-m", "tests.dense.two_processes", tmp_path, scenes, mtan]
-    subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=600)
-    for rank in range(2):
-        for name, seen in torch.load(tmp_path / f"{rank}.pt").items():
+def test_two_processes_give_the_gradients_and_metrics_of_one(scenes, mtan, alone):
+    for rank in launch(2, observe_two, scenes, mtan):
+        for name, seen in rank.items():
             expected = alone[name][1]
             torch.testing.assert_close(seen["gradients"], expected["gradients"], atol=1e-5, rtol=1e-4)
             for task, metrics in expected["test"].items():

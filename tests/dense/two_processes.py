@@ -1,6 +1,4 @@
-"""Run by torchrun, or alone: a step and a test on the data in the folder given, with the weights held still."""
-
-import sys
+"""On several processes, or alone: a step and a test on the data in the folder given, with the weights held still."""
 
 from torch import nn
 
@@ -34,5 +32,5 @@ def observe_all(scenes, mtan, count):
     return {name: observe(*case, count) for name, case in cases.items()}
 
 
-if __name__ == "__main__":
-    processes.store({name: seen for name, (_, seen) in observe_all(*sys.argv[2:4], 2).items()})
+def observe_two(scenes, mtan):
+    return {name: seen for name, (_, seen) in observe_all(scenes, mtan, 2).items()}

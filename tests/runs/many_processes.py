@@ -1,6 +1,5 @@
-"""Run by torchrun, or alone: the gradients and metrics of tasks that share their examples."""
+"""On several processes, or alone: the gradients and metrics of tasks that share their examples."""
 
-import sys
 from unittest import mock
 
 import torch
@@ -40,7 +39,3 @@ def observe_all(count):
     with mock.patch("mtg.training.loss.summed_with_gradient", lambda local: local):
         seen["no all-reduce"] = observe(METHODS["paper"](), count)
     return seen
-
-
-if __name__ == "__main__":
-    processes.store(observe_all(int(sys.argv[2])))

@@ -1,6 +1,5 @@
-"""Run by torchrun on two processes: the gradients and losses of tasks with their own examples."""
+"""On two processes, or alone: the gradients and losses of tasks with their own examples."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,7 +57,3 @@ def observe_all(count, folder):
         (StchSet(), Plain, "pooled"),
     ]
     return [*(observe(count, *case) for case in cases), observe_adapters(count, folder)]
-
-
-if __name__ == "__main__":
-    processes.store(observe_all(2, sys.argv[1]))

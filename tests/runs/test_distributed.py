@@ -1,5 +1,4 @@
 import shutil
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -9,16 +8,10 @@ import torch
 import yaml
 
 from mtg.runs.training import quiet_lightning
+from tests.processes import LOOPBACK, free_port, launch
 from tests.runs.many_processes import METHODS, observe_all
 from tests.sequences import SEQUENCES
-from tests.tiny import CHILD_ENVIRONMENT, results_of, tiny_file, train
-
-LOOPBACK = {**CHILD_ENVIRONMENT, "GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else CHILD_ENVIRONMENT
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+from tests.tiny import results_of, tiny_file, train
 
 
 @pytest.fixture(scope="module")
@@ -28,11 +21,8 @@ def alone():
 
 
 @pytest.mark.parametrize("processes", [2, 3])
-def test_processes_give_the_gradient_and_metrics_of_one(processes, alone, tmp_path):
-    launch = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
-    worker = ["-m", "tests.runs.many_processes", tmp_path, str(processes)]
-    subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=300)
-    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(processes)]
+def test_processes_give_the_gradient_and_metrics_of_one(processes, alone):
+    ranks = launch(processes, observe_all, processes)
     assert sum(rank["som"]["steps without a label"] for rank in ranks) > 0
     for rank in ranks:
         for method in METHODS:
@@ -91,7 +81,7 @@ def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_t
     Path("config.yaml").write_text(yaml.safe_dump(SEQUENCES))
 
     def torchrun(processes, out, interrupt="0 0 -"):
-        launch = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
+        torchrun = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
         command = [
             "-m",
             "mtg",
@@ -105,7 +95,7 @@ def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_t
         ]
         environment = {**LOOPBACK, "INTERRUPT": interrupt}
         return subprocess.run(
-            [sys.executable, "-m", *launch, *command],
+            [sys.executable, "-m", *torchrun, *command],
             env=environment,
             capture_output=True,
             text=True,

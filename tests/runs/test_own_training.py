@@ -1,8 +1,6 @@
 """Training where each task has its own examples."""
 
 import os
-import subprocess
-import sys
 from unittest import mock
 
 import numpy as np
@@ -24,8 +22,8 @@ from mtg.training.methods import Fixed, StchSet
 from mtg.training.methods.second_opinion import second_opinion
 from scripts.small_tasks import regression_table
 from tests.own import Shops, Stores, shops
+from tests.processes import launch
 from tests.runs.own_processes import observe_all
-from tests.runs.test_distributed import LOOPBACK, free_port
 from tests.texts import save_encoder
 from tests.tiny import Plain, train
 
@@ -122,13 +120,10 @@ def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device
 
 def test_two_processes_give_the_gradient_and_metrics_of_one(tmp_path):
     save_encoder(tmp_path / "encoder")
-    launch = ["torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
-    worker = ["-m", "tests.runs.own_processes", tmp_path]
-    subprocess.run([sys.executable, "-m", *launch, *worker], env=LOOPBACK, check=True, timeout=300)
     with quiet_lightning():
         alone = observe_all(1, tmp_path)
-    for rank in range(2):
-        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-5, rtol=0)
+    for rank in launch(2, observe_all, 2, tmp_path):
+        torch.testing.assert_close(rank, alone, atol=1e-5, rtol=0)
 
 
 def test_a_trainer_predicts_each_tasks_own_examples():

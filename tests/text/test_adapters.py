@@ -7,7 +7,6 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import onnxruntime
 import peft
 import pytest
 import safetensors.torch
@@ -86,19 +85,14 @@ def test_an_export_gives_the_same_answers_without_mtg(family):
     "name", ["distilbert/distilbert-base-uncased", "FacebookAI/roberta-base", "distilbert/distilgpt2"]
 )
 def test_so_does_that_of_a_pretrained_encoder(name):
+    """The example in docs/text.md checks the default one."""
     reviews(80).to_csv("reviews.csv", index=False)
     check_export(train(name, optimizer={"lr": 0.003}), ["A good lamp.", "Dull,\nand dear 🙂 " * 60])
 
 
-def test_and_that_of_the_default_encoder():
-    reviews(80).to_csv("reviews.csv", index=False)
-    run = train("sentence-transformers/all-MiniLM-L6-v2", optimizer={"lr": 0.003})
-    check_export(run, ["A good lamp.", "Dull,\nand dear 🙂 " * 60])
-
-
 def test_a_run_holds_each_frozen_weight_once_and_opens_without_the_encoder(encoder):
     own = shutil.copytree(encoder, "encoder")
-    run = train(own, groups=3, data={"split_column": None})
+    run = train(own, groups=3)
     shutil.rmtree(own)
     stored = safetensors.torch.load_file("run/model/weights.safetensors")
     frozen = sum(one.numel() for name, one in stored.items() if "lora_" not in name and "heads" not in name)
@@ -108,9 +102,8 @@ def test_a_run_holds_each_frozen_weight_once_and_opens_without_the_encoder(encod
     data = Config.resolve(["text", settings(encoder)], {}).data()
     rows = reviews().iloc[data.examples.splits["test"]]
     assert mtg.Run("run").test(rows)["test"] == pytest.approx(run.results["test"], rel=1e-4)
-    session, tokens = onnxruntime.InferenceSession(run.export("model.onnx", "onnx")), data.sample_inputs(40)
-    given = {name: one.numpy() for name, one in (tokens.inputs | {"task": tokens.task}).items()}
-    np.testing.assert_allclose(session.run(None, given)[0], run.model(tokens).detach(), atol=1e-4)
+    exported, tokens = torch.export.load(run.export("model.pt2", "pt2")).module(), data.sample_inputs(40)
+    torch.testing.assert_close(exported(*tokens), run.model(tokens), atol=1e-4, rtol=0)
 
 
 def test_every_method_trains_and_the_lower_layers_run_once(encoder, monkeypatch):
