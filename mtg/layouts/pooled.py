@@ -56,24 +56,20 @@ class PooledHead(nn.Module):
 def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor:
     """Side by side for each head: the outputs with the correction, those with only its bias, and its penalty."""
     first = heads[0]
-    common_weight, common_bias = (
-        torch.stack([getattr(head, name) for head in heads]) for name in ("common_weight", "common_bias")
+    common_weight, common_bias, own_weight, own_bias = (
+        torch.stack([getattr(head, name) for head in heads], dim=axis)
+        for name, axis in {"common_weight": 0, "common_bias": 0, "own_weight": 1, "own_bias": 1}.items()
     )
-    own_weight = torch.stack([head.own_weight for head in heads], dim=1).index_select(0, task)
-    own_bias = torch.stack([head.own_bias.view_as(first.shift) for head in heads], dim=1).index_select(
-        0, task
+    own_bias = own_bias.view(*first.shift.shape, -1).transpose(1, 2)
+    penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
+        dim=2
     )
-    scale, shift = (values.index_select(0, task)[:, None] for values in (first.scale, first.shift))
+    bias = common_bias * first.scale[:, None] + first.shift[:, None] + own_bias
     with full_precision(features):
-        common = (
-            (torch.einsum("bkf,kof->bko", features, common_weight) + common_bias) * scale + shift + own_bias
-        )
-        penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
-            dim=2
-        )
-        return torch.cat(
-            [common + (own_weight * features[:, :, None]).sum(dim=3), common, penalty[..., None]], dim=2
-        )
+        common = (common_weight * features[:, :, None]).sum(dim=3)
+        common = common * first.scale.index_select(0, task)[:, None] + bias.index_select(0, task)
+        correction = (own_weight.index_select(0, task) * features[:, :, None]).sum(dim=3)
+        return torch.cat([common + correction, common, penalty.index_select(0, task)[..., None]], dim=2)
 
 
 class Pooled(OwnExamples):

@@ -106,9 +106,10 @@ def run_together(backbones: Sequence[Any], inputs: Tensor) -> Tensor:
     for blocks in zip(*(one.blocks for one in backbones), strict=True):
         features = features + _together(blocks, features)
     features = _together([one.exit for one in backbones], features)
-    if backbones[0].skip:
-        features = torch.cat([features, inputs.flatten(1).T.expand(len(backbones), -1, -1)], dim=1)
-    return features.permute(2, 0, 1)
+    # The flat view makes the gradient come back in the layers' own memory order, which is quicker.
+    features = features.view(-1).view_as(features).permute(2, 0, 1)
+    skipped = [inputs.flatten(1)[:, None].expand(-1, len(backbones), -1)] if backbones[0].skip else []
+    return torch.cat([features.contiguous(), *skipped], dim=2)
 
 
 def _together(sequences: Sequence[Iterable[nn.Module]], values: Tensor) -> Tensor:
@@ -133,8 +134,8 @@ def _dropped(values: Tensor, share: float) -> Tensor:
     if share in (0, 1):
         return values * (1 - share)
     draws = torch.empty(-(-values.numel() // 4), dtype=torch.int64).random_(-(2**63), None).view(torch.int16)
-    kept = draws[: values.numel()].view(values.shape) >= min(round((share - 0.5) * 2**16), 2**15 - 1)
-    return values * (kept.to(values.dtype) / (1 - share))
+    kept = draws[: values.numel()].view(values.shape).float().ge_(round((share - 0.5) * 2**16))
+    return values * kept.div_(1 - share)
 
 
 def _normalised(norms: Sequence[Any], values: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 # Small tasks seldom afford a head each. So own heads get a short trial, and a full one only if they lose narrowly.
 _SMALL_TASK_ROWS, _SHORT_TRIAL, _NARROWLY = 250, 0.25, 1.05
-_FAR_BEHIND = 0.25  # a short trial of K models has not yet gained all that they can
+_FAR_BEHIND = 0.15  # a short trial of K models has not yet gained all that they can
 
 
 @dataclass(frozen=True)

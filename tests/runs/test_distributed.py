@@ -81,7 +81,7 @@ def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_t
     Path("config.yaml").write_text(yaml.safe_dump(SEQUENCES))
 
     def torchrun(processes, out, interrupt="0 0 -"):
-        torchrun = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
+        launcher = ["torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={free_port()}"]
         command = [
             "-m",
             "mtg",
@@ -95,7 +95,7 @@ def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_t
         ]
         environment = {**LOOPBACK, "INTERRUPT": interrupt}
         return subprocess.run(
-            [sys.executable, "-m", *torchrun, *command],
+            [sys.executable, "-m", *launcher, *command],
             env=environment,
             capture_output=True,
             text=True,
