@@ -114,13 +114,16 @@ def test_no_folder_is_overwritten(run):
         run.add_tasks(stores()[1], run.folder)
 
 
-def test_rows_that_are_marked_for_testing_are_not_learned_from(run, warned):
+@pytest.mark.parametrize(("train", "val", "test"), [("train", "val", "Test"), (0, 1, 2)])
+def test_rows_that_are_marked_for_testing_are_not_learned_from(train, val, test, run, warned):
     config = shutil.copytree(run.folder, Path("run")) / "config.yaml"
     config.write_text("data: {init_args: {split_column: part}}")
     _, rows, later = stores()
-    both = pd.concat([rows.assign(part="train"), later.assign(part="Test")])
+    both = pd.concat([rows.assign(part=[train, val] * (len(rows) // 2)), later.assign(part=test)])
     assert mtg.Run("run").add_tasks(both, "grown").results["tasks"]["12"]["added"]["rows"] == 20
     assert "marks as test rows are left out (800)" in warned()
+    with pytest.raises(mtg.InputError, match="names no split"):
+        mtg.Run("run").add_tasks(both.replace({"part": {test: "held out"}}), "other")
 
 
 def test_a_task_takes_the_kind_that_its_labels_have_where_the_old_ones_differ():

@@ -12,7 +12,7 @@ from mtg.data.columns.column import Column
 from mtg.data.columns.new_labels import check_table, task_labels
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.reading import Reading
-from mtg.data.columns.splits import SPELLINGS, TEST
+from mtg.data.columns.splits import TEST, read_splits
 from mtg.data.columns.targets import read_target
 from mtg.data.columns.task_column import FEWEST_ROWS, TaskColumn, as_written, check_spellings, read_values
 from mtg.data.columns.unknowns import Unknowns
@@ -44,17 +44,16 @@ def read_new_tasks(
     values, codes = _new_values(names, column)
     if isinstance(labels, pd.DataFrame):
         check_table(labels, column.targets)
-        if split_column in labels and (is_test := _test_rows(labels[split_column])).any():
+        if split_column in labels and (is_test := _test_rows(labels[split_column], reading)).any():
             log.warning("Rows that %r marks as test rows are left out (%d).", split_column, is_test.sum())
             codes = np.where(is_test, -1, codes)
-    found, known = [], column.tasks_among(tasks)
+    found, forms = [], [_forms([tasks[i] for i in known if i >= 0]) for known in column.tasks_among(tasks).T]
     with Problems() as problems:
         for value, rows in zip(values, rows_by_task(codes, len(values)), strict=True):
             for place, target in enumerate(column.targets):
                 cells = labels[target].take(rows) if isinstance(labels, pd.DataFrame) else labels[rows, place]
-                name, models = column.task_name(value, target), [tasks[i] for i in known[:, place] if i >= 0]
-                with problems.of(name):
-                    task, read = _read(name, cells, models, reading)
+                with problems.of(name := column.task_name(value, target)):
+                    task, read = _read(name, cells, forms[place], reading)
                     if len(column.targets) == 1 or not np.isnan(read).all():
                         found.append(_fitted(task, rows, read))
     if not found:
@@ -77,19 +76,24 @@ def _new_values(names: pd.Series, column: TaskColumn) -> tuple[list[str], np.nda
     return values, codes
 
 
-def _test_rows(splits: pd.Series) -> np.ndarray:
-    return np.array([SPELLINGS.get(str(cell).lower()) == TEST for cell in splits])
+def _test_rows(splits: pd.Series, reading: Reading) -> np.ndarray:
+    return read_splits(Column(str(splits.name), [reading.typed(splits)])) == TEST
+
+
+def _forms(tasks: Sequence[Task]) -> list[Task]:
+    """A task of each kind and set of classes: those with classes first, and then the commonest."""
+    counts = Counter((task.kind, task.classes) for task in tasks)
+    by_form = {(task.kind, task.classes): task for task in tasks}
+    return [by_form[form] for form in sorted(counts, key=lambda form: (not by_form[form].class_count, -counts[form]))]
 
 
 def _read(
-    name: str, cells: pd.Series | np.ndarray, models: Sequence[Task], reading: Reading
+    name: str, cells: pd.Series | np.ndarray, forms: Sequence[Task], reading: Reading
 ) -> tuple[Task, np.ndarray]:
-    """Like the commonest of the `models` that can have these labels. Where those differ, so may it."""
-    forms = Counter((task.kind, task.classes) for task in models)
-    by_form = {(task.kind, task.classes): task for task in models}
+    """Like the first of the `forms` that can have these labels. Where there are several, it may have a new one."""
     faults = []
-    for form in sorted(forms, key=lambda form: (not by_form[form].class_count, -forms[form])):
-        task = replace(by_form[form], name=name)
+    for form in forms:
+        task = replace(form, name=name)
         try:
             labels = cells if isinstance(cells, np.ndarray) else task_labels(cells, task, reading, None)
             task.check(labels)
