@@ -36,6 +36,16 @@ def exact_float32() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def switched_off(library: Any) -> Iterator[None]:
+    """Do without one of `torch.backends`, such as cuDNN."""
+    was_enabled, library.enabled = library.enabled, False
+    try:
+        yield
+    finally:
+        library.enabled = was_enabled
+
+
 class Constant:
     """A tensor that follows its user to any device. As a buffer, weight averaging would round its indices."""
 

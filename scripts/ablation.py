@@ -12,7 +12,6 @@ from torch import Tensor
 from mtg.cli import main
 from mtg.scalarization import Schedule
 from mtg.training.methods import StchSet
-from mtg.training.methods.affinity import suggest_models
 
 
 class NoDistillation(StchSet):
@@ -36,8 +35,8 @@ class OneLook(StchSet):
 
 
 class NoHubDiscount(StchSet):
-    def _suggest(self, affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
-        return suggest_models(affinity, learned, losses)
+    def _discounted(self, affinity: np.ndarray) -> np.ndarray:
+        return affinity
 
 
 class NoRunningMean(StchSet):

@@ -1,6 +1,7 @@
 """mtg add-tasks"""
 
 from mtg.cli.parsing import Parser
+from mtg.cli.predict import add_run_arguments
 from mtg.inference.new_tasks import placement_table
 from mtg.inference.run import Run
 from mtg.report import write_report
@@ -9,15 +10,12 @@ from mtg.report.table import printable
 
 def main(arguments: list[str]) -> None:
     parser = Parser("add-tasks", "Give new tasks to a run's models, as a new run. No backbone is trained.")
-    parser.add_argument("run", metavar="RUN", help="A run's folder. It is not changed.")
+    add_run_arguments(parser)
     parser.add_argument(
         "input", metavar="INPUT", help="The new tasks' rows, laid out like the training data."
     )
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="The folder to write.")
     parser.add_argument("--labels", metavar="FILE", help="The table of labels, unless INPUT holds them.")
-    parser.add_argument("--task", metavar="NAME", help="The new task's name, unless a column says it.")
-    parser.add_argument("--batch_size", type=int, default=256, help="Inputs that the model takes at once.")
-    parser.add_argument("--encoding", help="Of files that are not Unicode. By default, as in training.")
     options = parser.parse_args(arguments)
     old = Run(options.run)
     given = {name: options[name] for name in ("labels", "task", "batch_size", "encoding")}

@@ -17,6 +17,7 @@ def main(arguments: list[str]) -> None:
         "predict", "Answer new inputs with a run's models, as CSV: a row an input, a column a task."
     )
     add_run_arguments(parser)
+    add_unknown_argument(parser)
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="Tables, images, or folders or zip files of images."
     )
@@ -57,7 +58,7 @@ def main(arguments: list[str]) -> None:
 
 
 def add_run_arguments(parser: Parser) -> None:
-    """What `predict` and `test` share."""
+    """What `predict`, `test` and `add-tasks` share."""
     parser.add_argument("run", metavar="RUN", help="A run's folder.")
     parser.add_argument("--batch_size", type=int, default=256, help="Inputs that the model takes at once.")
     parser.add_argument(
@@ -68,6 +69,9 @@ def add_run_arguments(parser: Parser) -> None:
         metavar="NAME",
         help="Where each task has its own examples: the inputs' task, unless a column or a folder names it.",
     )
+
+
+def add_unknown_argument(parser: Parser) -> None:
     parser.add_argument(
         "--unknown",
         choices=["error", "skip"],

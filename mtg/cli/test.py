@@ -3,7 +3,7 @@
 import sys
 
 from mtg.cli.parsing import Parser
-from mtg.cli.predict import add_run_arguments, opened
+from mtg.cli.predict import add_run_arguments, add_unknown_argument, opened
 from mtg.data.request import Request
 from mtg.files.storage import to_json
 from mtg.inference.display import task_table
@@ -16,6 +16,7 @@ _TOTALS = {"total_error": "Total error", "mean_loss": "Mean loss", "worst_loss":
 def main(arguments: list[str]) -> None:
     parser = Parser("test", "Score a run's models on new labelled data. The run's folder is not changed.")
     add_run_arguments(parser)
+    add_unknown_argument(parser)
     parser.add_argument(
         "input", metavar="INPUT", help="A table, a folder or zip file of images, or a .npy file."
     )

@@ -47,7 +47,7 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
     check_names(given, flags, classes)
     full = _parsed({key: value for key, value in given.items() if value != {}}, flags, classes)
     full["tune"] = without_given(full.get("tune"), [flag[2:].partition("=")[0] for flag in flags])
-    check_tunable(full["tune"], classes["backbone"] is TextEncoder)
+    check_tunable(full["tune"], issubclass(classes["backbone"], TextEncoder))
     full = {"method_args": {}, **full, "method": layer["method"], "trainer": normalised(full["trainer"])}
 
     for name, parameter in parameters_of(classes["method_args"]).items():

@@ -23,6 +23,7 @@ from mtg.config.tuning import dotted
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
 from mtg.files.storage import FORMAT
+from mtg.models.networks import Networks
 from mtg.training.loss import Loss
 from mtg.training.methods import Method
 from mtg.training.optimizer import Optimizer, optimizer_from
@@ -88,7 +89,7 @@ class Config:
             return self
         return Config(
             with_defaults_of(self.settings, generation, preset_files()),
-            aged_object(self.data_object, generation),
+            self.data_object and aged_object(self.data_object, generation),
         )
 
     def __getitem__(self, key: str) -> Any:
@@ -112,7 +113,7 @@ class Config:
 
     def data(self) -> TaskDataModule:
         data = self.data_object or build(self["data"], TaskDataModule)
-        data.suit(self["backbone"])
+        data.suit(Networks.of(self.settings).text_model)
         return data
 
     def method(self) -> Method:

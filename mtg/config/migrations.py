@@ -7,19 +7,17 @@ does the same under that key.
 
 from collections.abc import Iterable, Mapping
 from copy import copy
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 from mtg.classes import import_class, parameters_of
 from mtg.config.schema import CLASS_SETTINGS, method_class
+from mtg.data import TaskDataModule
 
 DEFAULTS = 3
 
 # The settings that belong to no class.
 _FORMER_SETTINGS: dict[int, dict[str, Any]] = {1: {"relative_loss": False, "tune": None}}
 _FIRST_STCH_SET = {"mu", "inner_mu", "memory", "prior", "probe_at", "preference", "ideal"}
-
-Object = TypeVar("Object")
 
 
 def migrated(layer: dict[str, Any], generation: int) -> dict[str, Any]:
@@ -66,8 +64,8 @@ def with_defaults_of(
     return settings
 
 
-def aged_object(instance: Object, generation: int) -> Object:
-    """Like `with_defaults_of`, for an object that keeps its arguments under their names. It is not changed."""
+def aged_object(instance: TaskDataModule, generation: int) -> TaskDataModule:
+    """Like `with_defaults_of`, for a source that keeps its arguments under their names. It is not changed."""
     cls = type(instance)
     former = {
         name: old
@@ -77,9 +75,7 @@ def aged_object(instance: Object, generation: int) -> Object:
     if not former:
         return instance
     aged = copy(instance)
-    for name in list(vars(aged)):
-        if isinstance(getattr(cls, name, None), cached_property):
-            delattr(aged, name)
+    aged.forget()
     vars(aged).update(former)
     return aged
 

@@ -2,12 +2,16 @@
 
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+from filelock import FileLock
 from rich.console import Console
 from rich.progress import track
+
+from mtg.files.storage import remove_leftovers, replacing
 
 Item = TypeVar("Item")
 
@@ -19,6 +23,26 @@ def cache_folder() -> Path:
         return Path.home() / "Library" / "Caches" / "mtg"
     usual = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
     return Path(usual or Path.home() / ".cache") / "mtg"
+
+
+def build_once(path: Path, lock: Path, build: Callable[[Path], object]) -> None:
+    """Unless `path` holds a whole array, let `build` write one to a scratch file. Other processes wait for it."""
+    if _is_whole(path):
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(lock):
+        if not _is_whole(path):
+            remove_leftovers(path)
+            with replacing(path) as scratch:
+                build(scratch)
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        np.load(path, mmap_mode="r")
+    except (EOFError, OSError, ValueError):
+        return False
+    return True
 
 
 def with_progress(items: Sequence[Item], title: str) -> Iterable[Item]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any, ClassVar, Literal
 
@@ -71,8 +71,8 @@ class TaskDataModule(LightningDataModule, ABC):
         """Vary a training batch, on its device, drawing from torch's global random state."""
         return inputs
 
-    def suit(self, backbone: Mapping[str, Any]) -> None:
-        """A run says which backbone will read the inputs, as its class and arguments."""
+    def suit(self, text_model: str | None) -> None:
+        """A run says which pretrained text model will read the inputs, if any."""
 
     def keep_outputs(self, stem: nn.Module, key: object, device: torch.device) -> None:
         """A run offers a frozen stem, whose outputs a source may add to its batches. Equal stems have one `key`."""
@@ -87,8 +87,9 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def forget(self) -> None:
         """Read the data again when it is next needed."""
-        for name in ("examples", "tasks", "fingerprint", "_state", "_read"):
-            vars(self).pop(name, None)
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     @cached_property
     def examples(self) -> Examples:

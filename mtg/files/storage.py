@@ -1,5 +1,6 @@
 """Stored files: each is written whole or not at all, and names its format version."""
 
+import glob
 import json
 import math
 import os
@@ -30,7 +31,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def new_folder(path: Path) -> Iterator[Path]:
+def creating_folder(path: Path) -> Iterator[Path]:
     """Like `replacing`, for a folder that does not exist yet, or is empty."""
     scratch = path.absolute().with_name(f".{path.absolute().name}.{uuid.uuid4().hex[:8]}.partial")
     scratch.mkdir(parents=True)
@@ -39,6 +40,12 @@ def new_folder(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Those of `replacing` this path in a process that was killed. No other may be at it."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        leftover.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -18,7 +18,7 @@ from mtg.data.request import Request, numbered
 from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.files import paths
-from mtg.files.storage import new_folder, read_json, write_json
+from mtg.files.storage import creating_folder, read_json, write_json
 from mtg.files.tables import join_chunks
 from mtg.grouping import Grouping
 from mtg.inference.stored_model import StoredModel, write_model
@@ -73,7 +73,7 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
         raise InputError(f"A run takes up to {MAX_TASKS:,} tasks. Add fewer than {len(new):,}.")
     features = _features(stored, models, found.inputs, len(labels))
     placed = [_placed(one, stored, models, features) for one in new]
-    with new_folder(out) as folder:
+    with creating_folder(out) as folder:
         _write_model(folder / paths.MODEL, stored, models, placed, column)
         _write_results(folder, stored, placed)
 

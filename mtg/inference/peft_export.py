@@ -6,7 +6,7 @@ from typing import Any
 import safetensors.torch
 
 from mtg.errors import InputError, import_extra
-from mtg.files.storage import new_folder, write_json
+from mtg.files.storage import creating_folder, write_json
 from mtg.inference.stored_model import StoredModel
 from mtg.models.text import AdaptedLayers
 from mtg.tasks.task import Task
@@ -21,7 +21,7 @@ def export_adapters(stored: StoredModel, path: Path) -> None:
         )
     model, reading = stored.served(), stored.description["preprocessor"]["fields"]
     groups = sorted(set(stored.description["assignment"]))
-    with new_folder(path) as scratch:
+    with creating_folder(path) as scratch:
         for group, adapter, head, served in zip(
             groups, model.backbones, model.heads, model.served, strict=True
         ):

@@ -54,7 +54,7 @@ class PooledHead(nn.Module):
 
 
 def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor:
-    """Side by side for each head: the outputs with the correction, those with only its bias, and its penalty."""
+    """Each head's outputs. In training, beside them are those with only the correction's bias, and its penalty."""
     first = heads[0]
     common_weight, common_bias, own_weight, own_bias = (
         torch.stack([getattr(head, name) for head in heads], dim=axis)
@@ -69,6 +69,8 @@ def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor
         common = (common_weight * features[:, :, None]).sum(dim=3)
         common = common * first.scale.index_select(0, task)[:, None] + bias.index_select(0, task)
         correction = (own_weight.index_select(0, task) * features[:, :, None]).sum(dim=3)
+        if not first.training:
+            return common + correction
         return torch.cat([common + correction, common, penalty.index_select(0, task)[..., None]], dim=2)
 
 
@@ -139,9 +141,7 @@ class Pooled(OwnExamples):
         )
 
     def _of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
-        outputs = _read(models.heads, models.all_features(shared, task), task)
-        return outputs if models.training else outputs[..., : self.widths[0]]
+        return _read(models.heads, models.all_features(shared, task), task)
 
     def _of_model(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
-        outputs = _read([models.heads[model]], models.features_of(model, shared, task)[:, None], task)[:, 0]
-        return outputs if models.training else outputs[..., : self.widths[0]]
+        return _read([models.heads[model]], models.features_of(model, shared, task)[:, None], task)[:, 0]

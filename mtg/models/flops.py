@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode, flop_registry
 
 from mtg.data.batch import Inputs, size_of
+from mtg.devices import switched_off
 from mtg.layouts.served import ServedModels
 
 log = logging.getLogger(__name__)
@@ -55,8 +56,7 @@ def _unfused() -> Iterator[None]:
     backends: Any = torch.backends
     with ExitStack() as undo:
         for library in (backends.mkldnn, backends.cudnn):
-            undo.callback(setattr, library, "enabled", library.enabled)
-            library.enabled = False
+            undo.enter_context(switched_off(library))
         undo.callback(backends.mha.set_fastpath_enabled, backends.mha.get_fastpath_enabled())
         backends.mha.set_fastpath_enabled(False)
         undo.enter_context(sdpa_kernel(SDPBackend.MATH))

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import nn
 
+from mtg.classes import import_class
 from mtg.errors import InputError
 from mtg.models.text import TextEncoder
 
@@ -49,13 +51,25 @@ class Networks(NamedTuple):
             {"class_path": "mtg.models.Trunk", "init_args": shared},
         )
 
+    def frozen_apart(self) -> tuple[Spec, Spec | None, Spec | None]:
+        """The backbone, the stem that a baseline copies with it, and the frozen stem that stays shared."""
+        backbone, stem, *_ = self.split()
+        return (backbone, None, stem) if self.is_adapter else (backbone, stem, None)
+
     @property
     def is_adapter(self) -> bool:
-        return self.backbone["class_path"] in (
-            "TextEncoder",
-            "mtg.models.TextEncoder",
-            "mtg.models.text.TextEncoder",
-        )
+        """A subclass is built whole, since its parts would lack what it adds."""
+        return self._backbone_class is TextEncoder
+
+    @property
+    def text_model(self) -> str | None:
+        """The name of the pretrained model whose tokens the backbone reads."""
+        reads_text = issubclass(self._backbone_class, TextEncoder)
+        return self.backbone["init_args"].get("name") if reads_text else None
+
+    @property
+    def _backbone_class(self) -> type:
+        return import_class(self.backbone["class_path"], nn.Module, "mtg.models")
 
     def with_rank_times(self, factor: int) -> "Networks":
         arguments = self.backbone["init_args"]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
-from mtg.files.storage import FORMAT, check_format, replacing
+from mtg.files.storage import FORMAT, check_format, remove_leftovers, replacing
 from mtg.training.restoring import DESCRIPTION
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,7 @@ class CheckpointFiles(CheckpointIO):
 
 def latest_valid_checkpoint(folder: Path) -> Path | None:
     """The checkpoint to resume from. A damaged one is set aside, so that it never displaces a good one."""
-    for leftover in folder.glob(".*.partial"):
-        leftover.unlink()
+    remove_leftovers(folder / LAST)
     for path in (folder / LAST, folder / PREVIOUS):
         if path.exists():
             if is_valid(path):

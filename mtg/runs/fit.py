@@ -6,13 +6,16 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from mtg.config import Config
+from mtg.devices import switched_off
 from mtg.files import paths
 from mtg.models.frozen import FrozenStem
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
 from mtg.runs.folder import check_finished_run, record_data
-from mtg.runs.hardware import keep_freed_memory, without_onednn
+from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.results import describe_data, held_out_of_ensemble, score
 from mtg.runs.search import StoredSearch
@@ -63,7 +66,8 @@ def fit(
         else:
             processes.on_rank_zero(lambda: record_data(folder, training.data))
             if isinstance(module.models.stem, FrozenStem) and processes.precision == "32-true":
-                held.enter_context(without_onednn())  # bfloat16 needs it
+                # oneDNN keeps a kernel for each length of text, which takes gigabytes. Only bfloat16 needs it.
+                held.enter_context(switched_off(torch.backends.mkldnn))
             _train(training, module, folder, search_folder or folder / paths.SEARCH)
         processes.on_rank_zero(lambda: finish(folder))
     return folder

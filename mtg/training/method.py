@@ -64,6 +64,7 @@ class Method(nn.Module):
     awaits_search = False
     trains_after_search = True
     matches_cost = False
+    _pairs: Tensor | None = None
 
     def model_count(self, tasks: int, groups: int) -> int:
         """How many models it trains when the user asks for `groups`."""
@@ -78,6 +79,7 @@ class Method(nn.Module):
         self.task_names, self.models = [task.name for task in tasks], models
         self.relative_loss: RelativeLoss | None = None
         self.register_buffer("latest", torch.zeros(len(tasks), models))
+        self.register_load_state_dict_post_hook(Method._forget_pairs)
 
     def search(self, search: Search, models: ModelSet) -> None:
         """Do what comes before the training of `models`."""
@@ -111,7 +113,15 @@ class Method(nn.Module):
 
     def trained_pairs(self) -> Tensor | None:
         """m×K, on the CPU: where rows are routed or groups are fixed, the only pairs whose loss counts."""
+        if self._pairs is None and (pairs := self._find_pairs()) is not None:
+            self._pairs = pairs.to("cpu", copy=True)  # once, since a read stalls the device
+        return self._pairs
+
+    def _find_pairs(self) -> Tensor | None:
         return None
+
+    def _forget_pairs(self, *_: object) -> None:
+        self._pairs = None
 
     def has_grouped(self) -> bool:
         """False while the models are still generalists. A run keeps such weights only if it has no others."""

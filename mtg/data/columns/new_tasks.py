@@ -84,7 +84,10 @@ def _forms(tasks: Sequence[Task]) -> list[Task]:
     """A task of each kind and set of classes: those with classes first, and then the commonest."""
     counts = Counter((task.kind, task.classes) for task in tasks)
     by_form = {(task.kind, task.classes): task for task in tasks}
-    return [by_form[form] for form in sorted(counts, key=lambda form: (not by_form[form].class_count, -counts[form]))]
+    return [
+        by_form[form]
+        for form in sorted(counts, key=lambda form: (not by_form[form].class_count, -counts[form]))
+    ]
 
 
 def _read(

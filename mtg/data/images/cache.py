@@ -10,14 +10,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
-from mtg.data.caching import cache_folder, with_progress
+from mtg.data.caching import build_once, cache_folder, with_progress
 from mtg.data.folders.store import Store
 from mtg.data.images.decoding import Bands, Decoder, Note, Size, report, sides
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe, range_for
 from mtg.errors import InputError
-from mtg.files.storage import replacing, write_text
+from mtg.files.storage import write_text
 
 log = logging.getLogger(__name__)
 
@@ -92,20 +91,16 @@ def cached(
     path = folder / f"{key}-{_digest(stamps)}.npy"
     notes_path = path.with_suffix(".notes.json")
 
-    def noted_blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
-        yield from blocks(rows)
+    def build(scratch: Path) -> None:
+        for stale in folder.glob(f"*{key}-*"):
+            stale.unlink()
+        log.info("Decoding %s %s once, into %s", f"{shape[0]:,}", what, path)
+        _write(scratch, shape, dtype, blocks)
         if found := notes():
             write_text(notes_path, json.dumps(found))
 
     try:
-        if not _opened(path):
-            folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder / f"{key}.lock"):
-                if not _opened(path):  # another process may have built it meanwhile
-                    for stale in folder.glob(f"*{key}-*"):
-                        stale.unlink()
-                    log.info("Decoding %s %s once, into %s", f"{shape[0]:,}", what, path)
-                    _build(path, shape, dtype, noted_blocks)
+        build_once(path, folder / f"{key}.lock", build)
         with suppress(FileNotFoundError, ValueError):
             report(json.loads(notes_path.read_bytes()))
         return CachedImages(path)
@@ -148,14 +143,7 @@ def measured_range(store: Store, names: Sequence[str], bands: Bands = None) -> P
     return range_for(*values) if values else None
 
 
-def _opened(path: Path) -> CachedImages | None:
-    try:
-        return CachedImages(path)
-    except (OSError, ValueError, EOFError):
-        return None
-
-
-def _build(
+def _write(
     path: Path,
     shape: tuple[int, ...],
     dtype: np.dtype,
@@ -163,7 +151,7 @@ def _build(
 ) -> None:
     size = max(8, _BLOCK_BYTES // (math.prod(shape[1:]) * dtype.itemsize))
     rows = [slice(start, start + size) for start in range(0, shape[0], size)]
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(
             file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
         )

@@ -21,7 +21,7 @@ from mtg.data.preprocessor import Batches, LabelledInputs, Preprocessor, Reader
 from mtg.data.request import Request
 from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature, width_of
 from mtg.errors import InputError, listed
-from mtg.files.frames import read_frame
+from mtg.files.frames import ReadOptions, read_frame
 from mtg.files.tables import join_chunks, read_chunks
 
 log = logging.getLogger(__name__)
@@ -38,9 +38,16 @@ class RowPreprocessor(Preprocessor):
             for rows, batch in self.encoded(self.chunks(path), batch_size):
                 yield [f"{path}:{row}" for row in rows.index], batch
 
-    @abstractmethod
     def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
         """The table in pieces for `encoded`. The columns in `verbatim` are the text that the file holds."""
+        options = self._read_options(verbatim)
+        if isinstance(source, pd.DataFrame):
+            return iter([read_frame(source, options, only={*options.expected, *verbatim})])
+        return read_chunks(source, options)
+
+    @abstractmethod
+    def _read_options(self, verbatim: Collection[str]) -> ReadOptions:
+        """They expect the columns that the model reads."""
 
     @abstractmethod
     def encoded(
@@ -66,16 +73,13 @@ class TablePreprocessor(RowPreprocessor):
     features: list[Feature]
     reading: dict[str, Any] = field(default_factory=dict)
 
-    def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+    def _read_options(self, verbatim: Collection[str]) -> ReadOptions:
         reading, names = Reading(**self.reading), {feature["name"] for feature in self.features}
         # A declared category may be spelled like a missing value.
         spelled = [
             one["name"] for one in self.features if reading.missing_words & set(one.get("categories", ()))
         ]
-        options = reading.options({*verbatim, *spelled}, expected=names)
-        if isinstance(source, pd.DataFrame):
-            return iter([read_frame(source, options, only={*names, *verbatim})])
-        return read_chunks(source, options)
+        return reading.options({*verbatim, *spelled}, expected=names)
 
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int

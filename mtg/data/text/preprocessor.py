@@ -19,8 +19,7 @@ from mtg.data.tabular.preprocessor import RowPreprocessor, RowReader
 from mtg.data.text.states import TokenRows, token_rows
 from mtg.errors import InputError, import_extra, listed
 from mtg.files import hub
-from mtg.files.frames import read_frame
-from mtg.files.tables import read_chunks
+from mtg.files.frames import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -89,11 +88,8 @@ class TextPreprocessor(RowPreprocessor):
             bool(one.overflowing) for one in encodings
         )
 
-    def chunks(self, source: Path | pd.DataFrame, verbatim: Collection[str] = ()) -> Iterator[pd.DataFrame]:
-        options = Reading(**self.reading).options({*verbatim, *self.columns}, expected=self.columns)
-        if isinstance(source, pd.DataFrame):
-            return iter([read_frame(source, options, only={*self.columns, *verbatim})])
-        return read_chunks(source, options)
+    def _read_options(self, verbatim: Collection[str]) -> ReadOptions:
+        return Reading(**self.reading).options({*verbatim, *self.columns}, expected=self.columns)
 
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int

@@ -1,7 +1,6 @@
 """A table with a column of texts, and the targets."""
 
 import logging
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -68,9 +67,8 @@ class Text(LabelledDataModule):
         self._encoder: str | None = None
         self._kept_for: object = None
 
-    def suit(self, backbone: Mapping[str, Any]) -> None:
-        name = backbone["init_args"].get("name") if "TextEncoder" in backbone["class_path"] else None
-        if (name := self.tokenizer or name) != self._encoder:
+    def suit(self, text_model: str | None) -> None:
+        if (name := self.tokenizer or text_model) != self._encoder:
             self._encoder, self._kept_for = name, None
             self.forget()
 

@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from filelock import FileLock
 from torch import Tensor, nn
 
 from mtg.data.batch import to_device
-from mtg.data.caching import cache_folder, with_progress
+from mtg.data.caching import build_once, cache_folder, with_progress
 from mtg.data.fingerprint import checksum_of
 from mtg.devices import exact_float32
 from mtg.errors import InputError
-from mtg.files.storage import replacing
 
 log = logging.getLogger(__name__)
 
@@ -76,30 +74,24 @@ class TokenRows:
             return
         about = zlib.crc32(repr(stem).encode(), checksum_of(stem.state_dict()))
         path = cache_folder() / "texts-1" / f"{self.checksum():08x}-{about:08x}.npy"
+
+        def build(scratch: Path) -> None:
+            log.info("Running the frozen layers once, into %s (%.1f GB)", path, size / 1e9)
+            start = np.lib.format.open_memmap(scratch, "w+", np.float32, shape).offset
+            # Written, not mapped: a full disk is then an error, and the pages are not this process's memory.
+            with scratch.open("r+b") as file:
+                for first, states in self._encoded(stem, device):
+                    file.seek(start + first * states[0].nbytes)
+                    file.write(states.tobytes())
+
         try:
-            self._store(path, shape, stem, device)
+            build_once(path, path.with_suffix(".lock"), build)
         except OSError as error:
             raise InputError(
                 f"The text cache cannot be written in {path.parent}: {error.strerror or error}. Set MTG_CACHE to a "
                 f"folder with {size / 1e9:.1f} GB free."
             ) from None
         self.states = path
-
-    def _store(self, path: Path, shape: tuple[int, int], stem: nn.Module, device: torch.device) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):
-            if _is_whole(path, shape):
-                return
-            log.info("Running the frozen layers once, into %s (%.1f GB)", path, 4e-9 * shape[0] * shape[1])
-            for leftover in path.parent.glob(f".{path.name}.*.partial"):
-                leftover.unlink()
-            with replacing(path) as scratch:
-                start = np.lib.format.open_memmap(scratch, "w+", np.float32, shape).offset
-                # Written, not mapped: a full disk is then an error, and the pages are not this process's memory.
-                with scratch.open("r+b") as file:
-                    for first, states in self._encoded(stem, device):
-                        file.seek(start + first * states[0].nbytes)
-                        file.write(states.tobytes())
 
     def _encoded(self, stem: nn.Module, device: torch.device) -> Iterator[tuple[int, np.ndarray]]:
         """For each text, the place of its first token, and its states."""
@@ -146,10 +138,3 @@ def by_length(run: Callable[[Mapping[str, Tensor]], Tensor], tokens: Mapping[str
 @exact_float32()
 def _states_of(stem: nn.Module, tokens: Mapping[str, Tensor], device: torch.device) -> np.ndarray:
     return stem.to(device)(to_device(tokens, device))[STATES].cpu().numpy()
-
-
-def _is_whole(path: Path, shape: tuple[int, int]) -> bool:
-    try:
-        return np.load(path, mmap_mode="r").shape == shape
-    except (EOFError, OSError, ValueError):
-        return False

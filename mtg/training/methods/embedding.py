@@ -30,9 +30,8 @@ class Embedding(Mtl):
         self.size, self.layers = size, layers
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
-        backbone, stem, *_ = given.split()
-        inner, outer = (None, stem) if given.is_adapter else (stem, None)  # frozen layers stay as they are
-        arguments = {"backbone": backbone, "stem": inner, "size": self.size, "layers": self.layers}
+        backbone, stem, frozen = given.frozen_apart()
+        arguments = {"backbone": backbone, "stem": stem, "size": self.size, "layers": self.layers}
         return Networks(
-            {"class_path": "mtg.models.task_embedding.TaskEmbedding", "init_args": arguments}, outer
+            {"class_path": "mtg.models.task_embedding.TaskEmbedding", "init_args": arguments}, frozen
         )

@@ -39,14 +39,9 @@ class Ensemble(EqualCost):
                 groups = max(round(target / cost(given, 1)), 1)
                 warn_if_unequal(groups * cost(given, 1) / target)
         self._is_given = self._member == given
-        backbone, stem = self._member.split()[:2]
-        if given.is_adapter:
-            stem, frozen = None, stem
-        else:
-            backbone, stem, frozen = (
-                *map(without_pretraining, (backbone, stem)),
-                None,
-            )  # trained weights replace them
+        backbone, stem, frozen = self._member.frozen_apart()
+        if not frozen:  # trained weights replace them all, but for those that an adapter shares with its stem
+            backbone, stem = without_pretraining([backbone, stem])
         arguments = {"backbones": [backbone] * groups, "stems": stem and [stem] * groups, "maps": maps}
         return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments}, frozen)
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,8 +26,6 @@ class FixedInAdvance(Method):
         super().setup(tasks, models)
         self.register_buffer("trains", torch.ones(len(tasks), models, dtype=torch.bool))
         self.register_buffer("servers", torch.zeros(len(tasks), dtype=torch.long))
-        self._pairs: Tensor | None = None
-        self.register_load_state_dict_post_hook(forget_pairs)
 
     def fix(self, grouping: Grouping) -> None:
         if len(grouping.groups) != self.models:
@@ -37,12 +34,11 @@ class FixedInAdvance(Method):
             )
         self.trains.copy_(torch.from_numpy(grouping.trains(self.task_names)))
         self.servers.copy_(torch.tensor(grouping.assignment(self.task_names)))
-        self.awaits_search, self._pairs = False, None
+        self.awaits_search = False
+        self._forget_pairs()
 
-    def trained_pairs(self) -> Tensor | None:
-        if self._pairs is None:
-            self._pairs = self.trains.to("cpu", copy=True)  # once, since a read stalls the device
-        return self._pairs
+    def _find_pairs(self) -> Tensor:
+        return self.trains
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         return (losses * (self.trains & labelled[:, None])).sum() / labelled.sum().clamp(min=1)
@@ -56,10 +52,6 @@ class FixedInAdvance(Method):
     def grouping(self, assignment: Sequence[int]) -> Grouping:
         trained = [[self.task_names[i] for i in column.nonzero()[:, 0].tolist()] for column in self.trains.T]
         return Grouping(super().grouping(assignment).groups, trained)
-
-
-def forget_pairs(method: Any, _: object) -> None:
-    method._pairs = None
 
 
 class Fixed(FixedInAdvance):

@@ -11,7 +11,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from mtg.data import TaskDataModule
-from mtg.data.batch import Batch
+from mtg.data.batch import Batch, Inputs
 from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
@@ -32,8 +32,6 @@ class Probe(Callback):
     spread over the last half of the steps so far. It is enough that most tasks are learned, since overfitting blurs
     a later measurement. The later looks then call `reconsider`.
 
-    With `branches`, only the first model has trained so far. It is measured, and the others become copies of it.
-
     A run may be far longer than its data needs, and the loss jumps after the probe until μ has fallen. So
     early stopping waits for both. When the validation loss stalls before then, the probe runs at once and
     `schedule` is cut short. Without early stopping, `patience` stalls before the probe do the same.
@@ -46,10 +44,9 @@ class Probe(Callback):
         reconsider: Callable[[ModelSet, TaskDataModule], None] | None,
         schedule: MuSchedule,
         patience: int | None,
-        branches: bool = False,
     ) -> None:
         self._at, self._report, self._schedule, self._patience = at, report, schedule, patience
-        self._reconsider, self._branches = reconsider, branches
+        self._reconsider = reconsider
         self._sums: dict[str, Tensor] = {}
         self._constants: Tensor | None = None
         self._all_learned = False
@@ -78,28 +75,27 @@ class Probe(Callback):
         self._measure(trainer, module, batch, steps_left)
         if steps_left == 0:
             sums, self._sums = self._sums, {}
-            learned = sums["excess"].numpy() < 0
-            self._all_learned = bool(learned.all() if shares_examples else learned.mean() >= 0.5)
             self._starts_afresh = True
             self._schedule.cut_short |= self._hurried_to is not None
-            self._report(sums["affinity"].double().numpy(), learned)
-            if self._branches:
-                _copy_first_model(module.models, trainer.optimizers[0])
+            self._conclude(trainer, module.models, sums)
+
+    def _conclude(self, trainer: Trainer, models: ModelSet, sums: dict[str, Tensor]) -> None:
+        learned = sums["excess"].numpy() < 0
+        self._all_learned = bool(
+            learned.all() if models.layout.measures_every_task else learned.mean() >= 0.5
+        )
+        self._report(sums["affinity"].double().numpy(), learned)
 
     def _measure(self, trainer: Trainer, module: GroupingModule, batch: Batch, steps_left: int) -> None:
         measured, models = {}, module.models
-        if steps_left < _steps_judged(trainer, module):
+        if steps_left < self._steps_judged(trainer, models):
             if self._constants is None:
                 self._constants = models.layout.constant_outputs()
             measured["excess"] = _excess(module, batch, self._constants)
         count, apart = self._batches(trainer, models)
         batches_left, between = divmod(steps_left, apart)
         if batches_left < count and not between:
-            measured["affinity"] = (
-                answer_affinity(models, batch[0])
-                if self._branches
-                else summed(task_affinity(models, batches_left % len(models), batch[0]))
-            )
+            measured["affinity"] = self._affinity(models, batches_left % len(models), batch[0])
         self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
 
     def _batches(self, trainer: Trainer, models: ModelSet) -> tuple[int, int]:
@@ -107,8 +103,17 @@ class Probe(Callback):
         if models.layout.measures_every_task or self._hurried_to is not None:
             return _STEPS, 1
         affordable = int(trainer.estimated_stepping_batches / (4 * len(models.tasks)))
-        count = _MOST_STEPS if self._branches else min(max(affordable, _STEPS), _MOST_STEPS)
-        return count, max(self._steps(trainer)[0] // ((4 if self._branches else 2) * count), 1)
+        count = min(max(affordable, _STEPS), _MOST_STEPS)
+        return count, max(self._steps(trainer)[0] // (2 * count), 1)
+
+    def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+        return summed(task_affinity(models, model, inputs))
+
+    def _steps_judged(self, trainer: Trainer, models: ModelSet) -> int:
+        """Over how many steps a task must beat its baseline. A small task's own examples are spread over an epoch."""
+        if models.layout.measures_every_task:
+            return _STEPS
+        return max(_STEPS, int(min(trainer.num_training_batches, trainer.estimated_stepping_batches / 10)))
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_validating_a_fit(trainer):
@@ -160,11 +165,27 @@ class Probe(Callback):
         return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
-def _steps_judged(trainer: Trainer, module: GroupingModule) -> int:
-    """Over how many steps a task must beat its baseline. A small task's own examples are spread over an epoch."""
-    if module.models.layout.measures_every_task:
-        return _STEPS
-    return max(_STEPS, int(min(trainer.num_training_batches, trainer.estimated_stepping_batches / 10)))
+class BranchingProbe(Probe):
+    """For routed rows, where only the first model has trained so far. The others then become copies of it.
+
+    Every task counts as learned, since one may need a model of its own to be learned.
+    """
+
+    def _conclude(self, trainer: Trainer, models: ModelSet, sums: dict[str, Tensor]) -> None:
+        self._report(sums["affinity"].double().numpy(), np.ones(len(models.tasks), bool))
+        _copy_first_model(models, trainer.optimizers[0])
+
+    def _batches(self, trainer: Trainer, models: ModelSet) -> tuple[int, int]:
+        """Each costs only one forward pass."""
+        if self._hurried_to is not None:
+            return _STEPS, 1
+        return _MOST_STEPS, max(self._steps(trainer)[0] // (4 * _MOST_STEPS), 1)
+
+    def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
+        return answer_affinity(models, inputs)
+
+    def _steps_judged(self, trainer: Trainer, models: ModelSet) -> int:
+        return 0
 
 
 def _excess(module: GroupingModule, batch: Batch, constants: Tensor) -> Tensor:

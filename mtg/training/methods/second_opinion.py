@@ -30,15 +30,12 @@ def second_opinion(
             shared, labels, errors = models.stem(inputs), tensors_of(targets)[0].double(), []
             for model, head in enumerate(models.heads):
                 peers = [peer for peer in np.flatnonzero(servers == model).tolist() if peer != index]
+                if not peers:
+                    errors.append(math.inf)
+                    continue
                 features = models.features_of(model, shared, task).cpu().double()
-                answers = (
-                    features @ unit_spread(features, peer_weights(head, models.tasks, peers))
-                    if peers
-                    else None
-                )
-                errors.append(
-                    math.inf if answers is None else best_ridge(answers, labels, models.tasks[index]).error
-                )
+                answers = features @ unit_spread(features, peer_weights(head, models.tasks, peers))
+                errors.append(best_ridge(answers, labels, models.tasks[index]).error)
             if math.log(errors[servers[index]] / min(errors)) > max(_LEAST_GAIN, 2 / len(labels)):
                 moved[index] = np.argmin(errors)
     return moved

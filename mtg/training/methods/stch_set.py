@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,8 +18,7 @@ from mtg.scalarization import Schedule, soft_assignment, stch_set
 from mtg.tasks.task import Task
 from mtg.training.distributed import gathered
 from mtg.training.methods.affinity import discount_hubs, regrouped, suggest_models, unsure_of
-from mtg.training.methods.fixed import forget_pairs
-from mtg.training.methods.probe import Probe
+from mtg.training.methods.probe import BranchingProbe, Probe
 from mtg.training.methods.second_opinion import second_opinion
 from mtg.training.methods.stch_set_paper import StchSetPaper
 
@@ -99,8 +98,7 @@ class StchSet(StchSetPaper):
         layout = layout_for(tasks)
         self._regroups = not layout.measures_every_task
         self._handicap, self._is_pooled = self.prior * layout.interference, layout.shares_heads
-        self._routes, self._pairs = False, cast(Tensor | None, None)
-        self.register_load_state_dict_post_hook(forget_pairs)
+        self._routes = False
         if self.route and layout.measures_every_task:
             raise InputError(
                 "method_args.route needs tasks with their own examples. Give --data.task_column, or unset it."
@@ -117,16 +115,18 @@ class StchSet(StchSetPaper):
     def prefer_routing(self) -> None:
         self._routes = self.route is not False and self._regroups and self._probes and bool(self.probe_at)
 
-    def trained_pairs(self) -> Tensor | None:
-        if self._routes and self._pairs is None:
-            self._pairs = self.shares().cpu() > 0  # once, since a read stalls the device
-        return self._pairs
+    def _find_pairs(self) -> Tensor | None:
+        return self.shares() > 0 if self._routes else None
 
     def callbacks(self) -> list[Callback]:
-        probe = Probe(self.probe_at, self._steer, self._reconsider, self._schedule, self.patience)
-        if self._routes:
-            probe = Probe(self.probe_at[:1], self._branch, None, self._schedule, self.patience, branches=True)
-        return super().callbacks() + [probe] * self._probes
+        if not self._probes:
+            return super().callbacks()
+        probe = (
+            BranchingProbe(self.probe_at[:1], self._branch, None, self._schedule, self.patience)
+            if self._routes
+            else Probe(self.probe_at, self._steer, self._reconsider, self._schedule, self.patience)
+        )
+        return [*super().callbacks(), probe]
 
     def has_grouped(self) -> bool:
         return not self._probes or bool(self.discouraged.any())
@@ -183,17 +183,16 @@ class StchSet(StchSetPaper):
         return self.prior > 0 and self.models > 1 and not self._is_pooled
 
     def _steer(self, affinity: np.ndarray, learned: np.ndarray) -> None:
-        suggested = self._suggest(affinity, learned, self.running.cpu().double().numpy())
-        affinity = discount_hubs(affinity)
+        affinity = self._discounted(affinity)
+        suggested = suggest_models(affinity, learned, self.running.cpu().double().numpy())
         if self._regroups:
             suggested = regrouped(affinity, suggested, self.models)
         self.discouraged.copy_(1 - torch.eye(self.models)[suggested])
         self.doubted.copy_(torch.from_numpy(unsure_of(affinity, suggested, self.models) | ~learned))
 
     def _branch(self, affinity: np.ndarray, learned: np.ndarray) -> None:
-        """A task that is not learned yet may found a group, since it may need a model of its own to be learned."""
-        self._steer(affinity, np.ones_like(learned))
-        self._pairs = None
+        self._steer(affinity, learned)
+        self._forget_pairs()
 
     def _reconsider(self, models: ModelSet, data: TaskDataModule) -> None:
         servers, unsure = self.discouraged.argmin(dim=1).cpu().numpy(), self.doubted.nonzero()[:, 0].tolist()
@@ -201,8 +200,8 @@ class StchSet(StchSetPaper):
         moved = gathered(second_opinion(models, data, servers, unsure))[0]
         self.discouraged.copy_(1 - torch.eye(self.models)[moved])
 
-    def _suggest(self, affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
-        return suggest_models(discount_hubs(affinity), learned, losses)
+    def _discounted(self, affinity: np.ndarray) -> np.ndarray:
+        return discount_hubs(affinity)
 
     def _steady(self) -> tuple[Tensor, Tensor]:
         if self._routes:
