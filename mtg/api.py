@@ -56,6 +56,8 @@ def compare(
     seeds: Sequence[int] = (0, 1, 2),
     out: str | Path | None = None,
     shard: tuple[int, int] = (0, 1),
+    jobs: int | None = None,
+    slurm: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Comparison:
     """Train methods × K × seeds, and compare them. Runs that `out` already holds are kept.
@@ -72,14 +74,17 @@ def compare(
         seeds: Each has its own run.
         out: The study's folder. By default, a new one under runs/.
         shard: `(i, n)` trains every n-th run, from the i-th.
+        jobs: How many runs train at once, each on a GPU or a share of the cores. -1 is one for each GPU or core.
+        slurm: Submit the runs to SLURM, and return at once: `{"partition": "gpu", "gpus": 1, "time": 240}`. Further
+            keys are options of sbatch.
         settings: Laid over the config, as for `fit`.
     """
     method_args = settings.pop("method_args", {})
     base = Config.resolve(sources_of(config), settings)
     sizes = _sizes(groups, base)
     if methods is None:
-        return _study(default_entries(base, sizes, method_args), seeds, out, shard)
-    return _study(method_entries(base, methods, sizes, method_args), seeds, out, shard)
+        return _study(default_entries(base, sizes, method_args), seeds, out, shard, jobs, slurm)
+    return _study(method_entries(base, methods, sizes, method_args), seeds, out, shard, jobs, slurm)
 
 
 @global_state_kept()
@@ -92,6 +97,8 @@ def evaluate(
     seeds: Sequence[int] = (0, 1, 2),
     out: str | Path | None = None,
     shard: tuple[int, int] = (0, 1),
+    jobs: int | None = None,
+    slurm: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Comparison:
     """Train given groupings, and compare them with each other and with the methods in `baselines`.
@@ -108,13 +115,17 @@ def evaluate(
         seeds: Each has its own run.
         out: The study's folder. By default, a new one under runs/.
         shard: `(i, n)` trains every n-th run, from the i-th.
+        jobs: As for `compare`.
+        slurm: As for `compare`.
         settings: Laid over the config, as for `fit`.
     """
     method_args = settings.pop("method_args", {})
     base = Config.resolve(sources_of(config), settings)
     entries = grouping_entries(base, groupings, _sizes(groups, base))
     sizes = sorted({entry.config["groups"] for entry in entries})
-    return _study(entries + method_entries(base, baselines, sizes, method_args), seeds, out, shard)
+    return _study(
+        entries + method_entries(base, baselines, sizes, method_args), seeds, out, shard, jobs, slurm
+    )
 
 
 @global_state_kept()
@@ -165,9 +176,14 @@ def _path(path: str | Path | None) -> Path | None:
 
 
 def _study(
-    entries: list[MethodPlan], seeds: Sequence[int], out: str | Path | None, shard: tuple[int, int]
+    entries: list[MethodPlan],
+    seeds: Sequence[int],
+    out: str | Path | None,
+    shard: tuple[int, int],
+    jobs: int | None,
+    slurm: Mapping[str, Any] | None,
 ) -> Comparison:
-    folder, failed = run_study(entries, seeds, _path(out), shard, write_report)
+    folder, failed = run_study(entries, seeds, _path(out), shard, write_report, jobs, slurm)
     if failed:
         raise InputError(
             f"{listed(failed)} failed; see error.txt there. The other runs are in {folder}: "

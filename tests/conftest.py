@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from mtg.cli import main
-from tests.device_process import call_on_device
+from tests import gpu
+from tests.device_process import call_on_device, call_on_gpu
 
 CASES = Path(__file__).parent / "cases"  # small invented inputs, each of a kind that is easily misread
 SHARED = Path(os.environ.get("MTG_TEST_DATA", Path(__file__).parents[2] / "shared"))
@@ -59,23 +60,33 @@ def cli(capsys):
 
 
 @pytest.fixture(scope="session")
-def _device_process():
+def _device_processes():
     if "forkserver" not in multiprocessing.get_all_start_methods():
         pytest.skip("needs fork")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["mtg.runs.fit"])
-    with ProcessPoolExecutor(1, mp_context=context) as process:
-        yield process
+    with ProcessPoolExecutor(1, context) as simulated, ProcessPoolExecutor(1, context) as real:
+        yield simulated, real
 
 
 @pytest.fixture
-def on_device(_device_process, tmp_path):
+def on_simulated_device(_device_processes, tmp_path):
     """Calls a module-level function with the simulated device as its first argument, and gives its result.
 
     That happens in a process of its own, since registering the device cannot be undone.
     """
 
     def call(function, *arguments, float64=True):
-        return _device_process.submit(call_on_device, tmp_path, float64, function, *arguments).result()
+        return _device_processes[0].submit(call_on_device, tmp_path, float64, function, *arguments).result()
 
     return call
+
+
+@pytest.fixture(params=["simulated", "gpu"][: 1 + bool(gpu.COUNT)])
+def on_device(request, on_simulated_device, _device_processes, tmp_path):
+    """The same, and once more with a real GPU where there is one."""
+
+    def call(function, *arguments, float64=True):
+        return _device_processes[1].submit(call_on_gpu, tmp_path, function, *arguments).result()
+
+    return call if request.param == "gpu" else on_simulated_device

@@ -143,7 +143,7 @@ def on_sim():
 
 
 @contextlib.contextmanager
-def pretend_gpu():
+def as_accelerator():
     from mtg.runs.process_group import ProcessGroup
 
     def arguments(self):

@@ -10,7 +10,7 @@ import pytest
 import mtg
 
 PACKAGE = Path(mtg.__file__).parent
-LAYERS = """errors classes devices files scalarization grouping tasks data layouts models training config
+LAYERS = """errors progress classes devices files scalarization grouping tasks data layouts models training config
 inference runs problems studies report api cli"""
 ORDER = LAYERS.split()
 

@@ -17,6 +17,12 @@ from mtg.config.messages import nested, unknown_setting
 from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
 
+_SLURM = {
+    "time": "Submit the runs to SLURM, each with this time limit. Any --slurm.NAME is an option of sbatch.",
+    "partition": "The partition to run in.",
+    "gpus": "The GPUs of one run, such as 1 or a100:4.",
+}
+
 
 def training_parser(command: str, description: str) -> Parser:
     parser = Parser(command, description)
@@ -43,6 +49,14 @@ def study_parser(command: str, description: str) -> Parser:
     parser.add_argument(
         "--shard", default="0/1", metavar="I/N", help="Train every N-th run, from the I-th; I from 0."
     )
+    parser.add_argument(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="Train N runs at once. -1 is one for each GPU, or else each core.",
+    )
+    for name, purpose in _SLURM.items():
+        parser.add_argument(f"--slurm.{name}", dest=f"slurm_{name}", metavar=name.upper(), help=purpose)
     return parser
 
 
@@ -57,6 +71,7 @@ def study_arguments(options: Namespace) -> dict[str, Any]:
         "seeds": comma_list(options.seeds, int, "--seeds"),
         "out": options.out,
         "shard": (int(index), int(shards)),
+        "jobs": options.jobs,
     }
 
 
@@ -67,7 +82,10 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     which other options there are. jsonargparse then applies those in order.
     """
     is_study = "--seeds" in parser.options()
-    command_options, pairs = _split(arguments, parser.options())
+    own_options = [option for option in parser.options() if not option.startswith("--slurm.")]
+    command_options, pairs = _split(arguments, own_options)
+    slurm = {key[6:]: text == "true" or text for key, text in pairs if is_study and key.startswith("slurm.")}
+    pairs = [(key, text) for key, text in pairs if not (slurm and key.startswith("slurm."))]
     layer: dict[str, Any] = {}
     flags: list[tuple[str, str]] = []
     for key, text in pairs:
@@ -93,7 +111,7 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
         if of_methods.get("method_args"):
             print(f"# And for the methods that take them: {of_methods['method_args']}")
         parser.exit()
-    settings = config.settings | of_methods
+    settings = config.settings | of_methods | ({"slurm": slurm} if slurm else {})
     return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}
 
 

@@ -145,6 +145,10 @@ def _objects(name: str, description: Any, kind: Any) -> Any:
     parser.add_argument(f"--{name}", type=kind)
     try:
         return parser.instantiate(parser.parse_object({name: deepcopy(description)}))[name]
+    except ImportError as error:
+        raise InputError(
+            f"{name} needs a package that is not installed. {' '.join(str(error).split())}"
+        ) from None
     except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
         raise reworded(error, name) from None
 

@@ -31,11 +31,17 @@ NOT_HONOURED: dict[str, tuple[tuple[Any, ...], str]] = {
     "reload_dataloaders_every_n_epochs": ((0,), "the data is loaded once, so that a run can resume exactly"),
     "use_distributed_sampler": ((False,), "mtg shards the data itself, so that each example counts once"),
 }
-_DDP = ("auto", "ddp", "ddp_find_unused_parameters_false", "ddp_find_unused_parameters_true")
+_STRATEGIES = (
+    "auto",
+    "ddp",
+    "sharded",
+    "ddp_find_unused_parameters_false",
+    "ddp_find_unused_parameters_true",
+)
 _CHOICES = {
     "accelerator": (("auto", "cpu", "cuda", "gpu", "mps"), "mtg runs on CPUs, CUDA GPUs and Apple GPUs"),
     "precision": (("auto", "32-true", "bf16-mixed", "16-mixed"), "mtg keeps weights and losses in float32"),
-    "strategy": (_DDP, "each process runs the whole command, searches included, and holds all K models"),
+    "strategy": (_STRATEGIES, "each process runs the whole command, searches included"),
 }
 _PRECISION_ALIASES = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 _MAY_BE_UNLIMITED = ("devices", "max_epochs", "max_steps")
@@ -56,7 +62,8 @@ class TrainerSettings:
         devices: Processes on each node, or a list of GPUs; "auto" or -1 takes every GPU. By default,
             torchrun's or SLURM's number, or 1.
         num_nodes: By default, torchrun's or SLURM's number, or 1.
-        strategy: "auto", "ddp" or "ddp_find_unused_parameters_true".
+        strategy: "auto", "ddp" or "ddp_find_unused_parameters_true", or "sharded" to spread the models'
+            weights over the devices.
         precision: "32-true", "bf16-mixed" or "16-mixed"; also 32, bf16 or 16. "auto" is bfloat16 where the
             hardware has it, and otherwise float32.
         sync_batchnorm: Normalise over the batch of all devices. Needs GPUs.

@@ -2,18 +2,13 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from filelock import FileLock
-from rich.console import Console
-from rich.progress import track
 
 from mtg.files.storage import remove_leftovers, replacing
-
-Item = TypeVar("Item")
 
 
 def cache_folder() -> Path:
@@ -43,9 +38,3 @@ def _is_whole(path: Path) -> bool:
     except (EOFError, OSError, ValueError):
         return False
     return True
-
-
-def with_progress(items: Sequence[Item], title: str) -> Iterable[Item]:
-    """With a bar, if standard error is a terminal."""
-    console = Console(stderr=True)
-    return track(items, title, console=console, transient=True, disable=not console.is_terminal)

@@ -10,11 +10,13 @@ GROUPING = "grouping.json"
 MODEL = "model"
 CHECKPOINTS = "checkpoints"
 SAMPLES = "samples"
+LOGS = "logs"
 SEARCH = "search"
 PAGE = "report.html"
 FAILURE = "error.txt"
 
 STUDY = "study.json"
+SLURM = "slurm"
 RECIPE = "recipe.yaml"
 
 _PACKAGE = Path(__file__).parents[1]

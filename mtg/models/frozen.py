@@ -19,7 +19,7 @@ def share_frozen(module: nn.Module, first: nn.Module) -> nn.Module:
     return module
 
 
-def tie(module: nn.Module, name: str, weight: nn.Parameter) -> None:
+def tie(module: nn.Module, name: str, weight: Tensor) -> None:
     owner, _, attribute = name.rpartition(".")
     setattr(module.get_submodule(owner), attribute, weight)
 

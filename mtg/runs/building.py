@@ -22,6 +22,7 @@ from mtg.models.flops import count_flops
 from mtg.models.networks import Networks
 from mtg.models.parts import check_parts, trust_parts
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
+from mtg.runs.sharded import check_can_shard
 from mtg.runs.training import Training
 from mtg.runs.tuning import alternatives
 from mtg.training import Loss
@@ -70,6 +71,8 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
         networks = method.networks(given, config["groups"], _Cost(training), reads_maps)
     training = training.with_networks(networks)
     module = training.module(method, count, config["seed"])
+    if config["trainer"]["strategy"] == "sharded":
+        check_can_shard(module, config["method"], config.trainer())
     module.description = _description(module, training.config, training.data)
     return module
 

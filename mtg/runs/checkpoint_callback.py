@@ -12,6 +12,7 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from mtg.errors import Stopped
+from mtg.models.sharding import part
 from mtg.runs.checkpoints import LAST
 from mtg.training.callbacks.divergence import CHECK_EVERY
 from mtg.training.distributed import summed
@@ -100,7 +101,8 @@ class CheckpointCallback(Checkpoint):
         if not any(votes):
             return
         cast(GroupingModule, module).guard.check()
-        if all(weight.isfinite().all() for weight in module.parameters()):
+        is_broken = not all(part(weight).isfinite().all() for weight in module.parameters())
+        if not summed(torch.tensor(int(is_broken), device=module.device)):
             trainer.save_checkpoint(self._path, weights_only=False)
             self._saved_at = time.monotonic()
         if votes[1] or votes[2]:

@@ -1,6 +1,5 @@
 """Checkpoint files: written whole, two at a time, and read without unpickling code."""
 
-import io
 import logging
 import zipfile
 from pathlib import Path
@@ -18,10 +17,12 @@ LAST, PREVIOUS = "last.ckpt", "previous.ckpt"
 
 class CheckpointFiles(CheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        path, content = Path(path), io.BytesIO()
-        torch.save({**checkpoint, "format": FORMAT}, content)  # to memory, so a full disk is a plain OSError
-        with replacing(path) as scratch:
-            scratch.write_bytes(content.getbuffer())
+        with replacing(path := Path(path)) as scratch:
+            try:
+                with scratch.open("wb") as file:
+                    torch.save({**checkpoint, "format": FORMAT}, file)
+            except RuntimeError as error:  # torch hides a full disk behind an error of its own
+                raise error.__context__ if isinstance(error.__context__, OSError) else error from None
             if path.name == LAST and path.exists():
                 path.replace(path.with_name(PREVIOUS))
 

@@ -12,6 +12,7 @@ from mtg.config import Config
 from mtg.devices import switched_off
 from mtg.files import paths
 from mtg.models.frozen import FrozenStem
+from mtg.models.sharding import unsharded
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
 from mtg.runs.folder import check_finished_run, record_data
@@ -20,6 +21,7 @@ from mtg.runs.process_group import ProcessGroup
 from mtg.runs.results import describe_data, held_out_of_ensemble, score
 from mtg.runs.search import StoredSearch
 from mtg.runs.storing import store
+from mtg.runs.tracking import Tracker
 from mtg.runs.training import Training, quiet_lightning
 from mtg.runs.tuning import tune
 from mtg.training.callbacks.history import History
@@ -63,17 +65,24 @@ def fit(
             processes.on_rank_zero(
                 lambda: check_finished_run(folder, lambda: shared.data if shared else config.data())
             )
+            processes.on_rank_zero(lambda: finish(folder))
         else:
             processes.on_rank_zero(lambda: record_data(folder, training.data))
             if isinstance(module.models.stem, FrozenStem) and processes.precision == "32-true":
                 # oneDNN keeps a kernel for each length of text, which takes gigabytes. Only bfloat16 needs it.
                 held.enter_context(switched_off(torch.backends.mkldnn))
-            _train(training, module, folder, search_folder or folder / paths.SEARCH)
-        processes.on_rank_zero(lambda: finish(folder))
+            tracker = Tracker(config, folder, in_study=shared is not None)
+            held.push(lambda error, *_: tracker.close(has_failed=error is not None))
+            steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
+            processes.on_rank_zero(lambda: finish(folder))
+            processes.on_rank_zero(lambda: tracker.report(steps))
     return folder
 
 
-def _train(training: Training, module: GroupingModule, folder: Path, search_folder: Path) -> None:
+def _train(
+    training: Training, module: GroupingModule, folder: Path, search_folder: Path, tracker: Tracker
+) -> int:
+    """Gives the number of steps of the final training."""
     config, processes = training.config, training.processes
     if processes.device.type == "cpu":
         keep_freed_memory()
@@ -88,10 +97,12 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
     search = StoredSearch(training, search_folder, config["seed"])
     module.method.search(search, module.models)
     history, trains = History(), module.method.trains_after_search  # otherwise the search is the training
+    processes.on_rank_zero(lambda: tracker.begin(training.config))
     if trains:
-        history = training.train(module, folder, config["seed"], config["method"])
+        history = training.train(module, folder, config["seed"], config["method"], tracker.loggers)
         module.load_state_dict(history.best_weights)
     else:
+        processes.place(module.models)
         history.held_out = held_out_of_ensemble(module, training.data, processes.device, search.held_out)
     was_exact = trains and processes.precision == "32-true" and processes.device.type == "cpu"
     results = {
@@ -111,4 +122,8 @@ def _train(training: Training, module: GroupingModule, folder: Path, search_fold
         **score(module, training.data, processes.device, revalidate=not was_exact),
         "history": history.as_json(),
     }
+    if processes.shards:
+        module.models = unsharded(module.models).eval()
+        module.cpu()
     processes.on_rank_zero(lambda: store(folder, module, training.data, results, history.held_out))
+    return history.steps

@@ -12,11 +12,15 @@ from typing import Any, TypeVar, cast
 import torch
 from lightning_fabric import Fabric
 from pytorch_lightning.strategies import DDPStrategy
+from torch.distributed.device_mesh import init_device_mesh
 
 from mtg.config.trainer import TrainerSettings
 from mtg.errors import InputError
+from mtg.models import ModelSet
+from mtg.models.sharding import shard
 from mtg.runs.hardware import has_bfloat16
 from mtg.runs.launcher import environment_plugins, launched_shape, tasks_without_srun, too_few_gpus
+from mtg.runs.sharded import ShardedStrategy
 from mtg.training.distributed import gathered
 
 log = logging.getLogger(__name__)
@@ -38,6 +42,9 @@ class ProcessGroup:
         self.size = self.devices * self.nodes
         self._devices = chosen if chosen and gpus else self.devices
         self._finds_unused = settings.strategy == "ddp_find_unused_parameters_true"
+        self.shards = settings.strategy == "sharded" and self.size > 1
+        if settings.strategy == "sharded" and not self.shards:
+            log.warning("One device holds all the weights. To shard them, give --trainer.devices.")
         if per_node and 0 < gpus < per_node:
             raise too_few_gpus(per_node, gpus)
         if 0 < gpus < (max(chosen) + 1 if chosen else self.devices):
@@ -94,7 +101,7 @@ class ProcessGroup:
             return
         if not self.is_rank_zero:
             logging.getLogger("mtg").setLevel(logging.ERROR)
-            threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
+            exit_with_parent()
         self._fabric.launch()
 
     @contextmanager
@@ -122,6 +129,12 @@ class ProcessGroup:
             raise outcome
         return outcome
 
+    def place(self, models: ModelSet) -> None:
+        """Put models that no Trainer has placed on the devices."""
+        if self.shards:
+            shard(models, init_device_mesh(self.device.type, (self.size,)))
+        models.to(self.device)
+
     def trainer_arguments(self) -> dict[str, Any]:
         # Every parameter of mtg's own models is in every step's graph, so DDP needs no search for unused ones.
         ddp = DDPStrategy(
@@ -134,7 +147,8 @@ class ProcessGroup:
             "devices": self._devices,
             "num_nodes": self.nodes,
             "precision": self.precision,
-            "strategy": ddp if self.size > 1 else "auto",
+            "strategy": ShardedStrategy(self.size) if self.shards else ddp if self.size > 1 else "auto",
+            "inference_mode": not self.shards,  # weights that it gathers would be of no use to training
         }
 
 
@@ -151,8 +165,12 @@ def _accelerator(asked: str) -> tuple[str, int]:
     return "cpu", 0
 
 
-def _exit_with_parent(parent: int) -> None:
-    """NCCL would wait half an hour for a first process that was killed."""
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+def exit_with_parent() -> None:
+    """A process whose parent was killed would keep its locks, and NCCL would wait for half an hour."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()

@@ -7,6 +7,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from mtg.models.networks import Networks
+from mtg.models.sharding import unsharded
 from mtg.runs.training import Training
 from mtg.training.held_out import HeldOut
 from mtg.training.method import Method, Trained
@@ -40,7 +41,7 @@ class StoredSearch:
         self.held_out.append(history.held_out)
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}
         module.load_state_dict(best, strict=False)
-        return Trained(module.models, module.val_losses)
+        return Trained(unsharded(module.models), module.val_losses)
 
     def folder_of(self, name: str, seed: int) -> Path:
         return self.folder / f"{name}-seed{seed}"

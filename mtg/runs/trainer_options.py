@@ -1,4 +1,4 @@
-"""The config's `trainer` section as arguments of Lightning's Trainer, but for the hardware."""
+"""The config's `trainer` section as arguments of Lightning's Trainer, but for the hardware and the loggers."""
 
 import logging
 import math
@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Trainer
-from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from pytorch_lightning.profilers import AdvancedProfiler, Profiler, PyTorchProfiler, SimpleProfiler
 
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
-from mtg.errors import InputError, import_extra
+from mtg.errors import InputError
 
 log = logging.getLogger(__name__)
 _PASSED_ON = (
@@ -38,7 +37,6 @@ def trainer_options(settings: TrainerSettings, logs: Path) -> dict[str, Any]:
     return {
         **{name: getattr(settings, name) for name in _PASSED_ON},
         "deterministic": settings.deterministic or None,  # False would undo the caller's own choice
-        "logger": _logger(settings, logs),
         "profiler": _profiler(settings, logs),
     }
 
@@ -74,13 +72,6 @@ def _limited(options: Mapping[str, Any], name: str, batches: int) -> int:
     if kept == 0:
         raise InputError(f"trainer.{name} is {limit}, which leaves none of the {batches} batches. Raise it.")
     return kept
-
-
-def _logger(settings: TrainerSettings, logs: Path) -> Any:
-    if settings.logger == "tensorboard":
-        import_extra("tensorboard", "tensorboard")
-        return TensorBoardLogger(logs, name="")
-    return CSVLogger(logs, name="") if settings.logger in ("csv", True) else settings.logger or False
 
 
 def _profiler(settings: TrainerSettings, logs: Path) -> Profiler | None:

@@ -13,6 +13,7 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ProgressBar, WeightAveraging
+from pytorch_lightning.loggers import Logger
 from torch import nn
 
 from mtg.classes import build
@@ -31,6 +32,7 @@ from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
 from mtg.runs.mid_epoch import LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
+from mtg.runs.tracking import loggers_of
 from mtg.runs.trainer_options import check_batch_counts, run_length, show_profile, trainer_options
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
@@ -109,12 +111,20 @@ class Training:
             self if config.settings == self.config.settings else replace(self, config=config, best_trial=None)
         )
 
-    def train(self, module: GroupingModule, folder: Path, seed: int, title: str) -> History:
-        """Go on from the folder's newest checkpoint, if it has one, to the last epoch."""
+    def train(
+        self, module: GroupingModule, folder: Path, seed: int, title: str, loggers: list[Logger] | None = None
+    ) -> History:
+        """Go on from the folder's newest checkpoint, if it has one, to the last epoch.
+
+        A search has no `loggers` of its own. It logs to its folder, so that a tracker gets one run for each of mtg's.
+        """
         settings, history, checkpoints = self.config.trainer(), History(), folder / paths.CHECKPOINTS
         kept: list[Callback] = [one for one in settings.callbacks if isinstance(one, _CHANGE_THE_OUTCOME)]
         unwatched = replace(settings, callbacks=kept, logger=None, profiler=None)
         settings = unwatched if self.is_trial else settings
+        if loggers is None and settings.logger:
+            local = settings.logger if isinstance(settings.logger, str) else "csv"
+            loggers = loggers_of(self.config.updated(trainer={"logger": local}), folder)
         trial, is_plain = self.best_trial, seed == self.config["seed"] and settings == unwatched
         if trial and is_plain and (trial.method, trial.models) == (type(module.method), len(module.models)):
             self.processes.on_rank_zero(
@@ -139,8 +149,9 @@ class Training:
         with _refusals_as_input_errors(), without_denormals():
             trainer = Trainer(
                 **self.processes.trainer_arguments(),
-                **trainer_options(settings, folder / "logs"),
+                **trainer_options(settings, folder / paths.LOGS),
                 **run_length(settings, self.data, self.processes.size, self.length),
+                logger=loggers or False,
                 sync_batchnorm=settings.sync_batchnorm,
                 callbacks=[*callbacks, saver],
                 plugins=[CheckpointFiles(), *environment_plugins()],
@@ -151,6 +162,7 @@ class Training:
             )
             trainer.fit(module, self.data, ckpt_path=resume_from)
         show_profile(trainer)
+        history.steps = trainer.global_step
         return history
 
 

@@ -1,49 +1,32 @@
-"""Trains a study's runs, one after another. Finished runs are kept, and a failure costs only its own run."""
+"""Enrols a study's runs, and has them trained. Finished runs are kept, and a failure costs only its own run."""
 
 import logging
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from filelock import FileLock
 
-from mtg.config import Config
+from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
 from mtg.errors import InputError, listed
 from mtg.files import paths
 from mtg.files.storage import read_json, write_json, write_text
 from mtg.layouts import layout_for
+from mtg.progress import Bar, shown_on
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module
-from mtg.runs.fit import fit
 from mtg.runs.folder import check_same_data, record_data
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.training import Training, quiet_lightning
+from mtg.studies.jobs import Job, Jobs
 from mtg.studies.plan import MethodPlan
+from mtg.studies.slurm import Cluster
+from mtg.studies.workers import check_one_device, environments, train_at_once
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Job:
-    label: str
-    groups: int
-    config: Config
-
-    @property
-    def folder(self) -> str:
-        name = re.sub(r"[^\w.-]", "_", self.label)
-        return f"{name}-k{self.groups}-seed{self.config['seed']}"
-
-    def as_json(self) -> dict[str, Any]:
-        return {
-            "label": self.label,
-            "groups": self.groups,
-            "seed": self.config["seed"],
-            "folder": self.folder,
-        }
 
 
 def run_study(
@@ -52,6 +35,8 @@ def run_study(
     out: Path | None,
     shard: tuple[int, int],
     finish: Callable[[Path], object],
+    at_once: int | None = None,
+    slurm: Mapping[str, Any] | None = None,
 ) -> tuple[Path, list[str]]:
     """Add the runs to the study in `out`, and train this shard's. Returns the folder and the failed runs."""
     index, shards = shard
@@ -59,18 +44,29 @@ def run_study(
         raise InputError(f"A shard is I/N with I from 0 to N − 1, found {index}/{shards}.")
     if out is None and shards > 1:
         raise InputError("Shards meet in one folder. Give them the same --out.")
+    if out is None and slurm is not None:
+        raise InputError("A study on SLURM needs --out, on a disk that the nodes share.")
+    if at_once is not None and (not isinstance(at_once, int) or at_once == 0 or at_once < -1):
+        raise InputError(f"--jobs is the number of runs at once, or -1 for as many as fit, found {at_once}.")
     if not entries or not seeds:
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     if out is not None:
         entries = [replace(entry, config=entry.config.continuing(out / paths.RECIPE)) for entry in entries]
+    settings = entries[0].config.trainer()
+    cluster = None if slurm is None else Cluster.of(slurm, settings)
+    has_workers = not cluster and at_once not in (None, 1)
     with quiet_lightning():
-        processes, data = ProcessGroup(entries[0].config.trainer()), entries[0].config.data()
+        # A login node lacks the hardware that the runs will have.
+        processes = ProcessGroup(TrainerSettings(accelerator="cpu") if cluster else settings)
+        if has_workers:
+            check_one_device(processes, settings.devices)
+        data = entries[0].config.data()
         check_recipe(shared := Training.of(entries[0].config, data, processes))
         rivals = layout_for(data.tasks).rivals
         entries = [entry for entry in entries if not entry.is_layouts_rival or entry.label in rivals]
         counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
         planned = [
-            _Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
+            Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
             for seed in seeds
             for entry, count in zip(entries, counts, strict=True)
         ]
@@ -78,22 +74,32 @@ def run_study(
         processes.start()
     folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs, data))
 
-    failed = []
-    for job in jobs[index::shards]:
-        note = folder / job.folder / paths.FAILURE
-        if processes.on_rank_zero((folder / job.folder / paths.RESULTS).exists):
-            continue
-        try:
-            note.unlink(missing_ok=True)
-            fit(job.config, folder / job.folder, True, finish, shared, folder / paths.SEARCH)
-        except Exception as error:
-            if processes.size > 1 and not isinstance(error, InputError):
-                raise  # the other processes may not have failed, and would fall out of step
-            log.error("%s failed: %s", job.folder, error)
-            failed.append(job.folder)
-            write_text(note, f"{type(error).__name__}: {error}\n")
-    processes.on_rank_zero(lambda: _finish_study(folder, finish))
+    study = Jobs(folder, jobs[index::shards], finish, shared)
+    finished = processes.on_rank_zero(lambda: [study.is_finished(job) for job in study.jobs])
+    study.jobs = [job for job, is_finished in zip(study.jobs, finished, strict=True) if not is_finished]
+    if cluster:
+        cluster.submit(study, at_once or -1)
+        failed = []
+    elif has_workers and study.jobs:
+        failed = _followed(train_at_once(study, environments(at_once or 1, processes.accelerator)), study)
+    else:
+        failed = _followed(((job, study.train(job)) for job in study.jobs), study)
+    processes.on_rank_zero(study.report)
     return folder, failed
+
+
+def _followed(outcomes: Iterable[tuple[Job, bool]], study: Jobs) -> list[str]:
+    """Show the jobs' progress, and give those that failed."""
+    failed, total, shared = [], len(study.jobs), cast(Training, study.shared)
+    is_hidden = not (shared.config["trainer"]["enable_progress_bar"] and shared.processes.is_rank_zero)
+    with shown_on(None) if is_hidden else nullcontext(), Bar(f"0 of {total} runs", total) as bar:
+        for done, (job, is_done) in enumerate(outcomes, 1):
+            bar.update(title=f"{done} of {total} runs", done=done)
+            if not is_done:
+                failed.append(job.folder)
+            elif not (is_hidden or bar.is_visible):
+                log.info("Run %d of %d has finished: %s", done, total, job.folder)
+    return failed
 
 
 def _filed_under(training: Training) -> int:
@@ -102,9 +108,9 @@ def _filed_under(training: Training) -> int:
     return training.config["groups"] if module.method.matches_cost else len(module.models)
 
 
-def _distinct(planned: Sequence[_Job]) -> list[_Job]:
+def _distinct(planned: Sequence[Job]) -> list[Job]:
     """Each run once: mtl and stl are the same at every K."""
-    jobs: dict[str, _Job] = {}
+    jobs: dict[str, Job] = {}
     for job in planned:
         first = jobs.setdefault(job.folder, job)
         if any(first.config[key] != job.config[key] for key in ("method", "method_args")):
@@ -115,7 +121,7 @@ def _distinct(planned: Sequence[_Job]) -> list[_Job]:
     return list(jobs.values())
 
 
-def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
+def _enrol(folder: Path, jobs: Sequence[Job], data: TaskDataModule) -> Path:
     """Add the jobs to study.json. All runs of a study share one recipe and its data, or they could not be compared."""
     study, recipe = folder / paths.STUDY, folder / paths.RECIPE
     if not study.exists() and not recipe.exists():
@@ -137,9 +143,3 @@ def _enrol(folder: Path, jobs: Sequence[_Job], data: TaskDataModule) -> Path:
         runs = (read_json(study)["runs"] if study.exists() else []) + [job.as_json() for job in jobs]
         write_json(study, {"runs": list({run["folder"]: run for run in runs}.values())})
     return folder
-
-
-def _finish_study(folder: Path, finish: Callable[[Path], object]) -> None:
-    with FileLock(folder / ".lock"):  # so that the last shard to end writes the tables last
-        if any(folder.glob(f"*/{paths.RESULTS}")):
-            finish(folder)

@@ -57,6 +57,7 @@ class Method(nn.Module):
         awaits_search: True while its groups are unknown because `search` has not run.
         trains_after_search: False where `search` leaves the models finished.
         matches_cost: Whether K is only the number of models whose cost it matches.
+        reads_weights: Whether it works on the models' weights or their gradients, which must then be whole.
     """
 
     latest: Tensor
@@ -64,6 +65,7 @@ class Method(nn.Module):
     awaits_search = False
     trains_after_search = True
     matches_cost = False
+    reads_weights = False
     _pairs: Tensor | None = None
 
     def model_count(self, tasks: int, groups: int) -> int:

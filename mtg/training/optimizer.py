@@ -8,12 +8,13 @@ from typing import Any, Literal
 
 import torch
 from pytorch_lightning import Trainer
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import AdamW
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from mtg.classes import build, import_class
 from mtg.errors import InputError
+from mtg.models.sharding import laid_out_like
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Optimizer:
         # Lightning cannot clip the gradients that a fused optimiser unscales itself.
         fused = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         optimizer = self.build(weights, others, fused)
+        optimizer.register_load_state_dict_pre_hook(_laid_out_like_weights)
         if not fused and optimizer.defaults.get("fused"):
             raise InputError("A fused optimiser cannot clip under mixed precision. Unset optimizer.fused.")
         scheduler, interval = self._scheduler(optimizer, max(int(steps), 1))
@@ -143,6 +145,20 @@ class Optimizer:
                 f"The optimiser or its scheduler cannot be used: {' '.join(str(error).split()).rstrip('.')}. "
                 "It gets dense gradients, in a group of weight matrices and a group of biases and norms."
             ) from None
+
+
+def _laid_out_like_weights(optimizer: torch.optim.Optimizer, stored: dict[str, Any]) -> None:
+    """A run may resume sharded from a checkpoint that was not, or the reverse."""
+    weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+    stored["state"] = {
+        index: {
+            name: laid_out_like(weights[index], value)
+            if isinstance(value, Tensor) and value.ndim and value.shape == weights[index].shape
+            else value
+            for name, value in state.items()
+        }
+        for index, state in stored["state"].items()
+    }
 
 
 def optimizer_from(

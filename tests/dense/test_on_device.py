@@ -17,11 +17,11 @@ VARIED = {"flip": True, "shift": 2, "zoom": 1.5, "contrast": 0.2}
 
 
 def whole_life(device, scenes, layer):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         run = train("run", scenes, layer)
         on_cpu = run.test(scenes)
         run.model.to(device.DEVICE)
-        assert next(run.model.parameters()).device.type == "sim"
+        assert next(run.model.parameters()).device == device.DEVICE
         run.predict(scenes, out="maps")
         return run.results, on_cpu, run.test(scenes)
 
@@ -61,5 +61,5 @@ def reads_of_a_step(device, scenes):
         return dict(device.READS), bool(torch.isfinite(objective))
 
 
-def test_a_step_reads_no_value(scenes, on_device):
-    assert on_device(reads_of_a_step, scenes) == ({}, True)
+def test_a_step_reads_no_value(scenes, on_simulated_device):
+    assert on_simulated_device(reads_of_a_step, scenes) == ({}, True)

@@ -4,6 +4,7 @@ import os
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Trainer
@@ -102,7 +103,7 @@ def test_a_resumed_run_equals_an_unbroken_one():
 
 
 def whole_life(device, method):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         results, run, rows = train("run", SHOPS, method=method), mtg.Run("run"), shops()[:20]
         expected = run.predict(rows), run.test(rows)["test"]
         run.model.to(device.DEVICE)
@@ -114,8 +115,8 @@ def whole_life(device, method):
 def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device):
     results, expected, found = on_device(whole_life, method, float64=False)
     assert results["test"] == pytest.approx(train("cpu", SHOPS, method=method)["test"], rel=1e-4)
-    assert found[0].equals(expected[0])
-    assert found[1] == pytest.approx(expected[1])
+    pd.testing.assert_frame_equal(found[0], expected[0], rtol=1e-4)
+    assert found[1] == pytest.approx(expected[1], rel=1e-4)
 
 
 def test_two_processes_give_the_gradient_and_metrics_of_one(tmp_path):

@@ -113,7 +113,7 @@ def test_a_resumed_run_equals_an_unbroken_one():
 
 
 def on_the_device(device):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         return train("run", POOLED)["test"]["mean_loss"]
 
 

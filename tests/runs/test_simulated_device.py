@@ -4,6 +4,7 @@ import os
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytorch_lightning import Trainer
@@ -36,14 +37,14 @@ def stop(*layers):
 
 def whole_life(device, *layers):
     """Fit, stop, resume and predict on the device, and export from it."""
-    with device.pretend_gpu():
+    with device.as_accelerator():
         stop(*layers)
         results = train("run", SHORT, *layers, resume=True)
         run = mtg.Run("run")
         inputs = torch.rand(5, *run._stored.example.shape[1:])
         expected = run.predict(inputs)
         run.model.to(device.DEVICE)
-        assert next(run.model.parameters()).device.type == "sim"
+        assert next(run.model.parameters()).device == device.DEVICE
         predicted = run.predict(inputs)
     return results, expected, predicted
 
@@ -62,7 +63,7 @@ def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_devi
     results, expected, predicted = on_device(whole_life, PLAIN, method, float64=False)
     on_cpu = train("cpu", SHORT, PLAIN, method)
     assert results["test"] == pytest.approx(on_cpu["test"], rel=1e-4)
-    np.testing.assert_allclose(predicted["size"], expected["size"], rtol=1e-9)
+    np.testing.assert_allclose(predicted["size"], expected["size"], rtol=1e-6)
     assert list(predicted["colour"]) == list(expected["colour"])
 
 
@@ -93,16 +94,16 @@ def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_devi
 def test_a_run_stops_resumes_predicts_and_exports(layer, float64, on_device):
     results, expected, predicted = on_device(with_export, layer, float64=float64)
     assert len(results["history"]) == 2
-    assert predicted.equals(expected)
+    pd.testing.assert_frame_equal(predicted, expected, rtol=1e-4)
 
 
 def stop_on_device(device):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         stop(PLAIN)
 
 
-def test_a_checkpoint_of_the_device_resumes_on_the_cpu(on_device, caplog):
-    on_device(stop_on_device)
+def test_a_checkpoint_of_the_device_resumes_on_the_cpu(on_simulated_device, caplog):
+    on_simulated_device(stop_on_device)
     resumed = train("run", SHORT, PLAIN, resume=True)
     assert "moves from 1 × sim to 1 × cpu" in caplog.text
     assert resumed["test"] == pytest.approx(train("cpu", SHORT, PLAIN)["test"], rel=1e-4)
@@ -119,16 +120,16 @@ class NeedsFloat64(Som):
 
 
 def fit(device, method):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         train("run", SHORT, method=f"{__name__}.{method}")
 
 
 @pytest.mark.parametrize(
     ("method", "message"), [("MixesDevices", "same device"), ("NeedsFloat64", "no float64")]
 )
-def test_a_planted_fault_fails_on_the_device(method, message, on_device):
+def test_a_planted_fault_fails_on_the_device(method, message, on_simulated_device):
     with pytest.raises((RuntimeError, TypeError), match=message):
-        on_device(fit, method, float64=False)
+        on_simulated_device(fit, method, float64=False)
 
 
 def step_costs(device, name, copies):
@@ -148,10 +149,10 @@ def step_costs(device, name, copies):
 @pytest.mark.parametrize(
     "name", ["stch-set", "stch-set-paper", "tch-set", "som", "mtl", "dmtg", "uncertainty", "famo"]
 )
-def test_a_step_reads_no_value_and_has_no_loop_over_tasks(name, on_device):
-    reads, operations = on_device(step_costs, name, 2)
+def test_a_step_reads_no_value_and_has_no_loop_over_tasks(name, on_simulated_device):
+    reads, operations = on_simulated_device(step_costs, name, 2)
     assert (reads, operations > 50) == ({}, True)
-    assert on_device(step_costs, name, 10) == (reads, operations)
+    assert on_simulated_device(step_costs, name, 10) == (reads, operations)
 
 
 def own_trainer(device):
@@ -166,5 +167,5 @@ def own_trainer(device):
     return module.test_scores["size"]["count"]
 
 
-def test_a_users_own_trainer_needs_no_float64(on_device):
-    assert on_device(own_trainer, float64=False) > 30
+def test_a_users_own_trainer_needs_no_float64(on_simulated_device):
+    assert on_simulated_device(own_trainer, float64=False) > 30

@@ -137,6 +137,9 @@ def test_clipping_under_mixed_precision_keeps_the_foreach_kernels():
     assert not defaults["fused"]
 
 
+@pytest.mark.filterwarnings(
+    "ignore::lightning_fabric.utilities.warnings.PossibleUserWarning"
+)  # of srun or a GPU
 def test_the_choice_of_hardware(monkeypatch):
     assert ProcessGroup(TrainerSettings(accelerator="cpu", devices="auto")).size == 1
     two = ProcessGroup(

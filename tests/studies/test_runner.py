@@ -5,7 +5,7 @@ import pytest
 
 import mtg
 from mtg.config import Config
-from mtg.studies import runner
+from mtg.studies import jobs
 from mtg.studies.plan import grouping_entries
 from mtg.training.methods import Mtl
 from tests.tiny import TINY, results_of, tiny_file, train
@@ -38,14 +38,14 @@ def test_shards_cover_the_study_once_and_match_single_runs():
 
 @pytest.mark.usefixtures("without_pages")
 def test_a_failed_run_loses_no_other_and_is_tried_again(monkeypatch):
-    def fail_on_seed_0(config, *rest, fit=runner.fit):
+    def fail_on_seed_0(config, *rest, fit=jobs.fit):
         if config["seed"] == 0:
             raise RuntimeError("out of memory")
         fit(config, *rest)
 
     study = {"methods": ["mtl"], "seeds": [0, 1], "out": "study", **QUICK}
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "fit", fail_on_seed_0)
+        patch.setattr(jobs, "fit", fail_on_seed_0)
         with pytest.raises(mtg.InputError, match="mtl-k1-seed0 failed"):
             mtg.compare(TINY, **study)
     assert list(finished()) == ["mtl-k1-seed1"]
@@ -116,7 +116,7 @@ class SameCost(Mtl):
 
 def test_an_equal_cost_baseline_is_filed_under_the_k_that_it_matches(monkeypatch):
     sizes = []
-    monkeypatch.setattr(runner, "fit", lambda config, *rest: sizes.append(config["groups"]))
+    monkeypatch.setattr(jobs, "fit", lambda config, *rest: sizes.append(config["groups"]))
     mtg.compare(TINY, methods=[f"{__name__}.SameCost", "mtl"], groups=[2, 3], seeds=[0], out="study")
     assert sizes == [2, 3, 1]
 

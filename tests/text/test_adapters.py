@@ -145,7 +145,7 @@ def test_a_resumed_run_equals_an_unbroken_one(encoder):
 
 
 def on_the_device(device, encoder):
-    with device.pretend_gpu():
+    with device.as_accelerator():
         run = train(encoder)
         run.model.to(device.DEVICE)
         return run.results["test"]["mean_loss"], run.test(reviews())["test"]["mean_loss"]

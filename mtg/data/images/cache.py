@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mtg.data.caching import build_once, cache_folder, with_progress
+from mtg.data.caching import build_once, cache_folder
 from mtg.data.folders.store import Store
 from mtg.data.images.decoding import Bands, Decoder, Note, Size, report, sides
 from mtg.data.images.depth import SIXTEEN_BITS, PixelRange, describe, range_for
 from mtg.errors import InputError
 from mtg.files.storage import write_text
+from mtg.progress import with_progress
 
 log = logging.getLogger(__name__)
 

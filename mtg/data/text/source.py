@@ -69,8 +69,13 @@ class Text(LabelledDataModule):
 
     def suit(self, text_model: str | None) -> None:
         if (name := self.tokenizer or text_model) != self._encoder:
-            self._encoder, self._kept_for = name, None
+            self._encoder = name
             self.forget()
+
+    def forget(self) -> None:
+        super().forget()
+        self._kept_for = None
+        vars(self).pop("_tokens", None)
 
     def load(self) -> Examples:
         given = {"path FILE": is_given(self.path), "text COLUMN": self.text, "targets NAME": self.targets}

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from mtg.data.batch import to_device
-from mtg.data.caching import build_once, cache_folder, with_progress
+from mtg.data.caching import build_once, cache_folder
 from mtg.data.fingerprint import checksum_of
 from mtg.devices import exact_float32
 from mtg.errors import InputError
+from mtg.progress import with_progress
 
 log = logging.getLogger(__name__)
 

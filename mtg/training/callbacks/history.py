@@ -28,7 +28,7 @@ class History(Callback):
         self.best_rank: list[float] | None = None
         self.best_weights: dict[str, Tensor] = {}
         self.held_out: HeldOut | None = None
-        self.seconds = 0.0
+        self.seconds, self.steps = 0.0, 0
         self._validated: dict[str, Tensor] = {}
         self._blocks: list[np.ndarray] = []
         self._totals: BlockTotals | None = None

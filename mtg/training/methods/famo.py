@@ -30,6 +30,7 @@ class Famo(Mtl):
     """
 
     role = "variant"
+    reads_weights = True
     logits: Tensor
     levels: Tensor
     moments: Tensor

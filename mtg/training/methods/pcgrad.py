@@ -27,6 +27,7 @@ class Pcgrad(Mtl):
     """
 
     role = "variant"
+    reads_weights = True
     weights: Tensor
 
     def __init__(self, every: int = 16, heads: bool = False) -> None:

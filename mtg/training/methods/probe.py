@@ -13,6 +13,7 @@ from torch import Tensor
 from mtg.data import TaskDataModule
 from mtg.data.batch import Batch, Inputs
 from mtg.models import ModelSet
+from mtg.models.sharding import with_whole_model
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
 from mtg.training.methods.affinity import answer_affinity, task_affinity
@@ -107,7 +108,7 @@ class Probe(Callback):
         return count, max(self._steps(trainer)[0] // (2 * count), 1)
 
     def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
-        return summed(task_affinity(models, model, inputs))
+        return summed(task_affinity(with_whole_model(models, model), model, inputs))
 
     def _steps_judged(self, trainer: Trainer, models: ModelSet) -> int:
         """Over how many steps a task must beat its baseline. A small task's own examples are spread over an epoch."""
@@ -182,7 +183,7 @@ class BranchingProbe(Probe):
         return _MOST_STEPS, max(self._steps(trainer)[0] // (4 * _MOST_STEPS), 1)
 
     def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
-        return answer_affinity(models, inputs)
+        return answer_affinity(with_whole_model(models, 0), inputs)
 
     def _steps_judged(self, trainer: Trainer, models: ModelSet) -> int:
         return 0

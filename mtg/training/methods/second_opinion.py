@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from mtg.data import TaskDataModule
-from mtg.data.batch import tensors_of, to_device
+from mtg.data.batch import Batch, size_of, tensors_of, to_device
 from mtg.layouts.peers import best_ridge, peer_weights, unit_spread
 from mtg.models import ModelSet
+from mtg.models.sharding import with_whole_model
 from mtg.training.methods.affinity import evaluating
 
 _MOST_ROWS = 256
@@ -21,21 +22,25 @@ def second_opinion(
     models: ModelSet, data: TaskDataModule, servers: np.ndarray, unsure: Sequence[int]
 ) -> np.ndarray:
     """Each task's model, after the unsure have moved to one whose other tasks explain their labels clearly better."""
-    moved, device = servers.copy(), next(models.parameters()).device
-    with evaluating(models):
-        for index, (inputs, targets) in zip(unsure, data.sample_by_task(unsure, _MOST_ROWS), strict=True):
-            if (moved == moved[index]).sum() == 1:
-                continue
-            inputs, task = models.layout.split(to_device(inputs, device))
-            shared, labels, errors = models.stem(inputs), tensors_of(targets)[0].double(), []
-            for model, head in enumerate(models.heads):
-                peers = [peer for peer in np.flatnonzero(servers == model).tolist() if peer != index]
-                if not peers:
-                    errors.append(math.inf)
-                    continue
-                features = models.features_of(model, shared, task).cpu().double()
-                answers = features @ unit_spread(features, peer_weights(head, models.tasks, peers))
-                errors.append(best_ridge(answers, labels, models.tasks[index]).error)
-            if math.log(errors[servers[index]] / min(errors)) > max(_LEAST_GAIN, 2 / len(labels)):
-                moved[index] = np.argmin(errors)
+    errors, counts = np.full((len(unsure), len(models)), math.inf), np.zeros(len(unsure))
+    for model in range(len(models) if unsure else 0):
+        with evaluating(whole := with_whole_model(models, model)):
+            for place, batch in enumerate(data.sample_by_task(unsure, _MOST_ROWS)):
+                task, counts[place] = unsure[place], size_of(batch.targets)
+                if peers := [peer for peer in np.flatnonzero(servers == model).tolist() if peer != task]:
+                    errors[place, model] = _error(whole, model, task, peers, batch)
+    moved = servers.copy()
+    for task, by_model, count in zip(unsure, errors, counts, strict=True):
+        has_company, least = (moved == moved[task]).sum() > 1, max(_LEAST_GAIN, 2 / count)
+        if has_company and math.log(by_model[servers[task]] / by_model.min()) > least:
+            moved[task] = by_model.argmin()
     return moved
+
+
+def _error(models: ModelSet, model: int, task: int, peers: list[int], batch: Batch) -> float:
+    """Of the best mix of the peers' answers under this model."""
+    head = models.heads[model]
+    inputs, tasks = models.layout.split(to_device(batch.inputs, head.weight.device))
+    features = models.features_of(model, models.stem(inputs), tasks).cpu().double()
+    answers = features @ unit_spread(features, peer_weights(head, models.tasks, peers))
+    return best_ridge(answers, tensors_of(batch.targets)[0].double(), models.tasks[task]).error

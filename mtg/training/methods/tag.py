@@ -32,6 +32,8 @@ class Tag(Selected):
         mtg.fit(method="tag", method_args={"every": 5})
     """
 
+    reads_weights = True
+
     def __init__(self, every: int = 10) -> None:
         """
         Args:
