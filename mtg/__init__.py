@@ -8,10 +8,10 @@ if TYPE_CHECKING:
     from mtg.api import compare, evaluate, export, fit, predict
     from mtg.errors import InputError
     from mtg.grouping import Grouping, select
-    from mtg.inference.run import Run
     from mtg.problems import Solution, solve
     from mtg.report import write_report
     from mtg.report.comparison import Comparison
+    from mtg.run import Run
     from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
 
 __all__ = [
@@ -43,9 +43,9 @@ _HOMES = {
     "report": ("write_report",),
     "scalarization": ("Schedule", "stch_set", "sum_of_min", "tch_set"),
     "report.comparison": ("Comparison",),
-    "inference.run": ("Run",),
+    "run": ("Run",),
 }
-_SUBPACKAGES = [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg]
+_SUBPACKAGES = [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg] + ["sklearn"]
 
 
 def __getattr__(name: str) -> Any:

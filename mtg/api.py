@@ -1,50 +1,64 @@
 """The commands as Python functions. `settings` are the config's keys, with sections as dicts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mtg.config import Config, Source
 from mtg.config.checking import check_stored_networks
+from mtg.config.layers import generation_of
+from mtg.config.tables import with_table
 from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
-from mtg.files.paths import CONFIG
+from mtg.files.paths import CONFIG, RECIPE
 from mtg.grouping import Grouping
-from mtg.inference.run import Run
+from mtg.notes import showing_notes
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
+from mtg.run import Run
 from mtg.runs import fit as training
 from mtg.runs.global_state import global_state_kept
 from mtg.studies.plan import MethodPlan, default_entries, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
-Configs = Source | Sequence[Source] | None
+Configs: TypeAlias = Source | Sequence[Source] | pd.DataFrame | None
 GroupingSource = Grouping | str | Path
 
 
 @global_state_kept()
 def fit(
-    config: Configs = None, *, out: str | Path | None = None, resume: bool = False, **settings: Any
+    config: Configs = None,
+    *,
+    out: str | Path | None = None,
+    resume: bool = False,
+    verbose: bool = True,
+    **settings: Any,
 ) -> Run:
     """Find a grouping and train its models. The caller's random state and torch's flags stay as they were.
 
-    >>> run = fit(groups=2, data={"train": 256, "val": 64, "test": 64}, trainer={"max_epochs": 1})
-    >>> len(run.grouping.groups)
-    2
+    >>> frame = pd.DataFrame({"x": [n / 7 for n in range(40)], "a": [0, 1] * 20, "b": [0] * 20 + [1] * 20})
+    >>> run = fit(frame, targets=["a", "b"], trainer={"max_epochs": 1})
+    >>> run.predict(frame).columns.tolist()
+    ['a', 'b']
 
     Args:
-        config: A preset, a file or a dict, or several, each laid over those before. By default, `digits`.
+        config: A table, as a DataFrame or a file, whose `targets` are to be learned. Or a config: a preset, a
+            YAML file or a dict, or several, each laid over those before. By default, the preset that suits `data`.
         out: The run's folder. By default, a new one under runs/.
         resume: Go on with the run in `out`, if there is one. Without `config`, it keeps its own.
-        settings: Laid over the config, as in `groups=2, data={"root": "faces"}`.
+        verbose: Show progress, and what was guessed from the data. Warnings show either way.
+        settings: The config's keys, as in `groups=2, backbone={"width": 64}`. Beside a table, also the arguments of
+            `mtg.data.Table`, such as `targets` and `task_column`, or with `text` those of `mtg.data.Text`.
     """
     folder = _path(out)
     if resume and folder is None:
         raise InputError("--resume needs the run's folder. Give it as --out.")
-    resolved = Config.resolve(sources_of(config, folder if resume else None), settings)
-    return Run(training.fit(resolved, folder, resume, write_report))
+    with showing_notes(verbose):
+        resolved = _resolved(config, settings, resumed=folder if resume else None)
+        return Run(training.fit(resolved, folder, resume, write_report))
 
 
 @global_state_kept()
@@ -58,6 +72,7 @@ def compare(
     shard: tuple[int, int] = (0, 1),
     jobs: int | None = None,
     slurm: Mapping[str, Any] | None = None,
+    verbose: bool = True,
     **settings: Any,
 ) -> Comparison:
     """Train methods × K × seeds, and compare them. Runs that `out` already holds are kept.
@@ -77,14 +92,21 @@ def compare(
         jobs: How many runs train at once, each on a GPU or a share of the cores. -1 is one for each GPU or core.
         slurm: Submit the runs to SLURM, and return at once: `{"partition": "gpu", "gpus": 1, "time": 240}`. Further
             keys are options of sbatch.
-        settings: Laid over the config, as for `fit`.
+        verbose: As for `fit`.
+        settings: As for `fit`.
     """
     method_args = settings.pop("method_args", {})
-    base = Config.resolve(sources_of(config), settings)
-    sizes = _sizes(groups, base)
+    base = _resolved(config, settings, study=out)
+    base, sizes = (
+        replace(base, has_default_groups=base.has_default_groups and not groups),
+        _sizes(groups, base),
+    )
     if methods is None:
-        return _study(default_entries(base, sizes, method_args), seeds, out, shard, jobs, slurm)
-    return _study(method_entries(base, methods, sizes, method_args), seeds, out, shard, jobs, slurm)
+        entries = default_entries(base, sizes, method_args)
+    else:
+        entries = method_entries(base, methods, sizes, method_args)
+    with showing_notes(verbose):
+        return _study(entries, seeds, out, shard, jobs, slurm)
 
 
 @global_state_kept()
@@ -99,6 +121,7 @@ def evaluate(
     shard: tuple[int, int] = (0, 1),
     jobs: int | None = None,
     slurm: Mapping[str, Any] | None = None,
+    verbose: bool = True,
     **settings: Any,
 ) -> Comparison:
     """Train given groupings, and compare them with each other and with the methods in `baselines`.
@@ -117,15 +140,17 @@ def evaluate(
         shard: `(i, n)` trains every n-th run, from the i-th.
         jobs: As for `compare`.
         slurm: As for `compare`.
-        settings: Laid over the config, as for `fit`.
+        verbose: As for `fit`.
+        settings: As for `fit`.
     """
     method_args = settings.pop("method_args", {})
-    base = Config.resolve(sources_of(config), settings)
+    base = _resolved(config, settings, study=out)
+    base = replace(base, has_default_groups=False)
     entries = grouping_entries(base, groupings, _sizes(groups, base))
     sizes = sorted({entry.config["groups"] for entry in entries})
-    return _study(
-        entries + method_entries(base, baselines, sizes, method_args), seeds, out, shard, jobs, slurm
-    )
+    entries += method_entries(base, baselines, sizes, method_args)
+    with showing_notes(verbose):
+        return _study(entries, seeds, out, shard, jobs, slurm)
 
 
 @global_state_kept()
@@ -159,12 +184,26 @@ def export(run: str | Path, path: str | Path, format: str) -> Path:
     return Run(run).export(path, format)
 
 
-def sources_of(config: Configs, resumed: str | Path | None = None) -> Sequence[Source]:
-    """The layers of `config`. A run that is resumed without one keeps its own."""
+def sources_of(
+    config: Any, resumed: str | Path | None = None, study: str | Path | None = None
+) -> Sequence[Source]:
+    """The layers of `config`. Without one, a resumed run keeps its own, and a study its first preset."""
     if not config and (folder := _path(resumed)) and (folder / CONFIG).exists():
         check_stored_networks(folder / CONFIG)
         return [folder / CONFIG]
+    if (
+        not config
+        and (folder := _path(study))
+        and (folder / RECIPE).exists()
+        and generation_of(folder / RECIPE) < 3
+    ):
+        return ["digits"]  # then the data did not choose
     return [config] if isinstance(config, str | Path | Mapping) else config or []
+
+
+def _resolved(config: Configs, settings: dict[str, Any], **folders: str | Path | None) -> Config:
+    config, settings = with_table(config, settings)
+    return Config.resolve(sources_of(config, **folders), settings)
 
 
 def _sizes(groups: int | Sequence[int] | None, base: Config) -> Sequence[int]:

@@ -10,8 +10,8 @@ import pytest
 import mtg
 
 PACKAGE = Path(mtg.__file__).parent
-LAYERS = """errors progress classes devices files scalarization grouping tasks data layouts models training config
-inference runs problems studies report api cli"""
+LAYERS = """errors progress notes classes devices files scalarization grouping tasks data layouts models training config
+inference runs problems studies report run api sklearn cli"""
 ORDER = LAYERS.split()
 
 

@@ -3,9 +3,8 @@
 from mtg.cli.parsing import Parser
 from mtg.cli.predict import add_run_arguments
 from mtg.inference.new_tasks import placement_table
-from mtg.inference.run import Run
-from mtg.report import write_report
 from mtg.report.table import printable
+from mtg.run import Run
 
 
 def main(arguments: list[str]) -> None:
@@ -20,7 +19,6 @@ def main(arguments: list[str]) -> None:
     old = Run(options.run)
     given = {name: options[name] for name in ("labels", "task", "batch_size", "encoding")}
     new = old.add_tasks(options.input, options.out, **given)
-    write_report(new.folder)
     names = [name for name in new.results["tasks"] if name not in old.results["tasks"]]
     print(placement_table(new.results, names).map(printable).to_string(index=False), end="\n\n")
     print(f"The new run is in {new.folder}. `mtg test` scores the new tasks on other rows.")

@@ -4,7 +4,7 @@ from mtg import api
 from mtg.cli.parsing import comma_list
 from mtg.cli.settings import parse, study_arguments, study_parser
 from mtg.config.schema import method_classes
-from mtg.report import print_report
+from mtg.report.terminal import print_study_briefly
 from mtg.training.distributed import is_rank_zero
 
 
@@ -19,4 +19,4 @@ def main(arguments: list[str]) -> None:
     methods = None if options.methods is None else comma_list(options.methods, str, "--methods")
     study = api.compare(options.config, methods=methods, **study_arguments(options), **settings)
     if is_rank_zero():
-        print_report(study.folder)
+        print_study_briefly(study)

@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from mtg.errors import InputError, Stopped, unknown
+from mtg.notes import showing_notes
 
 COMMANDS = {
     "fit": "Find a grouping and train its models, in one run",
@@ -39,15 +40,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(version("mtg") if command == "--version" else USAGE)
         return 0
-    log, notes = logging.getLogger("mtg"), logging.StreamHandler()
-    level = log.level
-    log.addHandler(notes)
-    log.setLevel(logging.INFO)
     sys.path.append(str(Path.cwd()))  # so that a config can name the classes in the user's folder
     if isinstance(sys.stdout, io.TextIOWrapper):
         # What programs read is UTF-8 on every system. What people read follows their terminal.
         for_programs = command == "predict" or "--json" in options
         sys.stdout.reconfigure(encoding="utf-8" if for_programs else None, errors="backslashreplace")
+    with showing_notes(is_command=True):
+        return _run(command, options)
+
+
+def _run(command: str, options: list[str]) -> int:
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
@@ -60,13 +62,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error}. Check the path, its permissions and the free space.", 1)
     except Stopped as stop:
-        log.warning("mtg: %s", stop)  # through the log, where only a run's first process speaks
+        logging.getLogger("mtg").warning(
+            "mtg: %s", stop
+        )  # through the log, where only a run's first process speaks
         return stop.status
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
-    finally:
-        log.removeHandler(notes)
-        log.setLevel(level)
     return 0
 
 

@@ -3,7 +3,7 @@
 from mtg import api
 from mtg.cli.parsing import comma_list
 from mtg.cli.settings import parse, study_arguments, study_parser
-from mtg.report import print_report
+from mtg.report.terminal import print_study_briefly
 from mtg.training.distributed import is_rank_zero
 
 
@@ -24,4 +24,4 @@ def main(arguments: list[str]) -> None:
         **settings,
     )
     if is_rank_zero():
-        print_report(study.folder)
+        print_study_briefly(study)

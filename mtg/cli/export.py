@@ -2,7 +2,7 @@
 
 from mtg.cli.parsing import Parser
 from mtg.inference.export import FORMATS
-from mtg.inference.run import Run
+from mtg.run import Run
 
 
 def main(arguments: list[str]) -> None:

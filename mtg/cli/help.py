@@ -21,8 +21,8 @@ from mtg.config.schema import (
 
 _PURPOSES = {
     "method_args": "The method's arguments",
-    "data": "The data source: CelebA, Datasets, Dense, Digits, Images, NYUv2, Planted or Table",
-    "backbone": "Each model's network: DmtgResNet, EncoderDecoder, ResidualMLP, SmallResNet, Timm, "
+    "data": "The data source: CelebA, Datasets, Dense, Digits, Images, NYUv2, Planted, Table or Text",
+    "backbone": "Each model's network: DmtgResNet, EncoderDecoder, ResidualMLP, SmallResNet, TextEncoder, Timm, "
     "TorchvisionResNet or UNet",
     "stem": "A first module that the K models share: ConvStem",
     "loss": "The loss of one prediction: Loss",
@@ -30,6 +30,19 @@ _PURPOSES = {
     "lr_scheduler": "Any class of torch.optim.lr_scheduler, in place of optimizer.schedule",
     "trainer": "Lightning's Trainer",
 }
+_COMMON = {
+    "--data.path FILE": "A table, such as a CSV file.",
+    "--data.targets NAMES": "Its columns to predict. The others are the features.",
+    "--data.task_column NAME": "The column that names each row's task, in a long table.",
+    "--data.ignore NAMES": "Columns to leave out, such as identifiers.",
+    "--data.time_column NAME": "Test on the latest rows, and not on random ones.",
+    "--groups K": "The number of models.",
+    "--config PRESET|FILE": "For other data: text, images or dense. Or a YAML file.",
+    "--trainer.max_epochs N": "How long to train.",
+    "--out DIR": "The folder to write. By default, a new one under runs/.",
+}
+_OF_A_RUN = {"--resume": "Go on with the run in --out."}
+_OF_A_STUDY = {"--jobs N": "Train N runs at once."}
 _EPILOG = "A default above is its class's own, which a preset may override. --print_config shows what holds."
 
 
@@ -50,7 +63,11 @@ def answer_help(
     if section in SECTIONS:
         parser = Parser(parser.prog.removeprefix("mtg "), add_help=False)
         _add_section(parser, section, classes.get(section))
+        opening = ""
     else:
+        common = _COMMON | (_OF_A_STUDY if "--seeds" in parser.options() else _OF_A_RUN)
+        lines = [f"  {option:<25} {purpose}" for option, purpose in common.items()]
+        opening = "\n".join(["the options that most people need:", *lines, "", ""])
         if "--seeds" not in parser.options():
             add_run_settings(parser)
             parser.add_argument("--method", default="stch-set", help=", ".join(method_classes()))
@@ -62,7 +79,8 @@ def answer_help(
             parser.parse_args([f"--{key}", text] if text else [f"--{key}"])
     parser.usage, parser.epilog = "%(prog)s [options]", _EPILOG
     # The lists of every loaded metric and callback would be most of the page.
-    print(re.sub(r",\s+known\s+subclasses:[^)]*", "", parser.format_help()), end="")
+    page = re.sub(r",\s+known\s+subclasses:[^)]*", "", parser.format_help())
+    print(page.replace("\noptions:", f"\n{opening}all options:", 1) if opening else page, end="")
     parser.exit()
 
 

@@ -12,7 +12,7 @@ from mtg.cli.help import answer_help
 from mtg.cli.parsing import Parser, comma_list
 from mtg.config import Config
 from mtg.config.checking import classes_of
-from mtg.config.layers import presets, read_file, stacked
+from mtg.config.layers import presets, read_file, stacked, with_preset
 from mtg.config.messages import nested, unknown_setting
 from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
@@ -30,7 +30,8 @@ def training_parser(command: str, description: str) -> Parser:
         "--config",
         action="append",
         metavar="PRESET|FILE",
-        help=f"Repeat it to lay one over another. Presets: {', '.join(presets())}. By default, digits.",
+        help=f"Repeat it to lay one over another. Presets: {', '.join(presets())}. "
+        "By default, the one that suits the data.",
     )
     parser.add_argument(
         "--print_config", action="store_true", help="Print every setting as a config file, and exit."
@@ -96,9 +97,15 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
             flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
         else:
             flags.insert(_place(key, text, flags), (key, text))
+    if "--config" not in (word.partition("=")[0] for word in command_options):  # these then choose the preset
+        for key, text in flags:
+            layer = _merged(layer, nested(key, text)) if key in ("data.path", "data.text") else layer
     answer_help(parser, command_options, layer, flags)
     options = parser.parse_args(command_options)
-    sources = sources_of(options.config, options.out if options.resume else None)
+    sources = sources_of(
+        options.config, options.out if options.resume else None, options.out if is_study else None
+    )
+    options.config = sources = with_preset(sources, layer)
     for key, _ in pairs:
         if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
             raise unknown("option", f"--{key}", [f"--{key}s"])
@@ -112,6 +119,8 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
             print(f"# And for the methods that take them: {of_methods['method_args']}")
         parser.exit()
     settings = config.settings | of_methods | ({"slurm": slurm} if slurm else {})
+    if config.has_default_groups:
+        del settings["groups"]
     return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}
 
 

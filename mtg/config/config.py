@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from torchmetrics import Metric
 
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
-from mtg.config.layers import Source, generation_of, overlay, preset_files, read_layer, stacked
+from mtg.config.layers import Source, generation_of, overlay, preset_files, read_layer, sets_groups, stacked
 from mtg.config.messages import nested, reworded
 from mtg.config.migrations import DEFAULTS, aged_object, with_defaults_of
 from mtg.config.schema import CLASS_SETTINGS, method_class
@@ -52,6 +52,7 @@ class Config:
 
     settings: dict[str, Any]
     data_object: TaskDataModule | None = None
+    has_default_groups: bool = False
 
     @classmethod
     def resolve(
@@ -64,15 +65,22 @@ class Config:
             overrides["data"] = None
         else:
             data = None
-        settings = completed(stacked(sources, overrides), flags)
+        settings = completed(stacked(sources, overrides, None if data is None else type(data)), flags)
         if data is None and settings["data"] is None:
             raise InputError(
                 "The config names no data: its run was given a DataModule object. Pass that again."
             )
-        return cls(settings, data)
+        is_set = sets_groups(sources, overrides) or any(flag.startswith("--groups=") for flag in flags)
+        return cls(settings, data, has_default_groups=not is_set)
+
+    def for_tasks(self, count: int) -> "Config":
+        """A K that the user has not chosen is at most the number of tasks."""
+        if not self.has_default_groups or self["groups"] <= count:
+            return self
+        return replace(self, settings=self.settings | {"groups": count})
 
     def updated(self, **overrides: Any) -> "Config":
-        return Config(completed(overlay(read_layer(self.settings), read_layer(overrides))), self.data_object)
+        return replace(self, settings=completed(overlay(read_layer(self.settings), read_layer(overrides))))
 
     @cached_property
     def alternatives(self) -> list["Config"]:
@@ -90,6 +98,7 @@ class Config:
         return Config(
             with_defaults_of(self.settings, generation, preset_files()),
             self.data_object and aged_object(self.data_object, generation),
+            self.has_default_groups,
         )
 
     def __getitem__(self, key: str) -> Any:

@@ -42,15 +42,38 @@ def preset_files() -> list[dict[str, Any]]:
     return [read_file(_find(name)) for name in presets()]
 
 
-def stacked(sources: Sequence[Source], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Lay the sources over each other, then the overrides. If no source names the data, `digits` is lowest."""
-    layers = [read_layer(source) for source in sources]
-    # `data: null` counts, since it is the mark of a run that was given an object.
-    if not any(
-        "data" in layer and (layer["data"] is None or "class_path" in layer["data"]) for layer in layers
+def with_preset(
+    sources: Sequence[Source], overrides: Mapping[str, Any], data: type | None = None
+) -> list[Source]:
+    """The sources, above a preset if they need one: that of the data's class, or else `digits`."""
+    *layers, top = map(read_layer, [*sources, overrides])
+    sections = [layer["data"] or {} for layer in (*layers, top) if "data" in layer]
+    if data is None and (named := [section["class_path"] for section in sections if "class_path" in section]):
+        data = import_class(named[-1], *CLASS_SETTINGS["data"])
+    preset = getattr(data, "preset", None)
+    if data is None and (given := {key for section in sections for key in section}) >= {"path"}:
+        preset = "text" if "text" in given else "table"
+    if preset and (
+        data is None or not any("class_path" in (one.get("backbone") or {}) for one in (*layers, top))
     ):
-        layers.insert(0, read_layer("digits"))
-    return reduce(overlay, [*layers, read_layer(overrides)], _LOWEST)
+        return [preset, *sources]
+    # `data: null` counts, since it is the mark of a run that was given an object.
+    names_data = any("data" in one and (one["data"] is None or "class_path" in one["data"]) for one in layers)
+    return list(sources) if names_data else ["digits", *sources]
+
+
+def stacked(
+    sources: Sequence[Source], overrides: Mapping[str, Any], data: type | None = None
+) -> dict[str, Any]:
+    """Lay the sources over each other, then the overrides. `data` is the class of a data object."""
+    return reduce(overlay, map(read_layer, [*with_preset(sources, overrides, data), overrides]), _LOWEST)
+
+
+def sets_groups(sources: Sequence[Source], overrides: Mapping[str, Any]) -> bool:
+    """Whether the user has chosen K. A preset's is only a default."""
+    return "groups" in overrides or any(
+        "groups" in read_layer(one) for one in sources if one not in presets()
+    )
 
 
 def read_layer(source: Source) -> dict[str, Any]:
@@ -177,7 +200,7 @@ def _plain(value: Any) -> Any:
         return str(value)
     if isinstance(value, pd.DataFrame):
         raise InputError(
-            "A DataFrame cannot be stored in config.yaml. Pass data=mtg.data.Table(frame, targets=...)."
+            "A DataFrame cannot be stored in config.yaml. Pass it first, as in mtg.fit(frame, targets=...)."
         )
     if not isinstance(value, str | int | float | None):
         raise InputError(

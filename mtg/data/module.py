@@ -42,6 +42,8 @@ class TaskDataModule(LightningDataModule, ABC):
 
     # Whether the models are apt to be so alike that a task's lowest validation loss is luck.
     expects_ties: ClassVar[bool] = False
+    # The preset that a run starts from when it is given neither a config nor a backbone.
+    preset: ClassVar[str | None] = None
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
 
 from mtg.data.batch import Inputs, take
 from mtg.devices import Constant
@@ -100,7 +101,8 @@ class TaskEmbedding(TaskAware):
 
 def _fold(network: TaskEmbedding, _: Any) -> None:
     """Stored weights give each task constant scales and shifts, so a prediction need not compute them."""
-    network._folded = Constant((network.vectors @ network.film).detach())
+    is_whole = not isinstance(network.vectors, DTensor)
+    network._folded = Constant((network.vectors @ network.film).detach()) if is_whole else None
 
 
 def _modulated(position: int, batch_axis: int, layer: nn.Module, _: Any, output: Tensor) -> Tensor:

@@ -36,9 +36,15 @@ def render(subject: StoredRun | Study) -> str:
 
 
 def notebook_display(study: Study) -> str:
-    """The advice and the summary, as a fragment of HTML."""
+    """The advice, the summary and the figures, as a fragment of HTML."""
     tables = study_summary.summary_tables(study) if study.entries else []
-    return _template("notebook").render(_answer(study), tables=tables, folder=study.folder)
+    return _template("notebook").render(
+        _answer(study), tables=tables, folder=study.folder
+    ) + notebook_figures(study)
+
+
+def notebook_figures(subject: StoredRun | Study) -> str:
+    return _template("notebook_figures").render(plots=plots(subject))
 
 
 def _template(name: str) -> jinja2.Template:

@@ -1,5 +1,7 @@
 """A comparison's tables."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from mtg.report.phrases import (
@@ -60,6 +62,12 @@ def summary_tables(study: Study, *, narrow: bool = False) -> list[TextTable]:
     if columns:
         tables.append(TextTable.of("Gains", names | columns, " ".join(notes), advised))
     return tables
+
+
+def brief_table(study: Study) -> TextTable:
+    """The first of the `summary_tables`, with a short note."""
+    note = "Test results over n seeds. Val is the validation loss, which chooses."
+    return replace(summary_tables(study, narrow=True)[0], note=note)
 
 
 def _results(

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import rich.table
 from rich import box
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
 from mtg.errors import listed
+from mtg.files import paths
 from mtg.grouping import Grouping
 from mtg.report import advice, run_summary, study_summary
 from mtg.report.phrases import counted
@@ -22,6 +23,7 @@ from mtg.studies.study import Study
 
 _MOST_ROWS = 60
 _WEAKEST_ROWS = 15
+_FEW_GROUPS = 6
 _PLAIN = str.maketrans({"±": "+-", "²": "2", "–": "-", "−": "-", "─": "-", "Δ": "d", "×": "x"})
 
 
@@ -64,15 +66,33 @@ def print_study(study: Study) -> None:
     return _print(blocks)
 
 
-def _groups(grouping: Grouping) -> RenderableType | None:
-    names = listed if sum(map(len, grouping.groups)) > _MOST_ROWS else ", ".join
+def print_study_briefly(study: Study) -> None:
+    """One screen: the advice, a table, the groups, and where the rest is."""
+    if not study.entries:
+        return print_study(study)
+    blocks: list[RenderableType | TextTable | None] = [
+        Text.assemble(_text(advice.headline(study), "bold"), " ", _text(advice.reasons(study))),
+        _text(cautions) if (cautions := advice.cautions(study)) else None,
+        study_summary.brief_table(study),
+    ]
+    if (shown := advice.shown_grouping(study)) and (groups := _groups(shown.grouping, _FEW_GROUPS)):
+        blocks.append(Group(_text(f"The groups of {shown.name}, {shown.remark}:"), groups))
+    folder = printable(study.folder)
+    return _print(
+        blocks,
+        f"\nThe page is {Path(folder) / paths.PAGE}. To print more: mtg report {shlex.quote(folder)}\n",
+    )
+
+
+def _groups(grouping: Grouping, most: int = _MOST_ROWS) -> RenderableType | None:
+    names = listed if sum(map(len, grouping.groups)) > most else ", ".join
     lines = {
         f"Group {model}": (names(group) or "unused") + (f" (also trains on {names(extra)})" if extra else "")
         for model, (group, extra) in enumerate(
-            zip(grouping.groups[:_MOST_ROWS], grouping.also_trains, strict=False)
+            zip(grouping.groups[:most], grouping.also_trains, strict=False)
         )
     }
-    if (hidden := len(grouping.groups) - _MOST_ROWS) > 0:
+    if (hidden := len(grouping.groups) - most) > 0:
         lines["..."] = f"and {counted(hidden, 'more group')}"
     return _pairs(lines)
 

@@ -11,6 +11,7 @@ import torch
 from mtg.config import Config
 from mtg.devices import switched_off
 from mtg.files import paths
+from mtg.files.storage import read_json
 from mtg.models.frozen import FrozenStem
 from mtg.models.sharding import unsharded
 from mtg.runs import folder as run_folder
@@ -45,18 +46,19 @@ def fit(
     """
     if out and resume:
         config = config.continuing(out / paths.CONFIG)
+        if config.has_default_groups and (out / paths.RESULTS).exists():
+            config = config.for_tasks(len(read_json(out / paths.RESULTS)["tasks"]))
     with quiet_lightning(), ExitStack() as held:
         processes = ProcessGroup(config.trainer())
-        if out is not None and processes.size == 1:  # among several, the first process checks for all
+        # Among several, the first process checks for all. A default K is known only with the data.
+        if out is not None and processes.size == 1 and not (resume and config.has_default_groups):
             run_folder.check_usable(out, config, resume)
         if not (out and resume and (out / paths.RESULTS).exists()):
-            training = (
-                replace(shared, config=config, processes=processes)
-                if shared
-                else Training.of(config, config.data(), processes)
-            )
-            if not shared:
-                check_recipe(training)
+            if shared:
+                training = replace(shared, config=config, processes=processes)
+            else:
+                config = config.for_tasks(len((data := config.data()).tasks))
+                check_recipe(training := Training.of(config, data, processes))
             module = checked_module(training)
         processes.start()
         held.enter_context(processes.noticing_lost_processes())

@@ -97,10 +97,11 @@ class ProcessGroup:
 
     def start(self) -> None:
         """Start the other processes, unless a launcher has, and connect to them."""
+        if self.size > 1 and not self.is_rank_zero:
+            logging.getLogger("mtg").setLevel(logging.ERROR)
         if self.size == 1 or torch.distributed.is_initialized():
             return
         if not self.is_rank_zero:
-            logging.getLogger("mtg").setLevel(logging.ERROR)
             exit_with_parent()
         self._fabric.launch()
 

@@ -187,6 +187,9 @@ def quiet_lightning() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
+            warnings.filterwarnings(
+                "ignore", message=".*FSDPModelSet. returned a view"
+            )  # no loss changes it in place
             yield
     finally:
         for log, level in zip(logs, levels, strict=True):

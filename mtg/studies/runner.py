@@ -63,7 +63,11 @@ def run_study(
         data = entries[0].config.data()
         check_recipe(shared := Training.of(entries[0].config, data, processes))
         rivals = layout_for(data.tasks).rivals
-        entries = [entry for entry in entries if not entry.is_layouts_rival or entry.label in rivals]
+        entries = [
+            replace(entry, config=entry.config.for_tasks(len(data.tasks)))
+            for entry in entries
+            if not entry.is_layouts_rival or entry.label in rivals
+        ]
         counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
         planned = [
             Job(entry.label, count, entry.config.updated(seed=seed, groups=count))

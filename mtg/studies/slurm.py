@@ -19,6 +19,7 @@ from mtg.config.trainer import TrainerSettings
 from mtg.errors import InputError, Stopped, import_extra
 from mtg.files import paths
 from mtg.files.storage import read_json, write_json
+from mtg.notes import showing_notes
 from mtg.studies.jobs import Jobs, Parcel, first_of_each_seed_first
 from mtg.training.distributed import is_rank_zero
 
@@ -151,6 +152,7 @@ def _queued() -> set[str]:
     return set(answer.stdout.split())
 
 
+@showing_notes(is_command=True)
 def _train(parcel: Parcel) -> None:
     """A job. On pre-emption SLURM sends SIGTERM, and queues it again itself."""
     warned = False
@@ -165,9 +167,6 @@ def _train(parcel: Parcel) -> None:
 
     signal.signal(signal.SIGTERM, stop)
     signal.signal(import_extra("submitit", "slurm").JobEnvironment._usr_sig(), run_out)
-    notes = logging.getLogger("mtg")
-    notes.addHandler(logging.StreamHandler())
-    notes.setLevel(logging.INFO)
     try:
         study = parcel.opened()
         is_done = study.train(study.jobs[0])

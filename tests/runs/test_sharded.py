@@ -24,6 +24,7 @@ CASES = {
         {"trainer": {"max_steps": 5, "gradient_clip_val": 0.1, "callbacks": [f"{__name__}.Held"]}},
     ],
     "own examples": [PLAIN, OWN],
+    "embedding": [PLAIN, OWN, {"method": "embedding", "method_args": {"size": 4}}],
     "routed": [PLAIN, OWN, {"method_args": {"route": True}}],
     "ensemble": [
         PLAIN,

@@ -45,11 +45,14 @@ def describe(targets: Sequence[Target]) -> None:
     for target in targets:
         by_kind[target.task.kind].append(target)
     for kind, some in by_kind.items():
+        counts = {int(np.count_nonzero(~np.isnan(one.labels))) for one in some}
+        is_even = len(some) > 1 and len(counts) == 1
         log.info(
-            "%s tasks (%d): %s",
+            "%s tasks (%d)%s: %s",
             kind.capitalize().replace("_", " "),
             len(some),
-            all_or_some(list(map(_details, some))),
+            f", with {counts.pop():,} labels each" if is_even else "",
+            all_or_some([_details(one, with_count=not is_even) for one in some]),
         )
     missing = sum(int(np.isnan(target.labels).sum()) for target in targets)
     if missing and len(targets) > 12:
@@ -127,22 +130,23 @@ def fault_of(target: Target, splits: Mapping[str, np.ndarray]) -> str | None:
     return "no validation label" if np.isnan(target.labels[splits["val"]]).all() else None
 
 
-def _details(target: Target) -> str:
+def _details(target: Target, with_count: bool) -> str:
     task, labels = target.task, target.labels
     missing = int(np.isnan(labels).sum())
-    facts = f"{len(labels) - missing:,} labels"
+    facts = [f"{len(labels) - missing:,} labels"] * with_count
     if task.handler.label_type == "flag":
-        facts += f"; {np.count_nonzero(labels == 1):,} positive" + (
-            f": {task.classes[-1]}" if task.classes else ""
+        facts.append(
+            f"{np.count_nonzero(labels == 1):,} positive" + (f": {task.classes[-1]}" if task.classes else "")
         )
     elif task.classes:
-        facts += f"; {len(task.classes):,} classes" + (
-            f": {'/'.join(task.classes)}" if len(task.classes) <= 6 else ""
+        facts.append(
+            f"{len(task.classes):,} classes"
+            + (f": {'/'.join(task.classes)}" if len(task.classes) <= 6 else "")
         )
     if missing:
         words = listed(map(repr, sorted(target.column.missing_words)))
-        facts += f"; {missing:,} missing" + (f", with {words}" if words else "")
-    return f"{task.name} ({facts})"
+        facts.append(f"{missing:,} missing" + (f", with {words}" if words else ""))
+    return f"{task.name} ({'; '.join(facts)})" if facts else task.name
 
 
 def _label_map(targets: Sequence[Target], entry: str) -> str:

@@ -21,6 +21,8 @@ class NYUv2(Dense):
     {'normal': None}
     """
 
+    preset = "nyuv2"
+
     def _maps(self, folders: MapFolders) -> Mapping[str, Any]:
         names = folders.folders()
         maps: dict[str, Any] = {

@@ -47,6 +47,7 @@ class Dense(LabelledDataModule):
     'depth'
     """
 
+    preset = "dense"
     path_arguments: tuple[str, ...] = ("root", "labels")
 
     def __init__(

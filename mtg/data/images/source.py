@@ -25,6 +25,7 @@ class Images(FolderSource):
         mtg.fit("images", data=Images("photos", "labels.csv", size=48))
     """
 
+    preset = "images"
     former_defaults: ClassVar[dict[int, dict[str, Any]]] = {1: {"bit_depth": 16}}
 
     def __init__(

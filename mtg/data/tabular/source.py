@@ -37,6 +37,7 @@ class Table(LabelledDataModule):
 
     path_arguments: tuple[str, ...] = ("path", "val_path", "test_path")
     expects_ties = True
+    preset = "table"
     former_defaults: ClassVar[dict[int, dict[str, Any]]] = {2: {"batch_size": _USUAL_BATCH}}
 
     def __init__(

@@ -35,6 +35,7 @@ class Text(LabelledDataModule):
 
     path_arguments: tuple[str, ...] = ("path", "val_path", "test_path")
     expects_ties = True
+    preset = "text"
 
     def __init__(
         self,

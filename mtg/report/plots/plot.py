@@ -1,5 +1,6 @@
 """A figure with its words, and the one style that all figures share."""
 
+import base64
 import io
 import logging
 import re
@@ -69,6 +70,10 @@ class Plot:
     def inline_svg(self) -> str:
         svg = self._render("svg").decode()
         return re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])  # ids would repeat across figures
+
+    def data_url(self) -> str:
+        """For an <img>, since a notebook may strip an inline SVG."""
+        return f"data:image/svg+xml;base64,{base64.b64encode(self._render('svg')).decode()}"
 
     def save(self, folder: Path, suffix: str) -> Path:
         path = folder / f"{self.name}.{suffix}"

@@ -20,6 +20,8 @@ from mtg.inference.predictions import Predictions
 from mtg.inference.scoring import score
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
+from mtg.report import write_report
+from mtg.studies.stored import StoredRun
 
 _MOST_TASKS_SHOWN = 20
 
@@ -29,8 +31,7 @@ class Run:
 
     >>> import mtg
     >>> frame = pd.DataFrame({"x": [n / 7 for n in range(40)], "pet": ["cat"] * 20 + ["dog"] * 20})
-    >>> data = mtg.data.Table(frame, targets="pet")
-    >>> run = mtg.fit("table", data=data, groups=1, trainer={"max_epochs": 1, "enable_progress_bar": False})
+    >>> run = mtg.fit(frame, targets="pet", trainer={"max_epochs": 1})
     >>> run.predict(frame.tail(2), keep="x").columns.tolist()
     ['x', 'pet']
     >>> run.test(frame)["tasks"]["pet"]["test"]["count"]
@@ -165,6 +166,7 @@ class Run:
         add_tasks(
             self._stored, Request.of(inputs, batch_size, task, labels=labels, encoding=encoding), folder
         )
+        write_report(folder)
         return Run(folder)
 
     def export(self, path: str | Path, format: str) -> Path:
@@ -181,10 +183,14 @@ class Run:
         return f"{title}\n{table.to_string(index=False, max_rows=_MOST_TASKS_SHOWN)}"
 
     def _repr_html_(self) -> str:
+        from mtg.report.page import notebook_figures  # matplotlib is slow to import
+
         title, table = self._summary()
-        return (
-            f"<p>{html.escape(title)}</p>\n{table.to_html(index=False, max_rows=_MOST_TASKS_SHOWN, border=0)}"
+        figures = (
+            notebook_figures(StoredRun.load(self.folder)) if (self.folder / paths.RESULTS).exists() else ""
         )
+        rows = table.to_html(index=False, max_rows=_MOST_TASKS_SHOWN, border=0)
+        return f"<p>{html.escape(title)}</p>\n{rows}\n{figures}"
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         results = self.results if (self.folder / paths.RESULTS).exists() else {}
