@@ -9,14 +9,14 @@ from mtg.progress import shown_on
 
 
 class _EachOnce(logging.StreamHandler):
-    """A study's runs would repeat each other's warnings."""
+    """A study's runs would repeat each other's notes."""
 
     def __init__(self) -> None:
         super().__init__()
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno != logging.WARNING or record.getMessage() not in self._said:
+        if record.levelno >= logging.ERROR or record.getMessage() not in self._said:
             self._said.add(record.getMessage())
             self.stream = sys.stderr  # an open progress bar has replaced it, to keep the lines above itself
             super().emit(record)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import rich.progress
 from rich.console import Console
+from rich.table import Column
 
 Item = TypeVar("Item")
 _SECONDS_BETWEEN_DRAWS = 0.5
@@ -96,10 +97,16 @@ def _usual_display() -> Display | None:
 
 class _Terminal:
     def __init__(self, console: Console) -> None:
-        title = rich.progress.TextColumn("{task.description}", markup=False)
+        title = rich.progress.TextColumn(
+            "{task.description}",
+            markup=False,
+            table_column=Column(no_wrap=True, max_width=console.width - 24),
+        )
         self._bars = rich.progress.Progress(
             title,
-            *rich.progress.Progress.get_default_columns()[1:],
+            rich.progress.BarColumn(),
+            rich.progress.TaskProgressColumn(table_column=Column(no_wrap=True)),
+            rich.progress.TimeRemainingColumn(table_column=Column(no_wrap=True)),
             console=console,
             transient=True,
             refresh_per_second=2,

@@ -73,6 +73,8 @@ def fit(
             if isinstance(module.models.stem, FrozenStem) and processes.precision == "32-true":
                 # oneDNN keeps a kernel for each length of text, which takes gigabytes. Only bfloat16 needs it.
                 held.enter_context(switched_off(torch.backends.mkldnn))
+            if not shared:
+                log.info("Training into %s", folder)
             tracker = Tracker(config, folder, in_study=shared is not None)
             held.push(lambda error, *_: tracker.close(has_failed=error is not None))
             steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
@@ -88,7 +90,6 @@ def _train(
     config, processes = training.config, training.processes
     if processes.device.type == "cpu":
         keep_freed_memory()
-    log.info("Training into %s", folder)
     tuned = tune(training, search_folder, module)
     training = tuned.training
     if tuned.chosen:

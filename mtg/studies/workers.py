@@ -115,7 +115,7 @@ class _Worker:
             self._executor = loky.ProcessPoolExecutor(
                 1, initializer=_set_up, initargs=(sender,), env=self._environment
             )
-        self._name, self._pid = job.folder, None
+        self._job, self._pid = job, None
         self._bar = self._open.enter_context(Bar(job.folder))
         return self._executor.submit(_train, number, self._parcel if is_new else None)
 
@@ -124,7 +124,11 @@ class _Worker:
             while self._messages.poll():
                 match self._messages.recv():
                     case Row(title, done, total):
-                        self._bar.update(title=f"{self._name}: {title}", done=done, total=total)
+                        self._bar.update(
+                            title=f"{self._job.folder}: {title.removeprefix(f'{self._job.label}: ')}",
+                            done=done,
+                            total=total,
+                        )
                     case int(pid):
                         self._pid = pid
                     case (level, text) if text not in self._said:
