@@ -30,6 +30,7 @@ nav:
       - Images: guides/images.md
       - Masks and maps: guides/masks.md
       - Comparing: guides/comparing.md
+      - Accuracy and cost: guides/accuracy.md
       - Deploying: guides/deploying.md
       - scikit-learn: guides/scikit-learn.md
       - Your own networks: guides/own-networks.md

@@ -115,6 +115,7 @@ def test_the_help_opens_with_ten_options(cli, capsys):
     assert (len(opening) < 18, sum(line.startswith("  --") for line in opening)) == (True, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_notebook_shows_progress_notes_and_figures(frame, monkeypatch, tmp_path):
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -17,6 +18,7 @@ QUICK = {"max_epochs": 3, "settings": SMALL | {"optimizer": {"lr": 0.1}, "data":
 X = np.random.default_rng(0).normal(size=(300, 3))
 
 
+@pytest.mark.slow
 @parametrize_with_checks([GroupingRegressor(**QUICK), GroupingClassifier(**QUICK)])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)

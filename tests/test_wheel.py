@@ -4,10 +4,13 @@ import sys
 import zipfile
 from pathlib import Path
 
-import numpy as np
+import pytest
+
+from tests.test_docs import ROOT, blocks
 
 
-def test_the_wheel_alone_trains_reports_and_predicts():
+@pytest.mark.slow
+def test_the_tutorial_runs_from_the_wheel_alone():
     build = [
         sys.executable,
         "-m",
@@ -22,12 +25,12 @@ def test_the_wheel_alone_trains_reports_and_predicts():
     with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:
         wheel.extractall("site")
     assert Path("site/mtg/py.typed").exists()
-    np.save("new.npy", np.zeros((2, 8, 8, 3), dtype=np.uint8))
-    code = """
+    code = "\n".join(blocks(ROOT / "docs/tutorial.md", "python"))
+    code += """
 import mtg, mtg.grouping.published
 assert "site" in mtg.files.paths.PRESETS.parts and mtg.grouping.published.published_results("celeba9", 3)
-run = mtg.fit(data={"train": 128, "val": 16, "test": 16}, trainer={"max_epochs": 1})
-assert (run.folder / "report.html").exists() and run.predict("new.npy").shape == (2, 9)
+assert sorted(map(list, run.grouping.groups)) == sorted(PROBLEMS.values())
+assert (study.folder / "report.html").exists() and best.predict(new_rows).shape == (3, 6)
 """
     subprocess.run(
         [sys.executable, "-c", code],

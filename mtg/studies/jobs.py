@@ -119,7 +119,12 @@ class Parcel:
 
     def opened(self) -> Jobs:
         sys.path += [path for path in self.import_paths if path not in sys.path]
-        of_main, jobs = cloudpickle.loads(self.content)
+        try:
+            of_main, jobs = cloudpickle.loads(self.content)
+        except (AttributeError, ImportError) as error:
+            raise InputError(
+                f"Another process cannot open the study: {error}. Install your classes as a module."
+            ) from None
         vars(sys.modules["__main__"]).update(of_main)
         return jobs
 

@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from filelock import FileLock
 
@@ -24,7 +24,7 @@ from mtg.runs.training import Training, quiet_lightning
 from mtg.studies.jobs import Job, Jobs
 from mtg.studies.plan import MethodPlan
 from mtg.studies.slurm import Cluster
-from mtg.studies.workers import check_one_device, environments, train_at_once
+from mtg.studies.workers import check_one_device, environments, started_workers, train_at_once
 
 log = logging.getLogger(__name__)
 
@@ -54,47 +54,55 @@ def run_study(
         entries = [replace(entry, config=entry.config.continuing(out / paths.RECIPE)) for entry in entries]
     settings = entries[0].config.trainer()
     cluster = None if slurm is None else Cluster.of(slurm, settings)
-    has_workers = not cluster and at_once not in (None, 1)
-    with quiet_lightning():
-        # A login node lacks the hardware that the runs will have.
-        processes = ProcessGroup(TrainerSettings(accelerator="cpu") if cluster else settings)
-        if has_workers:
-            check_one_device(processes, settings.devices)
-        data = entries[0].config.data()
-        check_recipe(shared := Training.of(entries[0].config, data, processes))
-        rivals = layout_for(data.tasks).rivals
-        entries = [
-            replace(entry, config=entry.config.for_tasks(len(data.tasks)))
-            for entry in entries
-            if not entry.is_layouts_rival or entry.label in rivals
-        ]
-        counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
-        planned = [
-            Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
-            for seed in seeds
-            for entry, count in zip(entries, counts, strict=True)
-        ]
-        jobs = _distinct(planned)
-        processes.start()
-    folder = processes.on_rank_zero(lambda: _enrol(out or run_folder.new_folder("study"), jobs, data))
-
-    study = Jobs(folder, jobs[index::shards], finish, shared)
-    finished = processes.on_rank_zero(lambda: [study.is_finished(job) for job in study.jobs])
-    study.jobs = [job for job, is_finished in zip(study.jobs, finished, strict=True) if not is_finished]
-    if cluster:
-        cluster.submit(study, at_once or -1)
+    with ExitStack() as held:
+        with quiet_lightning():
+            # A login node lacks the hardware that the runs will have.
+            processes = ProcessGroup(TrainerSettings(accelerator="cpu") if cluster else settings)
+            workers = []
+            if not cluster and at_once not in (None, 1):
+                check_one_device(processes, settings.devices)
+                places = environments(at_once, processes.accelerator, len(entries) * len(seeds))
+                workers = held.enter_context(started_workers(places))
+            check_recipe(shared := Training.of(entries[0].config, entries[0].config.data(), processes))
+            jobs = _planned(entries, seeds, shared)
+            processes.start()
+        folder = processes.on_rank_zero(
+            lambda: _enrol(out or run_folder.new_folder("study"), jobs, shared.data)
+        )
+        study = Jobs(folder, jobs[index::shards], finish, shared)
+        finished = processes.on_rank_zero(lambda: [study.is_finished(job) for job in study.jobs])
+        study.jobs = [job for job, is_finished in zip(study.jobs, finished, strict=True) if not is_finished]
         failed = []
-    elif has_workers and study.jobs:
-        failed = _followed(train_at_once(study, environments(at_once or 1, processes.accelerator)), study)
-    else:
-        failed = _followed(((job, study.train(job)) for job in study.jobs), study)
+        if cluster:
+            cluster.submit(study, at_once or -1)
+        elif study.jobs:
+            here = ((job, study.train(job)) for job in study.jobs)
+            failed = _followed(train_at_once(study, workers) if workers else here, len(study.jobs), shared)
     processes.on_rank_zero(study.report)
     return folder, failed
 
 
-def _followed(outcomes: Iterable[tuple[Job, bool]], study: Jobs) -> list[str]:
+def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Training) -> list[Job]:
+    """Those that suit the data. Building each method's models finds what is wrong with it."""
+    tasks = shared.data.tasks
+    entries = [
+        replace(entry, config=entry.config.for_tasks(len(tasks)))
+        for entry in entries
+        if not entry.is_layouts_rival or entry.label in layout_for(tasks).rivals
+    ]
+    counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
+    return _distinct(
+        [
+            Job(entry.label, count, entry.config.updated(seed=seed, groups=count))
+            for seed in seeds
+            for entry, count in zip(entries, counts, strict=True)
+        ]
+    )
+
+
+def _followed(outcomes: Iterable[tuple[Job, bool]], total: int, shared: Training) -> list[str]:
     """Show the jobs' progress, and give those that failed."""
-    failed, total, shared = [], len(study.jobs), cast(Training, study.shared)
+    failed = []
     is_hidden = not (shared.config["trainer"]["enable_progress_bar"] and shared.processes.is_rank_zero)
     with shown_on(None) if is_hidden else nullcontext(), Bar(f"0 of {total} runs", total) as bar:
         for done, (job, is_done) in enumerate(outcomes, 1):

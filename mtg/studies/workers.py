@@ -1,5 +1,6 @@
 """`--jobs`: several runs of a study at once, each in a worker process with a GPU or a share of the cores."""
 
+import gc
 import logging
 import math
 import multiprocessing
@@ -8,12 +9,13 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import joblib
 import torch
 from joblib.externals import loky
+from joblib.externals.loky.process_executor import ShutdownExecutorError
 
 from mtg.errors import InputError, Stopped
 from mtg.progress import Bar, Row, shown_on
@@ -26,11 +28,10 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", 
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
-def environments(count: int, accelerator: str) -> list[dict[str, str]]:
+def environments(count: int, accelerator: str, runs: int) -> list[dict[str, str]]:
     """The variables that give each worker its hardware. A count of -1 is a worker for each GPU, or else each core."""
     gpus, cores = torch.cuda.device_count() if accelerator == "cuda" else 0, joblib.cpu_count()
-    if count == -1:
-        count = gpus or cores
+    count = min(gpus or cores if count == -1 else count, runs)
     if 0 < gpus < count:
         log.warning(
             "%d jobs share %d GPUs, so each GPU needs memory for %d runs.", count, gpus, -(-count // gpus)
@@ -51,15 +52,26 @@ def check_one_device(processes: ProcessGroup, devices: object) -> None:
         )
 
 
-def train_at_once(study: Jobs, places: Sequence[dict[str, str]]) -> Iterator[tuple[Job, bool]]:
-    """Each job as it ends, and whether it ended well. Ctrl-C or SIGTERM lets all of them save and stop."""
-    waiting, parcel, said = first_of_each_seed_first(study.jobs), study.packed(), set[str]()
-    workers = [_Worker(parcel, environment, said) for environment in places[: len(waiting)]]
-    running: dict[Future[bool], tuple[_Worker, Job]] = {}
+@contextmanager
+def started_workers(places: Sequence[dict[str, str]]) -> Iterator[list["Worker"]]:
+    """They import torch while the study is being checked."""
+    said: set[str] = set()
     with ExitStack() as held:
-        signals = held.enter_context(_noting_signals())
-        for worker in workers:
-            held.callback(worker.close)
+        yield [held.enter_context(closing(Worker(environment, said))) for environment in places]
+
+
+def train_at_once(study: Jobs, workers: Sequence["Worker"]) -> Iterator[tuple[Job, bool]]:
+    """Each job as it ends, and whether it ended well. Ctrl-C or SIGTERM lets all of them save and stop."""
+    waiting, parcel = first_of_each_seed_first(study.jobs), study.packed()
+    running: dict[Future[bool], tuple[Worker, Job]] = {}
+    signals: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if signals and number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        signals.append(number)
+
+    with _handling(note, signal.SIGINT, signal.SIGTERM):
         while running or (waiting and not signals):
             busy = dict(running.values())
             for worker in workers:
@@ -67,7 +79,7 @@ def train_at_once(study: Jobs, places: Sequence[dict[str, str]]) -> Iterator[tup
                     seeds = {job.config["seed"] for job in busy.values()}
                     busy[worker] = job = min(waiting, key=lambda job: job.config["seed"] in seeds)
                     waiting.remove(job)
-                    running[worker.start(job, study.jobs.index(job))] = worker, job
+                    running[worker.start(job, study.jobs.index(job), parcel)] = worker, job
             ended, _ = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
             for worker in busy:
                 worker.listen()
@@ -84,51 +96,48 @@ def train_at_once(study: Jobs, places: Sequence[dict[str, str]]) -> Iterator[tup
 
 
 @contextmanager
-def _noting_signals() -> Iterator[list[int]]:
-    noted: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        if noted and number == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait
-        noted.append(number)
-
+def _handling(handler: Any, *numbers: int) -> Iterator[None]:
     with ExitStack() as undo:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                undo.callback(signal.signal, number, signal.signal(number, note))
-        yield noted
+        for number in numbers if threading.current_thread() is threading.main_thread() else ():
+            undo.callback(signal.signal, number, signal.signal(number, handler))
+        yield
 
 
-class _Worker:
-    """It has an executor of its own, since a death breaks all the work of one."""
+class Worker:
+    """It has an executor of its own, since a death breaks all the work of one. `said` has all workers' warnings."""
 
-    def __init__(self, parcel: Parcel, environment: dict[str, str], said: set[str]) -> None:
-        self._parcel, self._environment, self._said = parcel, environment, said
-        self._executor: Any = None
+    def __init__(self, environment: dict[str, str], said: set[str]) -> None:
+        self._environment, self._said = environment, said
         self._pid: int | None = None
         self._open = ExitStack()
+        self._launch()
 
-    def start(self, job: Job, number: int) -> Future[bool]:
-        is_new = self._executor is None
-        if is_new:
-            self._messages, sender = multiprocessing.Pipe(duplex=False)
-            self._executor = loky.ProcessPoolExecutor(
-                1, initializer=_set_up, initargs=(sender,), env=self._environment
-            )
-        self._job, self._pid = job, None
+    def _launch(self) -> None:
+        self._messages, sender = multiprocessing.Pipe(duplex=False)
+        self._executor = loky.ProcessPoolExecutor(
+            1, initializer=_set_up, initargs=(sender,), env=self._environment
+        )
+        self._has_parcel = False
+        with _handling(signal.SIG_IGN, signal.SIGINT):  # it inherits that, and is told when to stop
+            self._executor.submit(int)
+
+    def start(self, job: Job, number: int, parcel: Parcel) -> Future[bool]:
+        try:
+            future = self._executor.submit(_train, number, None if self._has_parcel else parcel)
+        except (BrokenExecutor, ShutdownExecutorError):
+            self._launch()
+            future = self._executor.submit(_train, number, parcel)
+        self._job, self._pid, self._has_parcel = job, None, True
         self._bar = self._open.enter_context(Bar(job.folder))
-        return self._executor.submit(_train, number, self._parcel if is_new else None)
+        return future
 
     def listen(self) -> None:
         with suppress(EOFError, OSError):  # it has died, which its future says
             while self._messages.poll():
                 match self._messages.recv():
                     case Row(title, done, total):
-                        self._bar.update(
-                            title=f"{self._job.folder}: {title.removeprefix(f'{self._job.label}: ')}",
-                            done=done,
-                            total=total,
-                        )
+                        title = title.removeprefix(f"{self._job.label}: ")
+                        self._bar.update(title=f"{self._job.folder}: {title}", done=done, total=total)
                     case int(pid):
                         self._pid = pid
                     case (level, text) if text not in self._said:
@@ -152,9 +161,7 @@ class _Worker:
 
     def close(self) -> None:
         self._open.close()
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
-            self._executor = None
+        self._executor.shutdown(kill_workers=True)
 
 
 # In a worker
@@ -182,7 +189,7 @@ _study: Jobs
 def _set_up(pipe: Any) -> None:
     global _parent
     logging.getLogger("mtg").addHandler(_parent := _Parent(pipe))
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
+    gc.freeze()  # searching the imports' million objects for garbage would slow every run
     exit_with_parent()
     multiprocessing.set_start_method(None, force=True)  # torch's loader workers cannot start in loky's way
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf  # a larger model is no leak

@@ -76,6 +76,7 @@ def test_a_run_on_two_processes_survives_a_kill_and_a_stop(tmp_path):
     assert two["test"] == pytest.approx(one["test"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sigterm_to_two_processes_with_workers_saves_and_resumes_on_one_and_on_three(tmp_path):
     """Its inputs are dicts of varying length."""
     Path("config.yaml").write_text(yaml.safe_dump(SEQUENCES))

@@ -63,6 +63,7 @@ def wait_for_the_queue():
     pytest.fail(f"still queued: {queue}")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_a_study_with_a_requeued_job_gives_the_results_of_a_local_one(cli):
     study = ["compare", "--config", tiny_file("."), "--methods", "stch-set", "--out", "study"]

@@ -39,13 +39,14 @@ def three_gpus(monkeypatch):
 def test_each_worker_gets_one_of_the_visible_gpus_or_its_share_of_the_cores(monkeypatch, warned):
     monkeypatch.setattr("joblib.cpu_count", lambda: 12)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 12)
-    assert [one["CUDA_VISIBLE_DEVICES"] for one in environments(-1, "cuda")] == ["2", "GPU-5e", "7"]
+    assert [one["CUDA_VISIBLE_DEVICES"] for one in environments(-1, "cuda", 15)] == ["2", "GPU-5e", "7"]
     assert not warned()
-    assert [one["CUDA_VISIBLE_DEVICES"] for one in environments(4, "cuda")] == ["2", "GPU-5e", "7", "2"]
+    assert [one["CUDA_VISIBLE_DEVICES"] for one in environments(4, "cuda", 15)] == ["2", "GPU-5e", "7", "2"]
     assert "4 jobs share 3 GPUs" in warned()
-    assert [one["OMP_NUM_THREADS"] for one in environments(4, "cpu")] == ["3"] * 4
+    assert [one["OMP_NUM_THREADS"] for one in environments(4, "cpu", 15)] == ["3"] * 4
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_its_own_run_and_the_results_are_those_of_one_job(monkeypatch):
     places = [
         {"CUDA_VISIBLE_DEVICES": name, "OMP_NUM_THREADS": "1", "PARENT": str(os.getpid())} for name in "35"
@@ -96,6 +97,7 @@ except mtg.errors.Stopped as stop:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs process groups")
 def test_ctrl_c_saves_and_stops_all_workers_of_a_script_with_its_own_classes():
     Path("script.py").write_text(SCRIPT)
