@@ -160,6 +160,8 @@ def _objects(name: str, description: Any, kind: Any) -> Any:
         ) from None
     except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
         raise reworded(error, name) from None
+    except Exception as error:  # a tracker's client has errors of its own
+        raise InputError(f"{name} cannot be built: {' '.join(str(error).split())}") from None
 
 
 def _same(first: Any, second: Any) -> bool:

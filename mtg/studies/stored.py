@@ -148,6 +148,12 @@ class StoredRun:
     def data(self) -> dict[str, Any]:
         return self.results["data"]
 
+    @property
+    def had_data_object(self) -> bool:
+        """Then its config.yaml names no data, and no command can repeat it."""
+        config = self.folder / paths.CONFIG
+        return config.exists() and b"data: null" in config.read_bytes().splitlines()
+
     @cached_property
     def held_out(self) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """The held-out loss sums and label counts, by block of validation rows and task. None if it has none."""

@@ -122,3 +122,15 @@ def test_a_tracker_that_fails_at_the_end_costs_no_run(warned):
     logger = {"class_path": f"{__name__}.BreaksAtTheEnd", "init_args": {"save_dir": "."}}
     assert train("run", trainer={"logger": logger, "max_steps": 1})["tasks"]
     assert "BreaksAtTheEnd failed: no route" in warned()
+
+
+class BreaksAtOnce(CSVLogger):
+    def __init__(self):
+        raise RuntimeError("no store")
+
+
+def test_a_tracker_that_cannot_open_its_store_says_so_before_training():
+    logger = {"class_path": f"{__name__}.BreaksAtOnce"}
+    with pytest.raises(mtg.InputError, match=r"trainer\.logger cannot be built: no store"):
+        train("run", trainer={"logger": logger})
+    assert not Path("run").exists()
