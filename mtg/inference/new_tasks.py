@@ -186,5 +186,6 @@ def placement_table(results: dict[str, Any], names: Sequence[str]) -> pd.DataFra
         task = results["tasks"][name]
         probability, other = task["added"]["probability"], task["added"]["runner_up"]
         place = "sure" if probability >= SURE else f"unsure: it may be group {other}"
+        place = "the only model in use" if other is None else place
         rows.append([name, task["added"]["rows"], task["group"], f"{probability:.0%}", place])
     return pd.DataFrame(rows, columns=["Task", "Rows", "Group", "Probability", "Place"], dtype=str)

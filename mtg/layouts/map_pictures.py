@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _TABLE = "predictions.csv"
 _NOT_IN_NAMES = {ord(character): f"%{ord(character):02X}" for character in '%/\\:*?"<>|\0'}
 _SAMPLES, _MOST_TASKS_SHOWN = 3, 12
+_FEWEST_GREYS_APART = 16
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # as a step between hues, it keeps neighbouring classes far apart
 
 
@@ -116,7 +117,8 @@ def _write(task: Task, values: np.ndarray, size: tuple[int, int] | None, folder:
         np.save(folder / name, values)
     elif max(known) < 256:
         image = Image.fromarray(values.astype(np.uint8))
-        image.putpalette(_palette(task).tobytes())
+        if max(known) < _FEWEST_GREYS_APART * task.class_count:  # as greys, they would look alike
+            image.putpalette(_palette(task).tobytes())
         image.save(folder / name)
     else:
         Image.fromarray(values.astype(np.uint16)).save(folder / name)

@@ -88,12 +88,14 @@ def cannot_be_judged(run: StoredRun) -> dict[str, str]:
 def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
     method, groups = run.results["method"], run.results["groups"]
-    why = "One run cannot tell the gain over one model of the same cost, or over random groups. This command can"
+    why = "One run cannot tell the gain over one model of the same cost, or over random groups."
     if run.had_data_object:
-        why = why.replace("This command can", "With the same data and settings, this call can")
         call = "evaluate(..., groupings=[run.folder], baselines=['mtl', 'random', 'ensemble'])"
-        return f"{why}:", f"mtg.{call if run.role is Role.GIVEN else 'compare(...)'}"
-    why += " (add wide, if the backbone has a width)"
+        return (
+            f"{why} This call can, with the same data and settings:",
+            f"mtg.{call if run.role is Role.GIVEN else 'compare(...)'}",
+        )
+    why += " The next command can. If the backbone has a width, add the method wide to it"
     baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + ",ensemble"
     baselines += "".join(f",{rival}" for rival in run.data["rivals"])
     if run.role is Role.GIVEN:

@@ -166,6 +166,7 @@ def _train(parcel: Parcel) -> None:
         signal.raise_signal(signal.SIGTERM)  # a training catches it, and saves first
 
     signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGCONT, signal.SIG_DFL)  # submitit would log each
     signal.signal(import_extra("submitit", "slurm").JobEnvironment._usr_sig(), run_out)
     try:
         study = parcel.opened()
@@ -173,6 +174,7 @@ def _train(parcel: Parcel) -> None:
         if is_rank_zero():
             study.report()
     except Stopped as stopped:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the requeueing sends another
         log.warning("mtg: %s", stopped)
         if warned and is_rank_zero() and int(os.environ.get("SLURM_RESTART_COUNT", 0)) < _MOST_RESTARTS:
             subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=True)

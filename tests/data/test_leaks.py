@@ -98,6 +98,13 @@ def test_a_task_that_ends_early_is_cut_by_its_own_times(warned):
     assert "'port'" in warned()
 
 
+def test_the_periods_of_a_split_by_time_are_named(caplog):
+    caplog.set_level("INFO", "mtg")
+    frame = pd.read_csv(SALES["path"])
+    dates = frame["date"][Table(frame, "sales", time_column="date").examples.splits["test"]]
+    assert f"The test rows run from {dates.min()} to {frame['date'].max()}." in caplog.text
+
+
 def test_a_row_without_a_time_is_named():
     frame = pd.read_csv(SALES["path"])
     frame.loc[7, "date"] = None

@@ -335,3 +335,9 @@ def test_white_is_one_class(classes):
         Image.open(path).convert("L") for path in sorted((unpacked("soft_edges/one_bit") / "seg").iterdir())
     ]
     np.testing.assert_array_equal(labels(case("soft_edges/one_bit", seg(classes))), np.array(masks) > 0)
+
+
+def test_black_and_white_masks_are_predicted_in_black_and_white():
+    data = case("soft_edges/one_bit", seg({0: "ground", 255: "crate"}))
+    written = mtg.fit("dense", data=data, **QUICK).predict(data.root, out="maps")["seg"].iloc[0]
+    assert set(np.unique(Image.open(f"maps/{written}").convert("L"))) <= {0, 255}

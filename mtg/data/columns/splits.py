@@ -119,7 +119,10 @@ class Splitting:
     def _times(self, name: str, groups: np.ndarray) -> np.ndarray:
         """For each row, the last time of its group."""
         column = self._column(name)
-        column.refuse(~column.filled, "gives no time. Fill it in, since data.time_column decides its split.")
+        column.refuse(
+            ~column.filled,
+            "gives no time. Fill it in or remove the row, since data.time_column decides its split.",
+        )
         times = column.numbers() if column.is_numeric and not holds_dates(column) else read_dates(column).days
         if not self.drawn:
             log.warning("All three splits are given, so data.time_column has no effect.")
@@ -132,6 +135,11 @@ class Splitting:
                 f"The training rows have too few distinct times in {self.time_column!r} to split by. Check "
                 "data.time_column, and any data.group_column: a group counts at its last time."
             )
+        cells = self._column(str(self.time_column)).texts.to_numpy()
+        for split in self.drawn:
+            rows = np.flatnonzero(splits == split)
+            first, last = cells[rows[times[rows].argmin()]], cells[rows[times[rows].argmax()]]
+            log.info("The %s rows run from %s to %s.", "test" if split == TEST else "validation", first, last)
         return splits
 
     def _by_time_within(

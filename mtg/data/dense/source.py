@@ -119,7 +119,7 @@ class Dense(LabelledDataModule):
         usual = usual_size(store, images if is_current else images[:1])
         size, tasks = self._sides(*usual), [entry.task() for entry in settings]
         log.info(
-            "Images and maps are trained and scored at %d×%d pixels, from %d×%d. data.size sets that.",
+            "Images and maps are trained and scored at %d×%d pixels (height × width), from %d×%d. data.size sets that.",
             *size,
             *usual,
         )
