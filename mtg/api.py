@@ -9,7 +9,7 @@ import pandas as pd
 
 from mtg.config import Config, Source
 from mtg.config.checking import check_stored_networks
-from mtg.config.layers import generation_of
+from mtg.config.layers import above_digits, generation_of
 from mtg.config.tables import with_table
 from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
@@ -187,18 +187,15 @@ def export(run: str | Path, path: str | Path, format: str) -> Path:
 def sources_of(
     config: Any, resumed: str | Path | None = None, study: str | Path | None = None
 ) -> Sequence[Source]:
-    """The layers of `config`. Without one, a resumed run keeps its own, and a study its first preset."""
-    if not config and (folder := _path(resumed)) and (folder / CONFIG).exists():
-        check_stored_networks(folder / CONFIG)
-        return [folder / CONFIG]
-    if (
-        not config
-        and (folder := _path(study))
-        and (folder / RECIPE).exists()
-        and generation_of(folder / RECIPE) < 3
-    ):
-        return ["digits"]  # then the data did not choose
-    return [config] if isinstance(config, str | Path | Mapping) else config or []
+    """The layers of `config`. A run that is resumed without one keeps its own."""
+    sources = [config] if isinstance(config, str | Path | Mapping) else config or []
+    folder = _path(resumed or study)
+    if folder is None or not (stored := folder / (CONFIG if resumed else RECIPE)).exists():
+        return sources
+    if resumed and not sources:
+        check_stored_networks(stored)
+        return [stored]
+    return above_digits(sources) if generation_of(stored) < 3 else sources  # then the data chose no preset
 
 
 def _resolved(config: Configs, settings: dict[str, Any], **folders: str | Path | None) -> Config:

@@ -16,6 +16,7 @@ SHARED = Path(os.environ.get("MTG_TEST_DATA", Path(__file__).parents[2] / "share
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no process is left alone with one at the end."""
     slowest = (
+        "test_docs.py",
         "test_distributed.py",
         "test_presets.py",
         "test_kills.py",

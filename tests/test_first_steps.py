@@ -45,6 +45,13 @@ def test_a_frame_with_two_targets_trains_and_resumes_as_its_file_does(frame):
 
 
 @pytest.mark.usefixtures("_without_pages")
+def test_columns_may_be_numbers(frame):
+    assert list(
+        mtg.fit(frame.set_axis(range(5), axis=1), targets=0, ignore=[4], **QUICK).results["tasks"]
+    ) == ["0"]
+
+
+@pytest.mark.usefixtures("_without_pages")
 def test_a_long_frame_is_compared(frame):
     long = frame.assign(shop=["north", "south"] * 60)
     runs = mtg.compare(
@@ -78,6 +85,7 @@ def test_a_backbone_keeps_the_settings_that_it_had_and_an_older_study_its_preset
         ({}, "Name the columns to predict"),
         ({"target": "a"}, "Did you mean 'targets'"),
         ({"targets": "a", "max_epochs": 1}, "Did you mean 'trainer.max_epochs'"),
+        ({"targets": pd.Series([1.0, 2.0])}, "and not their values"),
         ({"targets": "a", "data": Table()}, "given twice"),
     ],
 )

@@ -97,9 +97,9 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
             flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
         else:
             flags.insert(_place(key, text, flags), (key, text))
-    if "--config" not in (word.partition("=")[0] for word in command_options):  # these then choose the preset
-        for key, text in flags:
-            layer = _merged(layer, nested(key, text)) if key in ("data.path", "data.text") else layer
+    for key, text in flags:
+        if key in ("data.path", "data.text"):  # these may choose the preset
+            layer = _merged(layer, nested(key, text))
     answer_help(parser, command_options, layer, flags)
     options = parser.parse_args(command_options)
     sources = sources_of(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,7 @@ class Config:
 
     settings: dict[str, Any]
     data_object: TaskDataModule | None = None
-    has_default_groups: bool = False
+    has_default_groups: bool = field(default=False, compare=False)
 
     @classmethod
     def resolve(
@@ -154,14 +154,8 @@ def _objects(name: str, description: Any, kind: Any) -> Any:
     parser.add_argument(f"--{name}", type=kind)
     try:
         return parser.instantiate(parser.parse_object({name: deepcopy(description)}))[name]
-    except ImportError as error:
-        raise InputError(
-            f"{name} needs a package that is not installed. {' '.join(str(error).split())}"
-        ) from None
     except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
         raise reworded(error, name) from None
-    except Exception as error:  # a tracker's client has errors of its own
-        raise InputError(f"{name} cannot be built: {' '.join(str(error).split())}") from None
 
 
 def _same(first: Any, second: Any) -> bool:

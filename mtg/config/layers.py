@@ -57,9 +57,15 @@ def with_preset(
         data is None or not any("class_path" in (one.get("backbone") or {}) for one in (*layers, top))
     ):
         return [preset, *sources]
-    # `data: null` counts, since it is the mark of a run that was given an object.
-    names_data = any("data" in one and (one["data"] is None or "class_path" in one["data"]) for one in layers)
-    return list(sources) if names_data else ["digits", *sources]
+    return above_digits(sources)
+
+
+def above_digits(sources: Sequence[Source]) -> list[Source]:
+    """Unless they name the data. `data: null` counts, since it is the mark of a run that was given an object."""
+    sections = [layer["data"] for layer in map(read_layer, sources) if "data" in layer]
+    return (
+        list(sources) if any(one is None or "class_path" in one for one in sections) else ["digits", *sources]
+    )
 
 
 def stacked(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mtg.classes import parameters_of, path_of
 from mtg.config.layers import presets
@@ -15,6 +16,7 @@ from mtg.data import Table, Text
 from mtg.errors import InputError, listed, unknown
 
 _CONFIG_ENDINGS = (".yaml", ".yml", ".json")
+_NAME_COLUMNS = ("targets", "text", "ignore", "categorical", "numeric", "tags")
 
 
 def with_table(config: Any, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -33,7 +35,7 @@ def with_table(config: Any, settings: Mapping[str, Any]) -> tuple[Any, dict[str,
     if not isinstance(arguments, Mapping):
         raise InputError("The data is given twice. Give the table first, or a source as `data`.")
     arguments = {**arguments, **{name: settings.pop(name) for name in list(settings) if name not in KEYS}}
-    arguments = {name: _as_names(value) for name, value in arguments.items()}
+    arguments = {name: _as_names(name, value) for name, value in arguments.items()}
     source = Text if "text" in arguments else Table
     for name in arguments.keys() - (takes := parameters_of(source).keys() - {"path"}):
         raise unknown(
@@ -56,10 +58,10 @@ def _names_a_table(config: Any) -> bool:
     )
 
 
-def _as_names(value: Any) -> Any:
-    """As `frame.columns[2:]` gives them, which may be numbers."""
-    return (
-        list(map(str, value))
-        if isinstance(value, pd.Index | pd.Series | np.ndarray | list | tuple)
-        else value
-    )
+def _as_names(setting: str, value: Any) -> Any:
+    """A frame's columns may be numbers, and come as `frame.columns[2:]`."""
+    if value is None or not (setting in _NAME_COLUMNS or setting.endswith("_column")):
+        return value
+    if isinstance(value, pd.DataFrame | pd.Series):
+        raise InputError(f"{setting} takes the names of the table's columns, and not their values.")
+    return list(map(str, value)) if is_list_like(value) else str(value)

@@ -122,7 +122,7 @@ def test_a_run_is_never_overwritten_and_resumes_with_its_own_config(cli):
 @pytest.mark.parametrize(("logger", "pattern"), [("csv", "metrics.csv"), ("tensorboard", "events.*")])
 def test_loggers_get_both_smoothings(logger, pattern):
     train("run", trainer={"logger": logger}, method_args={"mu": 2, "inner_mu": {"start": 1, "end": 0.01}})
-    (path,) = Path("run/logs").rglob(pattern)
+    path = min(Path("run/logs").rglob(pattern))  # TensorBoard's second file has the results
     assert all(name in path.read_bytes() for name in (b"inner_mu", b"train_objective", b"val_loss"))
     if logger == "csv":
         steps = pd.read_csv(path).dropna(subset="mu")

@@ -149,7 +149,7 @@ def test_another_optimiser_keeps_the_rate_and_the_schedule_and_not_the_decay(set
         ("fit --metrics+=torch.nn.Linear", "Bad value for metrics.*Metric"),
         ("fit --trainer.devices two", "a number, a list of distinct GPUs or auto"),
         ("fit --trainer.accelerator tpu", "cannot honour.*CPUs, CUDA GPUs and Apple GPUs"),
-        ("fit --trainer.strategy fsdp", "cannot honour.*holds all K models"),
+        ("fit --trainer.strategy fsdp", "cannot honour.*sharded"),
         ("fit --trainer.precision 64", "cannot honour.*float32"),
         ("fit --trainer.overfit_batches 2", "cannot honour.*validation chooses"),
         ("fit --trainer.limit_val_batches 0", "cannot honour.*validation chooses"),

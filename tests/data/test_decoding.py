@@ -81,7 +81,7 @@ def test_a_folder_streams_in_sorted_order(folder):
 
 
 def test_the_cache_is_built_once_however_many_ask(folder, monkeypatch):
-    monkeypatch.setattr(image_cache, "_build", decode := Mock(wraps=image_cache._build))
+    monkeypatch.setattr(image_cache, "_write", decode := Mock(wraps=image_cache._write))
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(shades, pool.map(cache, [folder] * 4))) == [[0, 1, 2]] * 4
     assert decode.call_count == 1

@@ -41,6 +41,7 @@ def test_processes_give_the_gradient_and_metrics_of_one(processes, alone):
         assert (rank["no all-reduce"]["gradients"] - alone["paper"]["gradients"]).abs().max() > 1e-2
 
 
+@pytest.mark.slow
 def test_a_run_on_two_processes_survives_a_kill_and_a_stop(tmp_path):
     plain = {"backbone": "tests.tiny.Plain", "trainer": {"max_epochs": 6}}
     command = [

@@ -22,6 +22,7 @@ def saved_at():
         return None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.parametrize(("kills", "layer"), [(20, {}), (3, POOLED)], ids=["plain", "pooled"])
 def test_kills_at_random_moments_change_no_figure(kills, layer):

@@ -1,4 +1,3 @@
-import errno
 from pathlib import Path
 
 import pytest
@@ -60,16 +59,18 @@ def test_a_damaged_checkpoint_costs_only_the_work_since_the_one_before(damage, m
     assert resumed == train("whole")
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 def test_a_full_disk_keeps_the_last_checkpoint(monkeypatch):
     stop_at(14, monkeypatch)
     before = Path("run/checkpoints/last.ckpt").read_bytes()
 
-    def fill_up(path, content):
-        path.write_text("half")
-        raise OSError(errno.ENOSPC, "No space left on device")
+    def on_a_full_disk(path, mode="r", *rest, opened=Path.open, **named):
+        return opened(
+            Path("/dev/full") if ".ckpt" in path.name and mode == "wb" else path, mode, *rest, **named
+        )
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", fill_up)
+        patch.setattr(Path, "open", on_a_full_disk)
         with pytest.raises(OSError, match="No space"):
             train("run", INTERRUPTIBLE, resume=True)
     assert Path("run/checkpoints/last.ckpt").read_bytes() == before

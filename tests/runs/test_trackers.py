@@ -131,6 +131,6 @@ class BreaksAtOnce(CSVLogger):
 
 def test_a_tracker_that_cannot_open_its_store_says_so_before_training():
     logger = {"class_path": f"{__name__}.BreaksAtOnce"}
-    with pytest.raises(mtg.InputError, match=r"trainer\.logger cannot be built: no store"):
+    with pytest.raises(mtg.InputError, match=r"trainer\.logger: no store"):
         train("run", trainer={"logger": logger})
     assert not Path("run").exists()
