@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
-from rich.console import Console
-from rich.progress import Progress
 from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.problems.box import Box
 from mtg.problems.methods.base import Batch, SolverMethod
 from mtg.problems.optimisers import AnnealedAdam, ScheduleFree
+from mtg.progress import Bar, shown_on
 
 _RELOCATE_EVERY = 10
 _RELOCATE_UNTIL = 0.7  # of the run, which leaves time to settle
@@ -103,10 +102,5 @@ def relocate(solutions: Tensor, values: Tensor, nudge: Tensor) -> None:
 @contextmanager
 def progress_bar(label: str, steps: int, shown: bool) -> Iterator[Callable[[], None]]:
     """On standard error, and shown only to a person. Yields the function to call after each step."""
-    console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
-        yield lambda: None
-        return
-    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=steps)
-        yield lambda: bar.advance(task)
+    with nullcontext() if shown else shown_on(None), Bar(label, steps) as bar:
+        yield lambda: bar.update(done=bar.row.done + 1)

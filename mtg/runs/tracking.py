@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import sys
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -59,7 +60,7 @@ class Tracker:
             config = Config(config.settings | {"trainer": config["trainer"] | {"logger": named}})
         self.loggers = loggers_of(config, folder)
         self._settings: dict[str, Any] = {}
-        self._has_begun = False
+        self._users_run = _wandb_run()
 
     def begin(self, config: Config) -> None:
         """With the settings that tuning has chosen. Those of the loggers are left out, since they may hold keys."""
@@ -68,7 +69,6 @@ class Tracker:
             for name, value in dotted(config.settings)
             if not name.startswith("trainer.logger")
         }
-        self._has_begun = True
         for logger, key in zip(self.loggers, self._keys or [""] * len(self.loggers), strict=True):
             if key in self._ids or isinstance(logger, TensorBoardLogger):  # which wants them with the results
                 continue
@@ -98,10 +98,9 @@ class Tracker:
                 log.warning("%s The results are in %s.", error, self._folder)
 
     def close(self, has_failed: bool) -> None:
-        """W&B would put the process's next run into this one."""
-        for logger in self.loggers if self._has_begun else ():
-            if isinstance(logger, WandbLogger) and (run := import_extra("wandb", "wandb").run):
-                run.finish(int(has_failed))
+        """W&B would put the process's next run into this one. A run that the user began is theirs to end."""
+        if (run := _wandb_run()) is not self._users_run and run is not None:
+            run.finish(int(has_failed))
 
     def _named(self, spec: Mapping[str, Any], key: str, in_study: bool) -> dict[str, Any]:
         cls, arguments = import_class(spec["class_path"], Logger, ""), dict(spec.get("init_args", {}))
@@ -151,6 +150,10 @@ def _distinct_names(tasks: Sequence[str], logger: Logger) -> dict[str, str]:
 def _cleaned(name: str, logger: Logger) -> str:
     forbidden = _FORBIDDEN_BY_MLFLOW if isinstance(logger, MLFlowLogger) else _FORBIDDEN
     return forbidden.sub("_", name[:_LONGEST_NAME])
+
+
+def _wandb_run() -> Any:
+    return getattr(sys.modules.get("wandb"), "run", None)
 
 
 def _upload(logger: Logger, files: Sequence[Path]) -> None:
