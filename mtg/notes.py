@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from mtg.progress import shown_on
+from mtg.progress import hidden_unless
 
 
 class _EachOnce(logging.StreamHandler):
@@ -33,6 +33,5 @@ def showing_notes(verbose: bool = True, is_command: bool = False) -> Iterator[No
         if is_command or log.level == logging.NOTSET or (not verbose and log.level < logging.WARNING):
             undo.callback(log.setLevel, log.level)
             log.setLevel(min(logging.INFO, log.getEffectiveLevel()) if verbose else logging.WARNING)
-        if not verbose:
-            undo.enter_context(shown_on(None))
+        undo.enter_context(hidden_unless(verbose))
         yield

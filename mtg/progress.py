@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import rich.progress
@@ -48,6 +48,10 @@ def shown_on(display: Display | None) -> Iterator[None]:
         yield
     finally:
         _boards.pop()
+
+
+def hidden_unless(is_shown: bool) -> AbstractContextManager[None]:
+    return nullcontext() if is_shown else shown_on(None)
 
 
 class Bar:

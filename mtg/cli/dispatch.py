@@ -12,7 +12,6 @@ from pathlib import Path
 from types import ModuleType
 
 from mtg.errors import InputError, Stopped, unknown
-from mtg.notes import showing_notes
 
 COMMANDS = {
     "fit": "Find a grouping and train its models, in one run",
@@ -45,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # What programs read is UTF-8 on every system. What people read follows their terminal.
         for_programs = command == "predict" or "--json" in options
         sys.stdout.reconfigure(encoding="utf-8" if for_programs else None, errors="backslashreplace")
+    from mtg.notes import showing_notes  # it imports rich, which `mtg --help` does without
+
     with showing_notes(is_command=True):
         return _run(command, options)
 
@@ -62,9 +63,8 @@ def _run(command: str, options: list[str]) -> int:
     except OSError as error:
         return _fail(f"{error}. Check the path, its permissions and the free space.", 1)
     except Stopped as stop:
-        logging.getLogger("mtg").warning(
-            "mtg: %s", stop
-        )  # through the log, where only a run's first process speaks
+        # Through the log, where only a run's first process speaks.
+        logging.getLogger("mtg").warning("mtg: %s", stop)
         return stop.status
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)

@@ -12,7 +12,7 @@ from mtg.cli.help import answer_help
 from mtg.cli.parsing import Parser, comma_list
 from mtg.config import Config
 from mtg.config.checking import classes_of
-from mtg.config.layers import presets, read_file, stacked, with_preset
+from mtg.config.layers import CONFIG_ENDINGS, presets, read_file, stacked, with_preset
 from mtg.config.messages import nested, unknown_setting
 from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
@@ -150,7 +150,7 @@ def _place(key: str, text: str, flags: list[tuple[str, str]]) -> int:
 
 def _section(key: str, text: str) -> Any:
     """A class's name, a mapping in YAML, or a file that holds one."""
-    if key in SECTIONS and text.endswith((".yaml", ".yml", ".json")):
+    if key in SECTIONS and text.endswith(CONFIG_ENDINGS):
         return read_file(Path(text).expanduser())
     if text == "null":
         return None

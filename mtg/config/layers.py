@@ -26,6 +26,7 @@ from mtg.files.text import read_text
 from mtg.training import Loss, Optimizer
 
 Source: TypeAlias = str | Path | Mapping[str, Any]
+CONFIG_ENDINGS = (".yaml", ".yml", ".json")
 _LOWEST = {"method": "stch-set", "loss": {"class_path": path_of(Loss)}}
 # What a section keeps when it names another class.
 _KEPT = {

@@ -9,13 +9,12 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from mtg.classes import parameters_of, path_of
-from mtg.config.layers import presets
+from mtg.config.layers import CONFIG_ENDINGS, presets
 from mtg.config.schema import KEYS
 from mtg.config.trainer import TrainerSettings
 from mtg.data import Table, Text
 from mtg.errors import InputError, listed, unknown
 
-_CONFIG_ENDINGS = (".yaml", ".yml", ".json")
 _NAME_COLUMNS = ("targets", "text", "ignore", "categorical", "numeric", "tags")
 
 
@@ -54,7 +53,7 @@ def _names_a_table(config: Any) -> bool:
     return (
         isinstance(config, str | Path)
         and config not in presets()
-        and Path(config).suffix not in _CONFIG_ENDINGS
+        and Path(config).suffix not in CONFIG_ENDINGS
     )
 
 

@@ -20,21 +20,20 @@ def cache_folder() -> Path:
     return Path(usual or Path.home() / ".cache") / "mtg"
 
 
-def build_once(path: Path, lock: Path, build: Callable[[Path], object]) -> None:
-    """Unless `path` holds a whole array, let `build` write one to a scratch file. Other processes wait for it."""
-    if _is_whole(path):
+def build_once(path: Path, shape: tuple[int, ...], lock: Path, build: Callable[[Path], object]) -> None:
+    """Unless `path` holds an array of this shape, let `build` write one to a scratch file. Other processes wait."""
+    if _is_whole(path, shape):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(lock):
-        if not _is_whole(path):
+        if not _is_whole(path, shape):
             remove_leftovers(path)
             with replacing(path) as scratch:
                 build(scratch)
 
 
-def _is_whole(path: Path) -> bool:
+def _is_whole(path: Path, shape: tuple[int, ...]) -> bool:
     try:
-        np.load(path, mmap_mode="r")
+        return np.load(path, mmap_mode="r").shape == shape
     except (EOFError, OSError, ValueError):
         return False
-    return True

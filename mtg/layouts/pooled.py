@@ -61,9 +61,6 @@ def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor
         for name, axis in {"common_weight": 0, "common_bias": 0, "own_weight": 1, "own_bias": 1}.items()
     )
     own_bias = own_bias.view(*first.shift.shape, -1).transpose(1, 2)
-    penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
-        dim=2
-    )
     bias = common_bias * first.scale[:, None] + first.shift[:, None] + own_bias
     with full_precision(features):
         common = (common_weight * features[:, :, None]).sum(dim=3)
@@ -71,6 +68,9 @@ def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor
         correction = (own_weight.index_select(0, task) * features[:, :, None]).sum(dim=3)
         if not first.training:
             return common + correction
+        penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
+            dim=2
+        )
         return torch.cat([common + correction, common, penalty.index_select(0, task)[..., None]], dim=2)
 
 

@@ -44,23 +44,19 @@ def shard(models: ModelSet, mesh: DeviceMesh) -> None:
     models.register_load_state_dict_pre_hook(_to_shards)
 
 
-def is_sharded(models: ModelSet) -> bool:
-    return isinstance(models, FSDPModule)
-
-
 def with_whole_model(models: ModelSet, model: int) -> ModelSet:
     """A set in which this model runs without the other processes. They must all ask for it at once."""
+    if not isinstance(models, FSDPModule):
+        return models
     own = f"backbones.{model}."
     return _gathered(models, lambda name: name.startswith(own) or not name.startswith("backbones."), whole)
 
 
 def unsharded(models: ModelSet) -> ModelSet:
     """An ordinary set. If it was sharded, it is on the CPU, since no device may have room for it."""
-    return (
-        _gathered(models, lambda _: True, lambda weight: whole(weight).cpu()).cpu()
-        if is_sharded(models)
-        else models
-    )
+    if not isinstance(models, FSDPModule):
+        return models
+    return _gathered(models, lambda _: True, lambda weight: whole(weight).cpu()).cpu()
 
 
 def whole(values: Any) -> Tensor:
@@ -90,8 +86,6 @@ def laid_out_like(weight: Tensor, values: Tensor) -> Tensor:
 def _gathered(
     models: ModelSet, is_wanted: Callable[[str], bool], gather: Callable[[Tensor], Tensor]
 ) -> ModelSet:
-    if not is_sharded(models):
-        return models
     skeleton = vars(models)["_skeleton"]
     plain = deepcopy(skeleton, {id(weight): weight for weight in skeleton.parameters()})
     weights: dict[int, nn.Parameter] = {}

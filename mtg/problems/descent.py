@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from mtg.errors import InputError
 from mtg.problems.box import Box
 from mtg.problems.methods.base import Batch, SolverMethod
 from mtg.problems.optimisers import AnnealedAdam, ScheduleFree
-from mtg.progress import Bar, shown_on
+from mtg.progress import Bar, hidden_unless
 
 _RELOCATE_EVERY = 10
 _RELOCATE_UNTIL = 0.7  # of the run, which leaves time to settle
@@ -102,5 +102,5 @@ def relocate(solutions: Tensor, values: Tensor, nudge: Tensor) -> None:
 @contextmanager
 def progress_bar(label: str, steps: int, shown: bool) -> Iterator[Callable[[], None]]:
     """On standard error, and shown only to a person. Yields the function to call after each step."""
-    with nullcontext() if shown else shown_on(None), Bar(label, steps) as bar:
+    with hidden_unless(shown), Bar(label, steps) as bar:
         yield lambda: bar.update(done=bar.row.done + 1)

@@ -1,7 +1,6 @@
 """Decides when to save: after each epoch, at intervals, and when asked to stop."""
 
 import signal
-import threading
 import time
 from pathlib import Path
 from types import FrameType
@@ -14,6 +13,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from mtg.errors import Stopped
 from mtg.models.sharding import part
 from mtg.runs.checkpoints import LAST
+from mtg.runs.signals import STOPS, swap_handlers
 from mtg.training.callbacks.divergence import CHECK_EVERY
 from mtg.training.distributed import summed
 from mtg.training.module import GroupingModule
@@ -50,10 +50,7 @@ class CheckpointCallback(Checkpoint):
         trainer.should_stop = self._stopped_early  # Lightning would train on
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {
-                number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
-            }
+        self._handlers = swap_handlers(dict.fromkeys(STOPS, self._note))
         # Lightning's own SIGTERM check, which this one replaces, would stall every step on a broadcast.
         # That is only slower, so a Lightning without this private method is left as it is.
         loop = trainer.fit_loop.epoch_loop
@@ -79,8 +76,7 @@ class CheckpointCallback(Checkpoint):
         self._act(trainer, pl_module, due=_validates(trainer) and is_time)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+        swap_handlers(self._handlers)
 
     def _note(self, number: int, _: FrameType | None) -> None:
         if self._signal == number == signal.SIGINT:

@@ -20,6 +20,7 @@ class StoredSearch:
     recipe: Training
     folder: Path
     seed: int
+    title: str | None = None
     seconds: float = 0.0
     seed_used: int | None = None
     held_out: list[HeldOut | None] = field(default_factory=list)
@@ -32,12 +33,11 @@ class StoredSearch:
         folder = self.folder_of(name, seed)
         recipe = self.recipe.with_networks(networks) if networks else self.recipe
         module = recipe.module(method, count, seed)
-        title = f"trying settings {name.split('-')[1]}" if recipe.is_trial else f"search {name}"
         with ExitStack() as held:
             if self.recipe.processes.is_rank_zero:
                 folder.mkdir(parents=True, exist_ok=True)
                 held.enter_context(FileLock(folder / ".lock"))  # another shard of the study may be at it
-            history = recipe.train(module, folder, seed, title)
+            history = recipe.train(module, folder, seed, self.title or f"search {name}")
         self.seconds += history.seconds
         self.held_out.append(history.held_out)
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}

@@ -35,9 +35,8 @@ _ARGUMENTS: dict[type, tuple[str, str | None]] = {
 }
 
 
-def loggers_of(config: Config, folder: Path) -> list[Logger]:
-    """The config's loggers. Those that it names by a word write to the folder's logs/."""
-    logger = config.trainer().logger
+def loggers_of(logger: object, folder: Path) -> list[Logger]:
+    """From the setting `trainer.logger`. Those that it names by a word write to the folder's logs/."""
     if logger == "tensorboard":
         import_extra("tensorboard", "tensorboard")
         return [TensorBoardLogger(folder / paths.LOGS, name="", default_hp_metric=False)]
@@ -58,7 +57,7 @@ class Tracker:
         if specs:
             named = [self._named(spec, key, in_study) for spec, key in zip(specs, self._keys, strict=True)]
             config = Config(config.settings | {"trainer": config["trainer"] | {"logger": named}})
-        self.loggers = loggers_of(config, folder)
+        self.loggers = loggers_of(config.trainer().logger, folder)
         self._settings: dict[str, Any] = {}
         self._users_run = _wandb_run()
 

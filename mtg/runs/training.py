@@ -124,7 +124,7 @@ class Training:
         settings = unwatched if self.is_trial else settings
         if loggers is None and settings.logger:
             local = settings.logger if isinstance(settings.logger, str) else "csv"
-            loggers = loggers_of(self.config.updated(trainer={"logger": local}), folder)
+            loggers = loggers_of(local, folder)
         trial, is_plain = self.best_trial, seed == self.config["seed"] and settings == unwatched
         if trial and is_plain and (trial.method, trial.models) == (type(module.method), len(module.models)):
             self.processes.on_rank_zero(
@@ -187,9 +187,8 @@ def quiet_lightning() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
-            warnings.filterwarnings(
-                "ignore", message=".*FSDPModelSet. returned a view"
-            )  # no loss changes it in place
+            # No loss changes the models' outputs in place.
+            warnings.filterwarnings("ignore", message=".*FSDPModelSet. returned a view")
             yield
     finally:
         for log, level in zip(logs, levels, strict=True):

@@ -98,7 +98,9 @@ def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule)
 
     def attempt(number: int, length: float = 1.0) -> float:
         name, count = f"tune-{number}{'-short' * (length < 1)}", groups if number in pooled else 1
-        trial = _trial(replace(tried[number], length=length), folder, name, count, module)
+        trial = _trial(
+            replace(tried[number], length=length), folder, name, f"trying settings {number}", count, module
+        )
         trials[number] = replace(
             trial, seconds=trial.seconds + (trials[number].seconds if number in trials else 0)
         )
@@ -124,13 +126,13 @@ def _narrow_loser(losses: Mapping[int, float], pooled: float) -> list[int]:
     ]
 
 
-def _trial(training: Training, folder: Path, name: str, count: int, run: GroupingModule) -> Trial:
+def _trial(training: Training, folder: Path, name: str, title: str, count: int, run: GroupingModule) -> Trial:
     config, method = training.config, cast(Method, Mtl())
     if count > 1:
         config = config if type(run.method) is StchSet else config.updated(method="stch-set")
         arguments = zlib.crc32(json.dumps(config["method_args"], sort_keys=True).encode())
         name, method = f"{name}-k{count}-{arguments:08x}", config.method()
-    search = StoredSearch(replace(training, is_trial=True), folder, config["seed"])
+    search = StoredSearch(replace(training, is_trial=True), folder, config["seed"], title)
     try:
         losses = search.train(name, method, count).val_losses
         servers = method.shares().argmax(dim=1, keepdim=True).to(losses.device)  # not picked by these rows

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from mtg.errors import InputError, listed
 from mtg.files import paths
 from mtg.files.storage import read_json, write_json, write_text
 from mtg.layouts import layout_for
-from mtg.progress import Bar, shown_on
+from mtg.progress import Bar, hidden_unless
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module
 from mtg.runs.folder import check_same_data, record_data
@@ -103,13 +103,13 @@ def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Traini
 def _followed(outcomes: Iterable[tuple[Job, bool]], total: int, shared: Training) -> list[str]:
     """Show the jobs' progress, and give those that failed."""
     failed = []
-    is_hidden = not (shared.config["trainer"]["enable_progress_bar"] and shared.processes.is_rank_zero)
-    with shown_on(None) if is_hidden else nullcontext(), Bar(f"0 of {total} runs", total) as bar:
+    is_shown = shared.config["trainer"]["enable_progress_bar"] and shared.processes.is_rank_zero
+    with hidden_unless(is_shown), Bar(f"0 of {total} runs", total) as bar:
         for done, (job, is_done) in enumerate(outcomes, 1):
             bar.update(title=f"{done} of {total} runs", done=done)
             if not is_done:
                 failed.append(job.folder)
-            elif not (is_hidden or bar.is_visible):
+            elif is_shown and not bar.is_visible:
                 log.info("Run %d of %d has finished: %s", done, total, job.folder)
     return failed
 

@@ -96,10 +96,8 @@ class Cluster:
                 additional_parameters={"time": self.time, "requeue": True, **self.options},
             )
             try:
-                with (
-                    _outside_any_job(submitit),
-                    redirect_stderr(io.StringIO()),
-                ):  # it prints what it also raises
+                # submitit prints what it also raises.
+                with _outside_any_job(submitit), redirect_stderr(io.StringIO()):
                     submitted = executor.map_array(
                         _train, [replace(study, jobs=[job]).packed() for job in jobs]
                     )

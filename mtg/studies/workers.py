@@ -6,7 +6,6 @@ import math
 import multiprocessing
 import os
 import signal
-import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -20,6 +19,7 @@ from joblib.externals.loky.process_executor import ShutdownExecutorError
 from mtg.errors import InputError, Stopped
 from mtg.progress import Bar, Row, shown_on
 from mtg.runs.process_group import ProcessGroup, exit_with_parent
+from mtg.runs.signals import STOPS, swap_handlers
 from mtg.studies.jobs import Job, Jobs, Parcel, first_of_each_seed_first
 
 log = logging.getLogger(__name__)
@@ -71,7 +71,7 @@ def train_at_once(study: Jobs, workers: Sequence["Worker"]) -> Iterator[tuple[Jo
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         signals.append(number)
 
-    with _handling(note, signal.SIGINT, signal.SIGTERM):
+    with _handling(note, *STOPS):
         while running or (waiting and not signals):
             busy = dict(running.values())
             for worker in workers:
@@ -97,10 +97,11 @@ def train_at_once(study: Jobs, workers: Sequence["Worker"]) -> Iterator[tuple[Jo
 
 @contextmanager
 def _handling(handler: Any, *numbers: int) -> Iterator[None]:
-    with ExitStack() as undo:
-        for number in numbers if threading.current_thread() is threading.main_thread() else ():
-            undo.callback(signal.signal, number, signal.signal(number, handler))
+    before = swap_handlers(dict.fromkeys(numbers, handler))
+    try:
         yield
+    finally:
+        swap_handlers(before)
 
 
 class Worker:

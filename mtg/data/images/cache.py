@@ -101,7 +101,7 @@ def cached(
             write_text(notes_path, json.dumps(found))
 
     try:
-        build_once(path, folder / f"{key}.lock", build)
+        build_once(path, shape, folder / f"{key}.lock", build)
         with suppress(FileNotFoundError, ValueError):
             report(json.loads(notes_path.read_bytes()))
         return CachedImages(path)

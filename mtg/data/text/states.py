@@ -86,7 +86,7 @@ class TokenRows:
                     file.write(states.tobytes())
 
         try:
-            build_once(path, path.with_suffix(".lock"), build)
+            build_once(path, shape, path.with_suffix(".lock"), build)
         except OSError as error:
             raise InputError(
                 f"The text cache cannot be written in {path.parent}: {error.strerror or error}. Set MTG_CACHE to a "

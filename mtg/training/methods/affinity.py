@@ -1,7 +1,7 @@
 """Which tasks look at the same things, and the groups that this suggests."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial, reduce
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial.distance import squareform
 from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
+from mtg.devices import switched_off
 from mtg.models.model_set import ModelSet
 from mtg.models.trunk import Trunk
 from mtg.tasks.task import alike, output_positions
@@ -69,13 +70,13 @@ def _by_gradients(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
 @contextmanager
 def evaluating(models: nn.Module) -> Iterator[None]:
     """Evaluation mode keeps the examples apart. cuDNN's LSTM and GRU cannot back-propagate in it."""
-    modes, uses_cudnn = {module: module.training for module in models.modules()}, torch.backends.cudnn.enabled
+    modes = {module: module.training for module in models.modules()}
+    is_recurrent = any(isinstance(module, nn.RNNBase) for module in modes)
     models.eval()
-    torch.backends.cudnn.enabled = uses_cudnn and not any(isinstance(module, nn.RNNBase) for module in modes)
     try:
-        yield
+        with switched_off(torch.backends.cudnn) if is_recurrent else nullcontext():
+            yield
     finally:
-        torch.backends.cudnn.enabled = uses_cudnn
         for module, training in modes.items():
             module.training = training
 
