@@ -9,7 +9,7 @@ import pandas as pd
 
 from mtg.config import Config, Source
 from mtg.config.checking import check_stored_networks
-from mtg.config.layers import above_digits, generation_of
+from mtg.config.layers import digits_below, generation_of, read_layer
 from mtg.config.tables import with_table
 from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
@@ -195,7 +195,9 @@ def sources_of(
     if resumed and not sources:
         check_stored_networks(stored)
         return [stored]
-    return above_digits(sources) if generation_of(stored) < 3 else sources  # then the data chose no preset
+    if generation_of(stored) < 3:  # then the data chose no preset
+        return [*digits_below([read_layer(source) for source in sources]), *sources]
+    return sources
 
 
 def _resolved(config: Configs, settings: dict[str, Any], **folders: str | Path | None) -> Config:

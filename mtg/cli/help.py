@@ -8,7 +8,7 @@ from typing import Any
 
 from mtg.cli.parsing import Parser
 from mtg.config.checking import classes_of
-from mtg.config.layers import stacked
+from mtg.config.layers import read_layers, stacked
 from mtg.config.schema import (
     CLASS_SETTINGS,
     SECTIONS,
@@ -58,7 +58,7 @@ def answer_help(
         layer = {**layer, section: text}
     words = [part for word in command_options for part in word.split("=", 1)]
     sources = [value for option, value in pairwise(words) if option == "--config"]
-    classes = classes_of(stacked(sources, layer))
+    classes = classes_of(stacked(read_layers(sources, layer)))
     section = "method_args" if section == "method" else section
     if section in SECTIONS:
         parser = Parser(parser.prog.removeprefix("mtg "), add_help=False)

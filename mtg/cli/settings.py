@@ -12,7 +12,7 @@ from mtg.cli.help import answer_help
 from mtg.cli.parsing import Parser, comma_list
 from mtg.config import Config
 from mtg.config.checking import classes_of
-from mtg.config.layers import CONFIG_ENDINGS, presets, read_file, stacked, with_preset
+from mtg.config.layers import CONFIG_ENDINGS, presets, presets_below, read_file, read_layers, stacked
 from mtg.config.messages import nested, unknown_setting
 from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
@@ -105,12 +105,13 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     sources = sources_of(
         options.config, options.out if options.resume else None, options.out if is_study else None
     )
-    options.config = sources = with_preset(sources, layer)
+    layers = read_layers(sources, layer)
+    options.config = sources = [*presets_below(layers), *sources]
     for key, _ in pairs:
         if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
             raise unknown("option", f"--{key}", [f"--{key}s"])
         if key.partition(".")[0].rstrip("+") not in KEYS:
-            raise unknown_setting(key, classes_of(stacked(sources, layer)), parser.options())
+            raise unknown_setting(key, classes_of(stacked(layers)), parser.options())
     of_methods = {"method_args": layer.pop("method_args", {})} if is_study else {}
     config = Config.resolve(sources, layer, [f"--{key}={text}" for key, text in flags])
     if options.print_config:

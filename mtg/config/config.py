@@ -14,7 +14,16 @@ from torchmetrics import Metric
 
 from mtg.classes import build, import_class, path_of
 from mtg.config.checking import completed
-from mtg.config.layers import Source, generation_of, overlay, preset_files, read_layer, sets_groups, stacked
+from mtg.config.layers import (
+    Source,
+    generation_of,
+    overlay,
+    preset_files,
+    presets,
+    read_layer,
+    read_layers,
+    stacked,
+)
 from mtg.config.messages import nested, reworded
 from mtg.config.migrations import DEFAULTS, aged_object, with_defaults_of
 from mtg.config.schema import CLASS_SETTINGS, method_class
@@ -65,12 +74,15 @@ class Config:
             overrides["data"] = None
         else:
             data = None
-        settings = completed(stacked(sources, overrides, None if data is None else type(data)), flags)
+        layers = read_layers(sources, overrides)
+        settings = completed(stacked(layers, None if data is None else type(data)), flags)
         if data is None and settings["data"] is None:
             raise InputError(
                 "The config names no data: its run was given a DataModule object. Pass that again."
             )
-        is_set = sets_groups(sources, overrides) or any(flag.startswith("--groups=") for flag in flags)
+        given = zip((*sources, overrides), layers, strict=True)
+        is_set = any("groups" in layer for source, layer in given if source not in presets())
+        is_set |= any(flag.startswith("--groups=") for flag in flags)
         return cls(settings, data, has_default_groups=not is_set)
 
     def for_tasks(self, count: int) -> "Config":

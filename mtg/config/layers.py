@@ -26,8 +26,9 @@ from mtg.files.text import read_text
 from mtg.training import Loss, Optimizer
 
 Source: TypeAlias = str | Path | Mapping[str, Any]
+Layer: TypeAlias = dict[str, Any]
 CONFIG_ENDINGS = (".yaml", ".yml", ".json")
-_LOWEST = {"method": "stch-set", "loss": {"class_path": path_of(Loss)}}
+_LOWEST: Layer = {"method": "stch-set", "loss": {"class_path": path_of(Loss)}}
 # What a section keeps when it names another class.
 _KEPT = {
     "data": ("batch_size", "batch_size_is", "num_workers"),
@@ -43,47 +44,37 @@ def preset_files() -> list[dict[str, Any]]:
     return [read_file(_find(name)) for name in presets()]
 
 
-def with_preset(
-    sources: Sequence[Source], overrides: Mapping[str, Any], data: type | None = None
-) -> list[Source]:
-    """The sources, above a preset if they need one: that of the data's class, or else `digits`."""
-    *layers, top = map(read_layer, [*sources, overrides])
-    sections = [layer["data"] or {} for layer in (*layers, top) if "data" in layer]
+def read_layers(sources: Sequence[Source], overrides: Mapping[str, Any]) -> list[Layer]:
+    return [read_layer(source) for source in (*sources, overrides)]
+
+
+def presets_below(layers: Sequence[Layer], data: type | None = None) -> list[str]:
+    """The preset that the layers need, if any: that of the data's class, or else `digits`.
+
+    The last layer is the overrides. `data` is the class of a data object.
+    """
+    sections = [layer["data"] or {} for layer in layers if "data" in layer]
     if data is None and (named := [section["class_path"] for section in sections if "class_path" in section]):
         data = import_class(named[-1], *CLASS_SETTINGS["data"])
     preset = getattr(data, "preset", None)
-    if data is None and (given := {key for section in sections for key in section}) >= {"path"}:
+    if data is None and "path" in (given := {key for section in sections for key in section}):
         preset = "text" if "text" in given else "table"
-    if preset and (
-        data is None or not any("class_path" in (one.get("backbone") or {}) for one in (*layers, top))
-    ):
-        return [preset, *sources]
-    return above_digits(sources)
+    names_backbone = any("class_path" in (layer.get("backbone") or {}) for layer in layers)
+    return [preset] if preset and (data is None or not names_backbone) else digits_below(layers[:-1])
 
 
-def above_digits(sources: Sequence[Source]) -> list[Source]:
+def digits_below(layers: Sequence[Layer]) -> list[str]:
     """Unless they name the data. `data: null` counts, since it is the mark of a run that was given an object."""
-    sections = [layer["data"] for layer in map(read_layer, sources) if "data" in layer]
-    return (
-        list(sources) if any(one is None or "class_path" in one for one in sections) else ["digits", *sources]
-    )
+    sections = [layer["data"] for layer in layers if "data" in layer]
+    return [] if any(section is None or "class_path" in section for section in sections) else ["digits"]
 
 
-def stacked(
-    sources: Sequence[Source], overrides: Mapping[str, Any], data: type | None = None
-) -> dict[str, Any]:
-    """Lay the sources over each other, then the overrides. `data` is the class of a data object."""
-    return reduce(overlay, map(read_layer, [*with_preset(sources, overrides, data), overrides]), _LOWEST)
+def stacked(layers: Sequence[Layer], data: type | None = None) -> Layer:
+    """The layers laid over each other, above the preset that they need."""
+    return reduce(overlay, [*map(read_layer, presets_below(layers, data)), *layers], _LOWEST)
 
 
-def sets_groups(sources: Sequence[Source], overrides: Mapping[str, Any]) -> bool:
-    """Whether the user has chosen K. A preset's is only a default."""
-    return "groups" in overrides or any(
-        "groups" in read_layer(one) for one in sources if one not in presets()
-    )
-
-
-def read_layer(source: Source) -> dict[str, Any]:
+def read_layer(source: Source) -> Layer:
     """The settings of a preset, a file or a mapping, as nested plain values."""
     layer = _plain(_spread_optimizer(source) if isinstance(source, Mapping) else read_file(_find(source)))
     layer.pop("former_defaults", None)

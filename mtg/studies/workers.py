@@ -55,9 +55,8 @@ def check_one_device(processes: ProcessGroup, devices: object) -> None:
 @contextmanager
 def started_workers(places: Sequence[dict[str, str]]) -> Iterator[list["Worker"]]:
     """They import torch while the study is being checked."""
-    said: set[str] = set()
     with ExitStack() as held:
-        yield [held.enter_context(closing(Worker(environment, said))) for environment in places]
+        yield [held.enter_context(closing(Worker(environment))) for environment in places]
 
 
 def train_at_once(study: Jobs, workers: Sequence["Worker"]) -> Iterator[tuple[Job, bool]]:
@@ -105,10 +104,10 @@ def _handling(handler: Any, *numbers: int) -> Iterator[None]:
 
 
 class Worker:
-    """It has an executor of its own, since a death breaks all the work of one. `said` has all workers' warnings."""
+    """It has an executor of its own, since a death breaks all the work of one."""
 
-    def __init__(self, environment: dict[str, str], said: set[str]) -> None:
-        self._environment, self._said = environment, said
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
         self._pid: int | None = None
         self._open = ExitStack()
         self._launch()
@@ -141,8 +140,7 @@ class Worker:
                         self._bar.update(title=f"{self._job.folder}: {title}", done=done, total=total)
                     case int(pid):
                         self._pid = pid
-                    case (level, text) if text not in self._said:
-                        self._said.add(text)
+                    case (level, text):
                         log.log(level, "%s", text)
 
     def stop(self) -> None:
