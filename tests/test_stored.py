@@ -1,5 +1,6 @@
 """Every release opens what earlier ones stored. The folders in stored/ are never written again."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -24,6 +25,11 @@ def folder(monkeypatch):
 @pytest.fixture
 def second_release(monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / "format-1-defaults-2", "copy"))
+
+
+@pytest.fixture
+def third_release(monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "format-1-defaults-3", "copy"))
 
 
 def test_it_predicts_what_it_did(folder):
@@ -81,7 +87,8 @@ def test_its_study_opens_and_grows(folder):
 def assert_resumes(folder):
     stored = mtg.Run(folder).results["test"]
     Path(folder, "results.json").unlink()
-    assert mtg.fit(out=folder, resume=True).results["test"] == pytest.approx(stored, rel=1e-3)
+    resumed = mtg.fit(out=folder, resume=True).results["test"]
+    pd.testing.assert_series_equal(pd.Series(resumed), pd.Series(stored), rtol=1e-3)
 
 
 def test_a_run_on_a_long_table(second_release):
@@ -128,3 +135,42 @@ def test_a_tuned_study_with_an_ensemble_and_dates(second_release):
     }
     grown = mtg.compare("table", groups=2, methods=["stch-set", "mtl"], seeds=[0, 1], out="study", **command)
     assert list(grown.summary["seeds"]) == [2, 2, 1]
+
+
+def test_a_pooled_run_with_dates_and_a_task_that_was_added(third_release):
+    expected = pd.read_csv("sales-predictions.csv")["sales"].to_numpy()
+    assert list(mtg.predict("added-run", ["sales.csv", "new_store.csv"])["sales"]) == pytest.approx(
+        expected, rel=1e-4
+    )
+    assert "s4" in mtg.write_report("added-run").read_text()
+    again = mtg.Run("pooled-run").add_tasks("new_store.csv")
+    assert again.grouping == mtg.Run("added-run").grouping
+    assert_resumes("pooled-run")
+
+
+def test_a_text_run_resumes_and_opens_without_its_encoder(third_release):
+    expected = pd.read_csv("text-predictions.csv")["label"]
+    encoder = Path("encoder").rename("elsewhere")
+    assert list(mtg.predict("text-run", "reviews.csv")["label"]) == pytest.approx(list(expected), abs=1e-4)
+    encoder.rename("encoder")
+    assert_resumes("text-run")
+
+
+def test_a_study_of_the_single_model_rivals(third_release):
+    for run, expected in pd.read_csv("study-predictions.csv").items():
+        predicted = mtg.predict(Path("study", run), "sales.csv")["sales"][::8]
+        assert list(predicted) == pytest.approx(list(expected), rel=1e-3), run
+    stored, study = pd.read_csv("study/summary.csv"), mtg.Comparison.load("study")
+    for column in ("mean_loss", "held_out_gain"):
+        assert list(study.summary[column]) == pytest.approx(list(stored[column]), nan_ok=True)
+    for method in ("uncertainty", "famo", "pcgrad"):
+        assert_resumes(f"study/{method}-k1-seed0")
+
+
+def test_pickled_estimators(third_release):
+    regressor, classifier = pickle.loads(Path("estimators.pickle").read_bytes())
+    rows = pd.read_csv("sales.csv")[["price", "rain", "store"]].head(20)
+    predicted = np.hstack([regressor.predict(rows), *classifier.predict_proba(rows)])
+    assert predicted == pytest.approx(pd.read_csv("estimator-predictions.csv").to_numpy(), abs=1e-4)
+    assert set(classifier.predict(rows)[:, 0]) <= {"up", "down"}
+    assert sorted(task for group in regressor.grouping_.groups for task in group) == ["a", "b"]
