@@ -1,3 +1,4 @@
+import functools
 import os
 
 import pytest
@@ -16,4 +17,5 @@ os.environ["CUDA_VISIBLE_DEVICES"] = ""
 def _own_folder(tmp_path, monkeypatch):
     """Whatever a test or a docstring's example writes to a default place lands in its own folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torch.backends.mps.is_available", lambda: False)
+    # Cached like the original, since importing torch._dynamo unwraps it.
+    monkeypatch.setattr("torch.backends.mps.is_available", functools.cache(lambda: False))
