@@ -36,6 +36,9 @@ nav:
       - Your own networks: guides/own-networks.md
       - Many GPUs: guides/many-gpus.md
       - Trackers: guides/trackers.md
+      - Troubleshooting: guides/troubleshooting.md
+      - The CelebA benchmark: guides/celeba.md
+      - Many objectives: guides/many-objectives.md
   - Reference:
       - data.md
       - own-examples.md
@@ -51,5 +54,6 @@ nav:
   - Background:
       - method.md
       - results.md
+      - speed.md
       - few-for-many.md
       - architecture.md

@@ -1,4 +1,4 @@
-"""The measurements of docs/own-examples.md. Each adds its rows to docs/results/own-examples.csv.
+"""Measurements of tasks with their own examples. Each adds its rows to docs/results/own-examples.csv.
 
 From the checkout: python -m scripts.own_examples mhc1|planted|landmine|scale [--seeds 0 1 2]
 """
@@ -152,7 +152,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", default=[])
     parser.add_argument("--epochs", type=int, help="In place of the config's.")
-    parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
+    parser.add_argument("--shared", type=Path, default=ROOT / "data", help="Holds tables/ and reference/.")
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

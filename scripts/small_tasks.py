@@ -1,9 +1,9 @@
-"""The measurements of many small tasks, in docs/own-examples.md.
+"""The measurements of many small tasks, in docs/results.md and docs/speed.md.
 
 python -m scripts.small_tasks new_tasks --seeds 0,1,2
 python -m scripts.small_tasks regressions
 python -m scripts.small_tasks speed --before ../an-earlier-checkout
-python -m scripts.small_tasks growth
+python -m scripts.small_tasks growth --m3 data/tables/m3_monthly.csv.gz
 """
 
 import os
@@ -23,12 +23,12 @@ import mtg
 from mtg.data import Table
 
 ROOT = Path(__file__).parents[1]
-M3 = ROOT.parent / "shared/tables/m3_monthly.csv.gz"
+M3 = Path("data/tables/m3_monthly.csv.gz")
 QUIET = {"enable_progress_bar": False}
 
 
-def series(every: int, first: int = 0) -> pd.DataFrame:
-    table = pd.read_csv(M3).drop(columns="time")
+def series(path: Path, every: int, first: int = 0) -> pd.DataFrame:
+    table = pd.read_csv(path).drop(columns="time")
     return table[table["task"].isin(table["task"].unique()[first::every])]
 
 
@@ -37,7 +37,7 @@ def fit(table: pd.DataFrame, scratch: str, **settings: Any) -> mtg.Run:
     return mtg.fit("table", data=data, out=tempfile.mkdtemp(dir=scratch), trainer=QUIET, **settings)
 
 
-def new_tasks(seeds: str = "0,1,2", first: int = 0, rows: int = 30) -> None:
+def new_tasks(seeds: str = "0,1,2", first: int = 0, rows: int = 30, m3: Path = M3) -> None:
     """Holds out a third of every second M3 series, and adds each from its last training rows.
 
     Args:
@@ -45,7 +45,7 @@ def new_tasks(seeds: str = "0,1,2", first: int = 0, rows: int = 30) -> None:
         first: 1 takes the other half of the series, for tuning.
         rows: Of each new series.
     """
-    table = series(2, first)
+    table = series(m3, 2, first)
     is_new = table["task"].isin(table["task"].unique()[::3])
     train, test = (table[is_new & (table["split"] == split)] for split in ("train", "test"))
     variances = train.groupby("task")["label"].var(ddof=0)
@@ -104,7 +104,7 @@ def regressions(seeds: int = 10, first_seed: int = 0) -> None:
         print(f"{name}: exact on {found.count(1)} of {seeds}. Agreement: {found}", flush=True)
 
 
-def speed(before: Path | None = None, repeats: int = 2) -> None:
+def speed(before: Path | None = None, repeats: int = 2, m3: Path = M3) -> None:
     """The CPU time of whole commands on every tenth M3 series, on one thread.
 
     Args:
@@ -115,7 +115,7 @@ def speed(before: Path | None = None, repeats: int = 2) -> None:
     commands |= {"Before": (before, [])} if before else {}
     seconds: dict[str, list[float]] = {name: [] for name in commands}
     with tempfile.TemporaryDirectory() as scratch:
-        series(10).to_csv(path := Path(scratch) / "series.csv", index=False)
+        series(m3, 10).to_csv(path := Path(scratch) / "series.csv", index=False)
         fit = [
             sys.executable,
             "-m",
@@ -138,11 +138,11 @@ def speed(before: Path | None = None, repeats: int = 2) -> None:
         print(f"{name} / {other}: {min(seconds[name]) / min(seconds[other]):.2f}")
 
 
-def growth() -> None:
+def growth(m3: Path = M3) -> None:
     """The CPU time and the peak memory of the default at K = 4, on ever more M3 series."""
     for every in (10, 3, 1):
         with tempfile.TemporaryDirectory() as scratch:
-            table, start = series(every), time.process_time()
+            table, start = series(m3, every), time.process_time()
             loss = fit(table, scratch, groups=4).results["test"]["mean_loss"]
         seconds, peak = (
             time.process_time() - start,
