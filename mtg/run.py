@@ -73,7 +73,7 @@ class Run:
         labels: NewLabels | None = None,
         unknown: Literal["error", "skip"] = "error",
     ) -> pd.DataFrame:
-        """A row an input and a column a task: a probability, a class name, or a value in the user's units.
+        """One row per input and one column per task: a probability, a class name, or a value in the user's units.
 
         `attrs["positive"]` of the result names the class that each probability is of, if it is not "yes".
         Where each task has its own examples, the columns are the input's task, and its answer for each target.
@@ -129,10 +129,10 @@ class Run:
             inputs: As for `predict`. A table may hold its own labels, which are read as training read them.
                 With per-pixel tasks, a folder with the images' and the maps' folders.
             labels: A table or DataFrame with the target columns. Its rows name the images, and otherwise go with
-                the inputs in order, or by index for two DataFrames. Or an array with a column a task.
+                the inputs in order, or by index for two DataFrames. Or an array with one column per task.
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
-            task: As for `predict`. An array of labels then has a column a target.
+            task: As for `predict`. An array of labels then has one column per target.
             unknown: With "skip", rows of a new task are not scored, and a new class counts as an error.
         """
         request = Request.of(inputs, batch_size, task, unknown, labels=labels, encoding=encoding)

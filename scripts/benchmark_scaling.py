@@ -98,7 +98,7 @@ def one_run(preset: str, epochs: int = 1, **settings: Any) -> float:
     with tempfile.TemporaryDirectory() as out:
         seconds = mtg.fit(preset, out=out, trainer={"max_epochs": epochs}, **settings).results["seconds"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"  {seconds / epochs:.1f} s an epoch; peak memory {peak:.2f} GB")
+    print(f"  {seconds / epochs:.1f} s per epoch; peak memory {peak:.2f} GB")
     return seconds
 
 

@@ -37,7 +37,7 @@ RECIPE = {
 
 @dataclass(frozen=True)
 class Case:
-    """`signal` is "coins", "shared" or "planted". A long table has one task a row."""
+    """`signal` is "coins", "shared" or "planted". A long table has one task per row."""
 
     signal: str
     rows: int

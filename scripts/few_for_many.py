@@ -196,7 +196,7 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 
 
 def speed(folder: Path) -> Rows:
-    """CPU seconds a run, all in this process. The plain loop is spared the cost of denormal floats."""
+    """CPU seconds per run, all in this process. The plain loop is spared the cost of denormal floats."""
     solve(one_instance(CONVEX[0], 0), 3, 10, steps=1)  # torch's lazy imports
     for setting in (s for s in CONVEX if s.solutions in (3, 10)):
         objectives = one_instance(setting, 0)

@@ -10,6 +10,7 @@ import pytest
 
 import mtg
 from mtg.config import Config
+from mtg.studies.stored import StoredRun
 from mtg.training import GroupingModule
 
 STORED = Path(__file__).parent / "stored"
@@ -102,7 +103,8 @@ def test_a_run_on_a_long_table(second_release):
     )
     assert now.columns.equals(expected.columns)
     assert run.test("long.csv")["tasks"]["007"]["test"]["count"] == 90
-    assert ",ensemble,embedding" in mtg.write_report("long-run").read_text()
+    assert "fruit" in mtg.write_report("long-run").read_text()
+    assert StoredRun.load(Path("long-run")).data["rivals"] == ["embedding"]
     assert len(GroupingModule.load_from_checkpoint("long-run/checkpoints/last.ckpt").models) == 2
     assert_resumes("long-run")
 

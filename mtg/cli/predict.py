@@ -14,7 +14,7 @@ from mtg.layouts.served import ServedModels
 
 def main(arguments: list[str]) -> None:
     parser = Parser(
-        "predict", "Answer new inputs with a run's models, as CSV: a row an input, a column a task."
+        "predict", "Answer new inputs with a run's models, as CSV: one row per input, one column per task."
     )
     add_run_arguments(parser)
     add_unknown_argument(parser)

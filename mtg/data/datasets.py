@@ -29,7 +29,7 @@ class Datasets(TaskDataModule):
     names, and whose other entries are the input. Labels are m numbers or a dict by task, with NaN or None
     where one is missing. An input is a tensor, or a dict or tuple of them, and reaches the backbone as such.
 
-    Where each task has its own examples, each split is a dict with a Dataset a task, and an item has one label.
+    Where each task has its own examples, each split is a dict with one Dataset per task, and an item has one label.
 
     >>> items = [({"x": torch.randn(3)}, [row % 2]) for row in range(8)]
     >>> Datasets(items, items, items, tasks=["odd"]).sample_inputs()["x"].shape

@@ -69,7 +69,7 @@ class Labels(ABC):
 
 
 class LabelMatrix(Labels):
-    """A row an example and a column a task."""
+    """One row per example and one column per task."""
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
@@ -103,7 +103,7 @@ class LabelMatrix(Labels):
 
 
 class OwnLabels(Labels):
-    """Where each task has its own examples: one label an example, and the position of its task."""
+    """Where each task has its own examples: one label per example, and the position of its task."""
 
     def __init__(self, values: np.ndarray, task: np.ndarray, tasks: int) -> None:
         self.values, self.task, self._tasks = values, task.astype(np.int64, copy=False), tasks

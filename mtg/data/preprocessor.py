@@ -50,7 +50,7 @@ class Preprocessor(ABC):
 
 
 class LabelledInputs(NamedTuple):
-    """The labels are arrays, or tables that hold them verbatim. One after another, they have a row an input."""
+    """The labels are arrays, or tables that hold them verbatim. One after another, they have one row per input."""
 
     inputs: Iterable[Inputs]
     labels: Sequence[pd.DataFrame | np.ndarray]
@@ -114,7 +114,7 @@ class Reader:
         names = [name for kept, _ in self._with_found_tasks(column) for name in kept.iloc[:, 0]]
         if len(names) != count:
             raise InputError(
-                f"There are {len(names):,} inputs and {count:,} rows of labels. Give a row an input."
+                f"There are {len(names):,} inputs and {count:,} rows of labels. Give one row per input."
             )
         return pd.Series(names)
 
@@ -237,7 +237,7 @@ class Reader:
 
 
 def beside(rows: pd.DataFrame, batches: Iterable[Inputs]) -> Batches:
-    """Each batch with its rows of a table that has a row an example."""
+    """Each batch with its rows of a table that has one row per example."""
     return ((rows.iloc[place], inputs) for place, inputs in numbered(batches, len(rows)))
 
 

@@ -84,7 +84,7 @@ class Request:
             return pd.Series([self.task] * count)
         if count != len(self.task):
             raise InputError(
-                f"There are {count:,} inputs and {len(self.task):,} tasks. Give one task, or one an input."
+                f"There are {count:,} inputs and {len(self.task):,} tasks. Give one task, or one per input."
             )
         return self.task
 
@@ -133,7 +133,7 @@ def numbered(batches: Iterable[Inputs], count: int) -> Iterator[tuple[slice, Inp
         start = stop
     if start != count:
         raise InputError(
-            f"There are {start:,} inputs and {count:,} rows to go with them. Give a row an input."
+            f"There are {start:,} inputs and {count:,} rows to go with them. Give one row per input."
         )
 
 

@@ -19,7 +19,7 @@ class Affinities:
     alone: np.ndarray
 
     def scores(self, members: np.ndarray) -> np.ndarray:
-        """Each task's score in each group, −∞ outside it. `members` is boolean, a row a group."""
+        """Each task's score in each group, −∞ outside it. `members` is boolean, one row per group."""
         others = members.sum(axis=-1, keepdims=True) - 1
         together = members @ self.pairs.T / np.maximum(others, 1)
         return np.where(members, np.where(others > 0, together, self.alone), -np.inf)

@@ -9,7 +9,7 @@ from mtg.tasks import Task
 
 
 def task_table(tasks: Sequence[Task], groups: Sequence[int], results: Mapping[str, Any]) -> pd.DataFrame:
-    """A row a task, as text. `results` is the "tasks" of results.json, and may be empty."""
+    """One row per task, as text. `results` is the "tasks" of results.json, and may be empty."""
     rows = []
     for task, group in zip(tasks, groups, strict=True):
         row = {"Task": task.name, "Kind": task.kind.rpartition(".")[2], "Group": str(group)}

@@ -21,7 +21,7 @@ def run_backbone(backbone: nn.Module, inputs: Inputs, task: Tensor | None = None
 
 
 def flat_features(raw: Tensor) -> Tensor:
-    """A row an example. Feature maps are read in their channels-last order."""
+    """One row per example. Feature maps are read in their channels-last order."""
     return (raw.permute(0, 2, 3, 1) if raw.ndim == 4 else raw).flatten(1)
 
 

@@ -35,7 +35,7 @@ class Layout(ABC):
     """All that depends on how the labels of these tasks attach to the inputs. The defaults suit shared inputs.
 
     Attributes:
-        interference: How much the tasks get in each other's way, where tasks with one label an example have 1.
+        interference: How much the tasks get in each other's way, where tasks with one label per example have 1.
         measures_every_task: Whether each batch has enough labels of every task to measure its loss.
         runs_every_model: Whether a prediction runs all the serving models, so that their FLOPs add up.
         reads_maps: Whether the heads read feature maps, where others read a row of features.

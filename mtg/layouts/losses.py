@@ -23,7 +23,7 @@ class PredictionLoss(Protocol):
 
 @dataclass(frozen=True)
 class ExampleLosses:
-    """A batch's losses, with a column a task.
+    """A batch's losses, with one column per task.
 
     Attributes:
         sums: (batch, K, columns): the loss, summed over any pixels, and 0 where the label is missing.
@@ -54,7 +54,7 @@ class ExampleLosses:
 
 
 class AlikeTasks:
-    """Tasks of one kind and one width, with one label an example.
+    """Tasks of one kind and one width, with one label per example.
 
     Attributes:
         task: The first of them.

@@ -35,7 +35,7 @@ _FEATURES = 64  # about what a network holds for a pixel, besides the outputs
 
 
 class Maps(Layout):
-    """The head runs on each pixel of a feature map. A task with one label an image reads the map's mean.
+    """The head runs on each pixel of a feature map. A task with one label per image reads the map's mean.
 
     Targets and outputs are lists by task, since stacking the maps would cost more than a call for each does.
     """
@@ -130,7 +130,7 @@ class Maps(Layout):
         """How alike two tasks' outputs vary over an image's pixels.
 
         That is their linear CKA (Kornblith et al. 2019), and for one output each their squared correlation. A task
-        with one label an image counts by the map that it averages. Gradients by the input would mislead here: those
+        with one label per image counts by the map that it averages. Gradients by the input would mislead here: those
         of a segmentation lie on the image's edges, like those of an edge detector.
         """
         features = models.features_of(model, models.stem(inputs)).flatten(1, 2).float()

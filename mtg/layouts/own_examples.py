@@ -1,4 +1,4 @@
-"""One task an example."""
+"""One task per example."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -152,7 +152,7 @@ class OwnExamples(Layout):
     def predictions(
         self, model: RoutedModels, reader: Reader, prepare: Prepare, probabilities: bool
     ) -> Iterator[pd.DataFrame]:
-        """The input's task, the kept columns, and a column a target."""
+        """The input's task, the kept columns, and one column per target."""
         column, size, unanswered = _task_column(reader), reader.request.batch_size, 0
         known, unknowns = column.tasks_among(self.tasks), reader.request.unknowns
         targets = [

@@ -1,4 +1,4 @@
-"""One task an example, where the tasks of a model share its head."""
+"""One task per example, where the tasks of a model share its head."""
 
 import math
 from collections.abc import Sequence

@@ -43,7 +43,7 @@ def read_rows(head: nn.Linear, features: Tensor, rows: Tensor) -> Tensor:
 class RoutedModels(ServedModels):
     """Takes the inputs and each one's task, as its position in `tasks`, and runs that task's model alone.
 
-    Gives a row an example. It starts with the task's answer, as `ServedModels` has it: one value, or a
+    Gives one row per example. It starts with the task's answer, as `ServedModels` has it: one value, or a
     probability a class. A task with fewer values than the widest has NaN in the rest.
     """
 

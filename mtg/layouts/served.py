@@ -30,9 +30,9 @@ class Models(Protocol):
 
 
 class ServedModels(nn.Module):
-    """Only the models and head rows that serve a task. Gives a tensor a task, in the tasks' order.
+    """Only the models and head rows that serve a task. Gives one tensor per task, in the tasks' order.
 
-    A binary task gives its probability, a multi-class task a probability a class, and a regression its
+    A binary task gives its probability, a multi-class task one probability per class, and a regression its
     value in the user's units. That value is a float64, so on a device without float64 it is on the CPU.
     """
 

@@ -79,7 +79,7 @@ class ModelSet(nn.Module):
         return features.to(next(self.heads[model].parameters()).dtype)
 
     def all_features(self, shared: Inputs, task: Tensor | None = None) -> Tensor:
-        """Those of every model, where they are a row an example: (batch, K, features)."""
+        """Those of every model, where they are one row per example: (batch, K, features)."""
         if can_run_together(backbones := list(self.backbones)):
             return run_together(backbones, shared).to(next(self.heads[0].parameters()).dtype)
         return torch.stack([self.features_of(model, shared, task) for model in range(len(self))], dim=1)

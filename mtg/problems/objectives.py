@@ -25,7 +25,7 @@ def count_objectives(objectives: Callable[[Tensor], Tensor], example: Tensor) ->
     if values.ndim != 2 or values.shape[1] != count or not len(values):
         hint = " Transpose it." if values.ndim == 2 and len(values) == count else ""
         raise InputError(
-            f"objectives must return the shape (m, {count}), a row an objective and a column a solution, "
+            f"objectives must return the shape (m, {count}), one row per objective and one column per solution, "
             f"found {tuple(values.shape)}.{hint}"
         )
     if not values.requires_grad or torch.autograd.grad(values.sum(), solutions, allow_unused=True)[0] is None:

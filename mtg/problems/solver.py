@@ -80,9 +80,9 @@ def solve(
             Column k must depend on solution k alone.
         solutions: K.
         dimensions: d.
-        bounds: (low, high), each a number, one a dimension, or None.
-        preference: λ, one an objective. It is normalised to mean 1.
-        ideal: z, one an objective. The methods descend λ (values − z).
+        bounds: (low, high), each a number, one per dimension, or None.
+        preference: λ, one per objective. It is normalised to mean 1.
+        ideal: z, one per objective. The methods descend λ (values − z).
         start: The first restart's solutions, (K, d), or one point (d,). It also sets the type and the
             device. If no restart improves on it, it is returned.
         restarts: How many starts to descend from, as one batch. The best one is returned.

@@ -9,7 +9,7 @@ from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CL
 from mtg.studies.stored import Role, StoredRun
 
 _USEFUL_AUROC = 0.6
-_MOST_TASKS_ALONE = 60  # beyond, a model a task is too dear to suggest
+_MOST_TASKS_ALONE = 60  # beyond, one model per task is too dear to suggest
 
 
 def data_name(run: StoredRun) -> str:
@@ -48,7 +48,8 @@ def outcome(run: StoredRun) -> str:
 
 def findings(run: StoredRun) -> dict[str, str]:
     found, test, judged = {}, run.metrics["test"], run.margins["judged"]
-    if len(weak := test.index[judged & (skill(run) <= 0)]):
+    has_enough = judged | test["constant_miou"].notna()  # even a few maps have many pixels
+    if len(weak := test.index[has_enough & (skill(run) <= 0)]):
         found["No better than a constant"] = f"On test data: {listed(weak)}."
     ranks_only = judged & (test["accuracy"] <= test["majority_accuracy"]) & (test["auroc"] > _USEFUL_AUROC)
     if ranks_only.any():
@@ -79,8 +80,8 @@ def findings(run: StoredRun) -> dict[str, str]:
 def cannot_be_judged(run: StoredRun) -> dict[str, str]:
     """The finding, if there are such tasks."""
     text = (
-        f"{counted(len(run.unjudged), 'task')} cannot be judged, with under {FEWEST_EXAMPLES} validation labels "
-        f"or under {FEWEST_OF_A_CLASS} of the minority class: {listed(run.unjudged)}."
+        f"{counted(len(run.unjudged), 'task')} cannot be judged, with under {FEWEST_EXAMPLES} labelled validation "
+        f"examples or under {FEWEST_OF_A_CLASS} of the minority class: {listed(run.unjudged)}."
     )
     return {"Too few labels": text} if len(run.unjudged) else {}
 
@@ -95,16 +96,18 @@ def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
             f"{why} This call can, with the same data and settings:",
             f"mtg.{call if run.role is Role.GIVEN else 'compare(...)'}",
         )
-    why += " The next command can. If the backbone has a width, add the method wide to it"
+    config = f"--config {folder}/config.yaml"
     baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + ",ensemble"
     baselines += "".join(f",{rival}" for rival in run.data["rivals"])
     if run.role is Role.GIVEN:
-        command = f"evaluate --config {folder}/config.yaml --grouping {folder} --baselines {baselines}"
+        command = f"evaluate {config} --grouping {folder} --baselines {baselines}"
+    elif run.role is Role.GROUPING and groups > 1:
+        # A default study chooses the rivals that suit the backbone.
+        methods = "" if method == "stch-set" else f" --methods {method},{baselines}"
+        command = f"compare {config}{methods} --groups {groups}"
     else:
-        if groups == 1 or run.role is not Role.GROUPING:
-            method, groups = "stch-set", max(run.results.get("cost_of") or 2, 2)
-        command = f"compare --config {folder}/config.yaml --methods {method},{baselines} --groups {groups}"
-    return f"{why}:", f"mtg {command} --seeds 0,1,2,3,4 --out comparison"
+        command = f"compare {config} --groups {max(run.results.get('cost_of') or 2, 2)}"
+    return f"{why} This command can:", f"mtg {command} --seeds 0,1,2,3,4 --out comparison"
 
 
 def facts(run: StoredRun) -> dict[str, str]:
@@ -138,7 +141,8 @@ def skill(run: StoredRun) -> pd.Series:
     room = 1 - test["majority_accuracy"]
     removed = (test["accuracy"] - test["majority_accuracy"]).round(6) / room.where(room > 0)
     ranking = 2 * test["auroc"].where(test["auroc"] > _USEFUL_AUROC) - 1
-    return pd.concat([removed, ranking, test["r2"]], axis=1).max(axis=1)
+    overlap = (test["miou"] - test["constant_miou"]).round(6) / (1 - test["constant_miou"])
+    return pd.concat([removed, ranking, overlap, test["r2"]], axis=1).max(axis=1)
 
 
 def task_tables(run: StoredRun, most: int, rest: str, *, margins: bool = False) -> list[TextTable]:

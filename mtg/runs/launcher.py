@@ -72,7 +72,7 @@ def tasks_without_srun() -> int:
 
 
 def environment_plugins() -> list[Any]:
-    """Inside a SLURM job, Lightning would wait for one process a task, whether or not srun started them."""
+    """Inside a SLURM job, Lightning would wait for one process per task, whether or not srun started them."""
     if _by_torchrun() or "SLURM_NTASKS" not in os.environ:
         return []
     return [SrunEnvironment() if _by_srun() else LightningEnvironment()]

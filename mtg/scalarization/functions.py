@@ -96,7 +96,7 @@ def soft_assignment(losses: Tensor, inner_mu: PerTask) -> Tensor:
 
     Args:
         losses: The m×K loss matrix.
-        inner_mu: μ_i, as one number or one a task.
+        inner_mu: μ_i, as one number or one per task.
     """
     losses, _ = loss_matrix(losses, None)
     check_positive("inner_mu", inner_mu)

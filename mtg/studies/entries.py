@@ -81,7 +81,7 @@ class MethodRuns:
 
     @cached_property
     def held_out(self) -> pd.DataFrame:
-        """What judges it: the tasks' mean held-out loss, with a row a seed.
+        """What judges it: the tasks' mean held-out loss, with one row per seed.
 
         Column 0 is of all validation rows, and each further one leaves a block out. A study without held-out
         losses has only column 0, of the losses that the runs chose by.
@@ -111,7 +111,7 @@ class MethodRuns:
         return pd.Series({seed: run.totals.at[metric, split] for seed, run in self.runs.items()}, dtype=float)
 
     def by_task(self, metric: str, split: str = "test") -> pd.DataFrame:
-        """A metric, with a row a seed and a column a task."""
+        """A metric, with one row per seed and one column per task."""
         rows = {seed: run.metrics[split].get(metric) for seed, run in self.runs.items()}
         return pd.DataFrame(rows, index=self.first.margins.index, dtype=float).T
 

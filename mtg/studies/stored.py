@@ -91,9 +91,9 @@ class StoredRun:
         grouping: Who serves, and who trains on, each task.
         kinds: The metrics of each kind of task, with its tasks. Kinds that are described alike are joined.
         totals: `mean_error`, `total_error`, `mean_loss` and `worst_loss` (rows) of `val` and `test` (columns).
-        metrics: For `val` and `test`, a row a task. `error_or_loss` is the error rate in %, where the
+        metrics: For `val` and `test`, one row per task. `error_or_loss` is the error rate in %, where the
             task's kind has one, and otherwise the loss.
-        margins: A row a task: `runner_up`, `loss`, `standard_error`, whether the validation labels are enough
+        margins: One row per task: `runner_up`, `loss`, `standard_error`, whether the validation labels are enough
             for it to be `judged`, and whether the margin is `clear`.
         losses: The m×K validation losses.
     """
@@ -218,7 +218,7 @@ def _by_task(tasks: dict[str, Any], part: str, columns: list[str]) -> pd.DataFra
 
 
 def _metrics(tasks: dict[str, Any], split: str, kinds: list[tuple[KindMetrics, pd.Index]]) -> pd.DataFrame:
-    names = ["count", "minority_count", "majority_accuracy", *STANDARD_METRICS]
+    names = ["count", "minority_count", "majority_accuracy", "miou", "constant_miou", *STANDARD_METRICS]
     names += [name for kind, _ in kinds for name in kind.columns]
     metrics = _by_task(tasks, split, list(dict.fromkeys(names)))
     metrics["group"] = [task["group"] for task in tasks.values()]

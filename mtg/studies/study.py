@@ -29,7 +29,7 @@ class Study:
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """A row a finished run. Results are of test data unless they start with `val_`.
+        """One row per finished run. Results are of test data unless they start with `val_`.
 
         `gain` and `loss_gain` are the mean over tasks of the % of naive MTL's error, or loss, that is gone.
         `worst_loss_ratio` is the highest ratio of a task's loss to its loss under `stl`, and `delta_m` is Δm%.
@@ -46,7 +46,7 @@ class Study:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row a label and K, in the order of `entries`: each result's mean, and its `_std` over seeds.
+        """One row per label and K, in the order of `entries`: each result's mean, and its `_std` over seeds.
 
         `p_total_error`, `p_mean_loss` and `p_loss_gain` are two-sided tests of the test results, paired by seed,
         against the row `against` and `against_groups`. The `_holm` columns allow for all tests against that row.
@@ -75,7 +75,7 @@ class Study:
 
     @cached_property
     def tasks(self) -> pd.DataFrame:
-        """A row a label, K and task: the test metrics' mean, and their `_std` over seeds."""
+        """One row per label, K and task: the test metrics' mean, and their `_std` over seeds."""
         described = [name for entry in self.entries for kind, _ in entry.first.kinds for name in kind.columns]
         further = [name for name in dict.fromkeys(described) if name not in STANDARD_METRICS]
         parts = []

@@ -55,7 +55,7 @@ class Binary(TaskKind):
 
 
 class Multiclass(TaskKind):
-    """One of several classes: a logit a class, with cross-entropy. Its answer is a probability a class.
+    """One of several classes: one logit per class, with cross-entropy. Its answer is one probability per class.
 
     >>> Multiclass().decode(Task("fruit", "multiclass", ("fig", "pear")), torch.zeros(1, 2))
     tensor([[0.5000, 0.5000]])

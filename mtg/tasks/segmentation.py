@@ -18,9 +18,12 @@ _PER_IMAGE = Multiclass()
 
 
 class Segmentation(PerPixelKind):
-    """Cross-entropy on each pixel's position in `classes`. Its answer is a probability a pixel and class.
+    """Cross-entropy on each pixel's position in `classes`. Its answer is one probability per pixel and class.
 
-    Mean IoU is over the classes that occur in the split's labels or predictions. Its options are "values" or
+    Mean IoU is over the classes that occur in the split's labels or predictions. `constant_miou` is that of
+    the training data's commonest class on every pixel.
+
+    Its options are "values" or
     "colours", which stand for each class in its files, and "mirror", each class's position after a flip.
 
     >>> import torch
@@ -33,6 +36,7 @@ class Segmentation(PerPixelKind):
     title = "Segmentation"
     metric_columns: ClassVar[Mapping[str, MetricColumn]] = {
         "miou": MetricColumn("mIoU %", 100, ".2f"),
+        "constant_miou": MetricColumn("Constant's mIoU %", 100, ".2f"),
         "pixel_accuracy": MetricColumn("Pixel accuracy %", 100, ".2f"),
     }
     summary_metrics = ("miou", "pixel_accuracy")
@@ -80,9 +84,12 @@ class Segmentation(PerPixelKind):
 
     def metrics_from(self, task: Task, statistics: Tensor) -> dict[str, Any]:
         hits, false_alarms, misses = statistics.double().T
+        pixels = hits + misses
+        commonest = int(np.argmax(task.shares) if task.shares else pixels.argmax())
         return {
-            "miou": float((hits / (hits + false_alarms + misses)).nanmean()),
-            "pixel_accuracy": float(hits.sum() / (hits + misses).sum()),
+            "miou": float((hits / (pixels + false_alarms)).nanmean()),
+            "constant_miou": float(pixels[commonest] / pixels.sum() / pixels.count_nonzero()),
+            "pixel_accuracy": float(hits.sum() / pixels.sum()),
         }
 
     def decode(self, task: Task, outputs: Tensor) -> Tensor:

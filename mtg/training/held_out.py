@@ -44,7 +44,7 @@ class BlockTotals:
 
 @dataclass
 class HeldOut:
-    """Each tensor has a row a block and a column a task.
+    """Each tensor has one row per block and one column per task.
 
     Attributes:
         losses: The loss sums under the epoch and the serving models that the other folds picked.

@@ -104,7 +104,7 @@ class Method(nn.Module):
         return losses * weights[:, None]
 
     def expect_ties(self, val_counts: Tensor) -> None:
-        """Says that validation, with so many labels a task, may not tell the models apart."""
+        """Says that validation, with so many labels per task, may not tell the models apart."""
 
     def prefer_routing(self) -> None:
         """Says that the models are copies of one pretrained network, so that a row had better meet only one."""

@@ -76,8 +76,9 @@ def test_a_class_that_never_occurs_does_not_lower_the_mean_iou():
     task, random = Task("parts", "segmentation", tuple("abcde")), np.random.default_rng(0)
     predicted, true = random.integers(0, 4, 500), random.integers(0, 3, 500)
     statistics = task.handler.statistics(task, torch.eye(5)[predicted], torch.tensor(true)[:, None])
+    constant = reference.segmentation(np.full(500, np.bincount(true).argmax()), true)["miou"]
     assert task.handler.metrics_from(task, statistics) == pytest.approx(
-        reference.segmentation(predicted, true)
+        reference.segmentation(predicted, true) | {"constant_miou": constant}
     )
 
 

@@ -44,6 +44,7 @@ def test_the_default_learns_every_kind_of_map(run):
     test = {name: task["test"] for name, task in run.results["tasks"].items()}
     assert [scores["count"] for scores in test.values()] == [9, 8, 9, 9, 9]
     assert test["parts"]["pixel_accuracy"] > 0.7
+    assert test["parts"]["miou"] > test["parts"]["constant_miou"] > 0
     assert test["normal"]["mean_angle"] < 15
     assert max(test["depth"]["loss"], test["flow"]["loss"]) < 0.5  # a constant has about 0.8
 

@@ -47,7 +47,20 @@ def test_a_run_shows_its_groups_tasks_and_the_published_results(folders, printed
     assert (
         text.index("Total test error 72.00") < text.index("DMTG 3 53.67 +4.64") < text.index("not comparable")
     )
-    assert "--methods stch-set,mtl,random,stl,ensemble --groups 3" in text
+
+
+@pytest.mark.parametrize(
+    ("method", "groups", "options"),
+    [
+        ("stch-set", 3, "--groups 3"),
+        ("mtl", 1, "--groups 2"),
+        ("wide", 4, "--groups 4"),
+        ("som", 3, "--methods som,mtl,random,stl,ensemble --groups 3"),
+    ],
+)
+def test_a_run_ends_with_the_study_that_would_judge_it(tmp_path, printed, method, groups, options):
+    write_run(tmp_path, CELEBA9, groups, method=method, epochs=0)
+    assert f"mtg compare --config {tmp_path}/config.yaml {options} --seeds" in words(printed(tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -83,6 +96,16 @@ def test_rare_tasks_are_not_misjudged(tmp_path, printed):
     assert "use their probabilities: ranked." in text
     assert "clear for 2 of 3 tasks" in text
     assert re.search("1 task cannot be judged.*: rare", text)
+
+
+def test_a_blank_mask_is_no_better_than_a_constant_even_on_few_images(tmp_path, printed):
+    def change(results):
+        for name, miou in (("blank", 0.48), ("learned", 0.6)):
+            results["tasks"][name]["test"] |= {"miou": miou, "constant_miou": 0.48, "pixel_accuracy": 0.96}
+            results["tasks"][name]["val"]["count"] = 4
+
+    write_run(tmp_path, ["blank", "learned"], 2, per_pixel=["blank", "learned"], change=change, epochs=0)
+    assert "No better than a constant On test data: blank." in words(printed(tmp_path))
 
 
 def test_names_stay_text_and_an_unused_model_is_named(folders, printed):

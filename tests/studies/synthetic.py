@@ -81,7 +81,7 @@ def write_run(
     released=False,
     change=None,
 ):
-    """A run whose tasks err by `error` % on test data: one number, or one a task. Returns its results.
+    """A run whose tasks err by `error` % on test data: one number, or one per task. Returns its results.
 
     `by_block` is the fraction by which each of the 50 blocks' held-out loss differs from the mean.
     A `released` run lacks the keys that the first release did not write. `change` edits the results in place.

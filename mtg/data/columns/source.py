@@ -109,7 +109,7 @@ class LabelledDataModule(TaskDataModule):
         self.task_column = tidy(task_column or "") or None
         if self.task_column and (tags or self.task_column in (self.split_column, self.group_column)):
             raise InputError(
-                "Each task of data.task_column needs rows in every split, and one label a row. So that column "
+                "Each task of data.task_column needs rows in every split, and one label per row. So that column "
                 "cannot be data.split_column or data.group_column too, and data.tags must be unset."
             )
         self.val_fraction, self.test_fraction = val_fraction, test_fraction

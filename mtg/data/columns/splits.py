@@ -86,7 +86,9 @@ class Splitting:
             return
         if self.drawn:
             count = f"{len(copies) - copies.max() - 1:,}"
-            log.info("Copies of other %s (%s) stay in one split with them.%s", things, count, setting)
+            log.info(
+                "Some %s are copies (%s). Each stays in the split of its original.%s", things, count, setting
+            )
         is_trained = np.isin(copies, copies[self.given == TRAIN])
         leaks = {split: int((is_trained & (self.given == split)).sum()) for split in (VAL, TEST)}
         if any(leaks.values()):

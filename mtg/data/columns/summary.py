@@ -204,7 +204,8 @@ def learnable_own(targets: Sequence[OwnTarget], splits: np.ndarray) -> list[OwnT
 
 def describe_own(targets: Sequence[OwnTarget], splits: np.ndarray) -> None:
     sizes = [len(one.rows) for one in targets]
-    log.info("Each task has its own rows: from %s to %s.", f"{min(sizes):,}", f"{max(sizes):,}")
+    span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
+    log.info("Each task has its own rows: %s of them.", span)
     describe(targets)
     warn_of_rare(targets, [splits[one.rows] == VAL for one in targets])
     if untested := [repr(one.task.name) for one in targets if not (splits[one.rows] == TEST).any()]:

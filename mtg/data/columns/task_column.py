@@ -63,7 +63,8 @@ class TaskColumn:
             also = f" Also unknown: {listed(map(repr, others))}." if others else ""
             raise InputError(
                 f"{unknown('task', first, self.values)}{also} It first stands in row "
-                f"{names.index[int(is_new.argmax())]}. To go on without such rows, add {SETTING}."
+                f"{names.index[int(is_new.argmax())]}. To go on without such rows, add {SETTING}. "
+                "To teach the run a new task, use mtg add-tasks."
             )
         unknowns.tasks += strangers
         return positions.clip(min=-1)

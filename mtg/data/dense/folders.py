@@ -1,4 +1,4 @@
-"""Which files go together: a folder of images, and a folder a task with maps of the same names."""
+"""Which files go together: a folder of images, and one folder per task with maps of the same names."""
 
 import logging
 import posixpath

@@ -1,4 +1,4 @@
-"""Labels that are maps, beside any that are one value an image."""
+"""Labels that are maps, beside any that are one value per image."""
 
 import math
 from collections.abc import Iterator, Sequence

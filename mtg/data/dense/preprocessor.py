@@ -110,7 +110,7 @@ class _DenseReader(ImageReader):
     def _per_image_labels(self, tasks: list[Task], store: Store, images: list[str]) -> dict[str, np.ndarray]:
         if not (tasks and self.request.has_label_table):
             raise InputError(
-                "Maps are read from the input's folders. --labels is a table, for tasks with one label an image."
+                "Maps are read from the input's folders. --labels is a table, for tasks with one label per image."
             )
         columns = label_columns(tasks, self.reading)
         table, names = self._rows_present(

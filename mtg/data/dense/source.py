@@ -38,7 +38,7 @@ _SPLITS_FILE = "splits.csv"
 
 
 class Dense(LabelledDataModule):
-    """Images with a map for each per-pixel task, and optionally a table of tasks with one label an image.
+    """Images with a map for each per-pixel task, and optionally a table of tasks with one label per image.
 
     An image's map has its name, with any suffix, and any ending that all share. Where there is none, the task
     has no label for that image.
@@ -74,7 +74,7 @@ class Dense(LabelledDataModule):
             size: The height and width that all is resized to. One number limits the longer side, in the usual
                 image's proportions. By default, the images' usual size.
             augmentation: How training images and their maps are varied.
-            labels: A table with a row an image, for splits, groups, and tasks with one label an image. By
+            labels: A table with one row per image, for splits, groups, and tasks with one label per image. By
                 default, the root's splits.csv if it has one, with the split column "split".
             targets: The table's columns to predict, by name or glob. By default, all that have no other use.
             file_column: The column that names the images. By default, the one that names the most.
@@ -119,7 +119,8 @@ class Dense(LabelledDataModule):
         usual = usual_size(store, images if is_current else images[:1])
         size, tasks = self._sides(*usual), [entry.task() for entry in settings]
         log.info(
-            "Images and maps are trained and scored at %d×%d pixels (height × width), from %d×%d. data.size sets that.",
+            "Images and maps are trained and scored at %d×%d pixels (height × width), which data.size sets. "
+            "Their usual size is %d×%d.",
             *size,
             *usual,
         )

@@ -1,4 +1,4 @@
-"""Images with more than 8 bits a channel. One range of values, for the whole data set, becomes 0 to 255."""
+"""Images with more than 8 bits per channel. One range of values, for the whole data set, becomes 0 to 255."""
 
 import math
 from typing import TypeAlias

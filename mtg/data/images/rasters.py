@@ -28,7 +28,7 @@ class TooLargeError(Exception):
 class Raster:
     """
     Args:
-        values: Shape (height, width, bands), not yet turned. A file of one bit a pixel gives booleans.
+        values: Shape (height, width, bands), not yet turned. A file of one bit per pixel gives booleans.
         orientation: The EXIF tag that says how to turn it. 1 is upright.
         palette: The colour of each value, as uint8 of shape (values, 3).
         has_alpha: Whether the last band is declared to be opacity.
@@ -108,7 +108,7 @@ def turned(values: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def is_deep(file: IO[bytes]) -> bool:
-    """Whether a picture has over 8 bits a value, by its header."""
+    """Whether a picture has over 8 bits per value, by its header."""
     if is_tiff(file):
         with tifffile.TiffFile(file) as tiff:
             return (

@@ -17,7 +17,7 @@ from mtg.errors import InputError
 
 
 class Images(FolderSource):
-    """Images of any size, and a table with a row an image and a column a task.
+    """Images of any size, and a table with one row per image and one column per task.
 
     Without a table, the images lie in root/<task>/<class>/, and each task has its own.
 

@@ -162,7 +162,10 @@ def _far_rows(feature: Feature, values: np.ndarray) -> np.ndarray:
 def _values(column: Column, feature: Feature) -> np.ndarray:
     if feature["kind"] == "date":
         return read_dates(column, feature.get("order")).days
-    advice = "To train on the column as classes, add it to --data.categorical."
+    advice = (
+        "If it stands for a missing value, add it to --data.missing. "
+        "To train on the column as classes, add the column to --data.categorical."
+    )
     return column.flags(advice) if feature["kind"] == "flag" else column.numbers(advice)
 
 

@@ -160,7 +160,11 @@ class Table(LabelledDataModule):
                 f"{tables[TRAIN].attrs['source']} has no feature that varies in the {len(train):,} training rows. "
                 "Check --data.targets and --data.ignore."
             )
-        titles = {"category": "Categorical features", "date": "Dates, encoded as time"}
+        titles = {
+            "category": "Categorical features",
+            "flag": "Yes/no features",
+            "date": "Dates, encoded as time",
+        }
         by_title: dict[str, list[str]] = {}
         for name, feature in fitted.items():
             title = titles.get(feature["kind"], "Numeric features") if feature else "Constant, so left out"

@@ -1,4 +1,4 @@
-"""A comparison's figures with a row a task: its gain, and whom it stays with across seeds."""
+"""A comparison's figures with one row per task: its gain, and whom it stays with across seeds."""
 
 from collections.abc import Iterator
 

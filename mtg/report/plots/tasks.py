@@ -1,4 +1,4 @@
-"""A run's figures with a row a task: the loss matrix, the margins, and the gain over a constant."""
+"""A run's figures with one row per task: the loss matrix, the margins, and the gain over a constant."""
 
 from collections.abc import Iterator
 

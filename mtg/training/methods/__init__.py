@@ -1,4 +1,4 @@
-"""The methods, one a file. `--method stch-set` names the class `StchSet`."""
+"""The methods, one per file. `--method stch-set` names the class `StchSet`."""
 
 from mtg.training.method import Method
 from mtg.training.methods.dmtg import Dmtg

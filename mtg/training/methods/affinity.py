@@ -98,7 +98,7 @@ def _affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
         gradients = by_features.movedim(-2, 1).flatten(2)
     elif features.ndim == 2 and features.shape[1] < len(
         models.tasks
-    ):  # a pass a feature is fewer than a pass a task
+    ):  # one pass per feature is fewer than one pass per task
         units = torch.eye(features.shape[1], dtype=features.dtype, device=features.device)
         gradients = by_features @ torch.stack([by_sources(unit) for unit in units], dim=1)
     else:

@@ -76,7 +76,7 @@ def projection_weights(gramian: Tensor, orders: Tensor) -> Tensor:
 
 
 def _jacobian(losses: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """A row a task, of the whole batch: each process has the gradient of its own examples alone."""
+    """One row per task, of the whole batch: each process has the gradient of its own examples alone."""
     rows = []
     for loss in losses:
         gradients = torch.autograd.grad(loss, parameters, retain_graph=True, materialize_grads=True)

@@ -100,7 +100,7 @@ class Probe(Callback):
         self._sums |= {name: value.cpu() + self._sums.get(name, 0) for name, value in measured.items()}
 
     def _batches(self, trainer: Trainer, models: ModelSet) -> tuple[int, int]:
-        """How many measure the affinity, and how many steps lie between them. Each costs a backward pass a task."""
+        """How many measure the affinity, and how many steps lie between them. Each costs one backward pass per task."""
         if models.layout.measures_every_task or self._hurried_to is not None:
             return _STEPS, 1
         affordable = int(trainer.estimated_stepping_batches / (4 * len(models.tasks)))
