@@ -1,11 +1,14 @@
 """The commands as Python functions. `settings` are the config's keys, with sections as dicts."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mtg.config import Config, Source
 from mtg.config.checking import check_stored_networks
@@ -14,18 +17,18 @@ from mtg.config.tables import with_table
 from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
 from mtg.files.paths import CONFIG, RECIPE
-from mtg.grouping import Grouping
 from mtg.notes import showing_notes
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
 from mtg.run import Run
 from mtg.runs import fit as training
 from mtg.runs.global_state import global_state_kept
-from mtg.studies.plan import MethodPlan, default_entries, grouping_entries, method_entries
+from mtg.studies.plan import GroupingSource, MethodPlan, default_entries, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
 Configs: TypeAlias = Source | Sequence[Source] | pd.DataFrame | None
-GroupingSource = Grouping | str | Path
+
+log = logging.getLogger(__name__)
 
 
 @global_state_kept()
@@ -65,7 +68,7 @@ def fit(
 def compare(
     config: Configs = None,
     *,
-    methods: Sequence[str] | None = None,
+    methods: str | Sequence[str] | None = None,
     groups: int | Sequence[int] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
     out: str | Path | None = None,
@@ -95,17 +98,15 @@ def compare(
         verbose: As for `fit`.
         settings: As for `fit`.
     """
-    method_args = settings.pop("method_args", {})
-    base = _resolved(config, settings, study=out)
-    base, sizes = (
-        replace(base, has_default_groups=base.has_default_groups and not groups),
-        _sizes(groups, base),
-    )
-    if methods is None:
-        entries = default_entries(base, sizes, method_args)
-    else:
-        entries = method_entries(base, methods, sizes, method_args)
     with showing_notes(verbose):
+        base, method_args = _of_study(config, settings, out, "methods")
+        sizes = _several(groups)
+        base = replace(base, has_default_groups=base.has_default_groups and not sizes)
+        sizes = sizes or [base["groups"]]
+        if methods is None:
+            entries = default_entries(base, sizes, method_args)
+        else:
+            entries = method_entries(base, _several(methods), sizes, method_args)
         return _study(entries, seeds, out, shard, jobs, slurm)
 
 
@@ -113,8 +114,8 @@ def compare(
 def evaluate(
     config: Configs = None,
     *,
-    groupings: Sequence[GroupingSource] | Mapping[str, GroupingSource],
-    baselines: Sequence[str] = (),
+    groupings: GroupingSource | Sequence[GroupingSource] | Mapping[str, GroupingSource],
+    baselines: str | Sequence[str] = (),
     groups: int | Sequence[int] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
     out: str | Path | None = None,
@@ -131,8 +132,8 @@ def evaluate(
 
     Args:
         config: As for `fit`.
-        groupings: Each is a `Grouping`, a file, a run's folder, or "hoa", "tag" or "dmtg" for the published
-            one. A dict gives them labels.
+        groupings: One or several. Each is a `Grouping`, a list of lists of tasks, a file, a run's folder, or
+            "hoa", "tag" or "dmtg" for the published one. A dict gives them labels.
         baselines: Methods to run too, at each K that the groupings have.
         groups: Each K at which to take a published grouping. By default, the config's.
         seeds: Each has its own run.
@@ -143,13 +144,12 @@ def evaluate(
         verbose: As for `fit`.
         settings: As for `fit`.
     """
-    method_args = settings.pop("method_args", {})
-    base = _resolved(config, settings, study=out)
-    base = replace(base, has_default_groups=False)
-    entries = grouping_entries(base, groupings, _sizes(groups, base))
-    sizes = sorted({entry.config["groups"] for entry in entries})
-    entries += method_entries(base, baselines, sizes, method_args)
     with showing_notes(verbose):
+        base, method_args = _of_study(config, settings, out, "baselines")
+        base = replace(base, has_default_groups=False)
+        entries = grouping_entries(base, groupings, _several(groups) or [base["groups"]])
+        sizes = sorted({entry.config["groups"] for entry in entries})
+        entries += method_entries(base, _several(baselines), sizes, method_args)
         return _study(entries, seeds, out, shard, jobs, slurm)
 
 
@@ -205,8 +205,23 @@ def _resolved(config: Configs, settings: dict[str, Any], **folders: str | Path |
     return Config.resolve(sources_of(config, **folders), settings)
 
 
-def _sizes(groups: int | Sequence[int] | None, base: Config) -> Sequence[int]:
-    return [groups] if isinstance(groups, int) else groups or [base["groups"]]
+def _of_study(
+    config: Configs, settings: dict[str, Any], out: str | Path | None, methods_name: str
+) -> tuple[Config, Mapping[str, Any]]:
+    """What all runs share, and the arguments for those methods that take them."""
+    for name, instead in {"seed": "seeds", "method": methods_name}.items():
+        if name in settings:
+            log.warning("A study does not use `%s`. Give %s=[%r].", name, instead, settings[name])
+    method_args = settings.pop("method_args", {})
+    return _resolved(config, settings, study=out), method_args
+
+
+def _several(values: Any) -> list[Any]:
+    """Plain values, from one, from any list or array of them, or from names with commas between."""
+    if isinstance(values, str):
+        return [name.strip() for name in values.split(",")]
+    values = [] if values is None else values if is_list_like(values) else [values]
+    return [value.item() if isinstance(value, np.generic) else value for value in values]
 
 
 def _path(path: str | Path | None) -> Path | None:
@@ -221,7 +236,9 @@ def _study(
     jobs: int | None,
     slurm: Mapping[str, Any] | None,
 ) -> Comparison:
-    folder, failed = run_study(entries, seeds, _path(out), shard, write_report, jobs, slurm)
+    if not is_list_like(seeds):  # 3 may mean three seeds, or the seed 3
+        raise InputError(f"seeds takes a list, such as [0, 1, 2] or range(5), found {seeds!r}.")
+    folder, failed = run_study(entries, _several(seeds), _path(out), shard, write_report, jobs, slurm)
     if failed:
         raise InputError(
             f"{listed(failed)} failed; see error.txt there. The other runs are in {folder}: "

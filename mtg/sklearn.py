@@ -121,9 +121,9 @@ class _GroupingEstimator(BaseEstimator):
             "split_seed": seed,
         }
         data = Table(table, list(labels), **arguments | settings.pop("data", {}))
-        own = {"method": self.method, "seed": seed, "trainer": {"max_epochs": self.max_epochs}}
-        own |= {} if self.groups is None else {"groups": self.groups}
-        return Config.resolve(["table", own], settings | {"data": data})
+        parameters = {"method": self.method, "seed": seed, "trainer": {"max_epochs": self.max_epochs}}
+        parameters |= {} if self.groups is None else {"groups": self.groups}
+        return Config.resolve(["table", parameters], settings | {"data": data})
 
     def _features(self, X: Any, reset: bool) -> pd.DataFrame:
         if isinstance(X, pd.DataFrame):

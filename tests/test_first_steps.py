@@ -11,6 +11,7 @@ from nbclient import NotebookClient
 
 import mtg
 from mtg.config import Config
+from mtg.config.tables import with_table
 from mtg.data import Dense, Images, Table, Text
 
 QUICK = {"trainer": {"max_epochs": 1}, "tune": None}
@@ -51,6 +52,82 @@ def test_columns_may_be_numbers(frame):
     ) == ["0"]
 
 
+@pytest.mark.parametrize(
+    ("columns", "targets", "tasks"),
+    [
+        (pd.MultiIndex.from_product([["in", "out"], ["a", "b"]]), [("out", "b")], ["out/b"]),
+        (list("xzab"), set("zba"), ["a", "b", "z"]),
+    ],
+)
+def test_targets_may_be_tuples_or_a_set(columns, targets, tasks, frame):
+    data = with_table(frame.iloc[:, :4].set_axis(columns, axis=1), {"targets": targets})[1]["data"]
+    assert [task.name for task in data.tasks] == tasks
+
+
+@pytest.mark.parametrize("setting", ["task_column", "time_column", "group_column", "targets"])
+def test_a_column_in_the_index_gets_its_fix(setting, frame):
+    with pytest.raises(mtg.InputError, match=r"'z' is in the DataFrame's index.*reset_index"):
+        mtg.fit(frame.set_index(["unit", "z"]), **{"targets": "a", setting: "z"})
+
+
+@pytest.mark.parametrize(
+    ("index", "settings", "warns"),
+    [
+        (pd.date_range("2024-01-01", periods=120, tz="UTC"), {}, True),
+        (pd.MultiIndex.from_product([["north", "south"], pd.period_range("2020-01", periods=60)]), {}, True),
+        (pd.date_range("2024-01-01", periods=120), {"time_column": "z"}, False),
+        (pd.RangeIndex(120, name="id"), {}, False),
+    ],
+)
+def test_dates_in_the_index_warn_of_a_random_split(index, settings, warns, frame, warned):
+    assert Table(frame.set_axis(index), "a", **settings).tasks
+    assert ("dates in the index" in warned()) == warns
+
+
+@pytest.mark.usefixtures("_without_pages")
+def test_rows_that_are_no_frame_get_their_fix(frame):
+    run, row = mtg.fit(frame, targets=["a", "b"], **QUICK), frame.iloc[0]
+    for rows in (row, row.to_dict(), [row.to_dict()], [[0.5, 1.5]], {"x": np.ones(2), "z": np.ones(2)}):
+        with pytest.raises(mtg.InputError, match=r"pd.DataFrame\(\[row\]\)"):
+            run.predict(rows)
+    assert run.predict(pd.DataFrame([row])).equals(run.predict(frame.head(1)))
+
+
+@pytest.fixture
+def planned(frame, monkeypatch):
+    """The labels, sizes and seeds of the study that a call would train."""
+
+    def stop(entries, seeds, *_):
+        raise StopIteration([(entry.label, entry.config["groups"]) for entry in entries], seeds)
+
+    def plan(function, **settings):
+        with pytest.raises(StopIteration) as stopped:
+            function(frame, targets=["a", "b"], **settings)
+        return stopped.value.args
+
+    monkeypatch.setattr("mtg.api.run_study", stop)
+    return plan
+
+
+def test_a_study_takes_one_value_or_an_array_where_it_takes_a_list(planned, frame, warned):
+    assert planned(mtg.compare, methods="som", groups=np.int64(2)) == ([("som", 2)], [0, 1, 2])
+    entries, seeds = planned(mtg.compare, methods="som, tag", groups=np.arange(1, 3), seeds=np.arange(2))
+    assert (entries, seeds) == ([("som", 1), ("som", 2), ("tag", 1), ("tag", 2)], [0, 1])
+    assert all(type(seed) is int for seed in seeds)
+    with pytest.raises(mtg.InputError, match=r"seeds takes a list"):
+        mtg.compare(frame, targets="a", seeds=3)
+    assert not warned()
+    planned(mtg.compare, seed=5, method="som")
+    assert all(fix in warned() for fix in ("seeds=[5]", "methods=['som']"))
+
+
+@pytest.mark.parametrize("given", [[["a"], ["b"]], [[["a"], ["b"]]], mtg.Grouping([["a"], ["b"]])])
+def test_a_grouping_may_be_plain_lists(given, planned, frame):
+    assert planned(mtg.evaluate, groupings=given, baselines="som")[0] == [("grouping-1", 2), ("som", 2)]
+    with pytest.raises(mtg.InputError, match="a list of tasks for each model"):
+        mtg.evaluate(frame, targets=["a", "b"], groupings={"first": ["a"], "second": ["b"]})
+
+
 @pytest.mark.usefixtures("_without_pages")
 def test_a_long_frame_is_compared(frame):
     long = frame.assign(shop=["north", "south"] * 60)
@@ -87,6 +164,8 @@ def test_a_backbone_keeps_the_settings_that_it_had_and_an_older_study_its_preset
         ({"targets": "a", "max_epochs": 1}, "Did you mean 'trainer.max_epochs'"),
         ({"targets": pd.Series([1.0, 2.0])}, "and not their values"),
         ({"targets": "a", "data": Table()}, "given twice"),
+        ({"y": "a"}, "Choose from: targets, "),
+        ({"targets": "a", "task_column": ["x", "z"]}, "takes one column"),
     ],
 )
 def test_a_slip_beside_a_frame_gets_its_fix(settings, message, frame):
@@ -112,7 +191,8 @@ def test_notes_appear_once_and_can_be_silenced(frame, monkeypatch, capsys):
 def test_a_comparison_fits_one_screen_and_needs_no_config(frame, cli):
     frame.assign(**{f"task_{n}": frame["a"] * n for n in range(1, 15)}).to_csv("table.csv", index=False)
     quick = ["--trainer.max_epochs=1", "--tune=null", "--seeds=0", "--backbone.width=8", "--out=study"]
-    status, out, _ = cli("compare", "--data.path", "table.csv", "--data.targets", "task_*", *quick)
+    status, out, notes = cli("compare", "--data.path", "table.csv", "--data.targets", "task_*", *quick)
+    assert "does not use" not in notes
     assert (status, len(out.splitlines()) <= 24) == (0, True), out
     assert all(part in out for part in ("deploy", "ensemble", "Group 2", "study/report.html"))
 

@@ -122,6 +122,8 @@ def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, An
     settings = config.settings | of_methods | ({"slurm": slurm} if slurm else {})
     if config.has_default_groups:
         del settings["groups"]
+    if is_study:  # each run has its own
+        del settings["seed"], settings["method"]
     return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}
 
 

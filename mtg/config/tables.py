@@ -1,6 +1,6 @@
 """Reads `fit(table, targets=...)` as the longer `fit(data=Table(table, targets=...))`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mtg.config.schema import KEYS
 from mtg.config.trainer import TrainerSettings
 from mtg.data import Table, Text
 from mtg.errors import InputError, listed, unknown
+from mtg.files.frames import name_of
 
 _NAME_COLUMNS = ("targets", "text", "ignore", "categorical", "numeric", "tags")
 
@@ -36,7 +37,8 @@ def with_table(config: Any, settings: Mapping[str, Any]) -> tuple[Any, dict[str,
     arguments = {**arguments, **{name: settings.pop(name) for name in list(settings) if name not in KEYS}}
     arguments = {name: _as_names(name, value) for name, value in arguments.items()}
     source = Text if "text" in arguments else Table
-    for name in arguments.keys() - (takes := parameters_of(source).keys() - {"path"}):
+    takes = [name for name in parameters_of(source) if name != "path"]
+    for name in arguments.keys() - set(takes):
         raise unknown(
             "setting", name, [*takes, *KEYS, *(f"trainer.{one}" for one in parameters_of(TrainerSettings))]
         )
@@ -58,9 +60,14 @@ def _names_a_table(config: Any) -> bool:
 
 
 def _as_names(setting: str, value: Any) -> Any:
-    """A frame's columns may be numbers, and come as `frame.columns[2:]`."""
+    """A frame's columns may be numbers or tuples, and come as `frame.columns[2:]`."""
     if value is None or not (setting in _NAME_COLUMNS or setting.endswith("_column")):
         return value
     if isinstance(value, pd.DataFrame | pd.Series):
         raise InputError(f"{setting} takes the names of the table's columns, and not their values.")
-    return list(map(str, value)) if is_list_like(value) else str(value)
+    if setting.endswith("_column") and isinstance(value, list):
+        raise InputError(f"{setting} takes one column. Join {listed(value)} into one, and name that.")
+    if not is_list_like(value) or setting.endswith("_column"):
+        return name_of(value)
+    names = list(map(name_of, value))
+    return sorted(names) if isinstance(value, Set) else names  # a set's order differs between programs

@@ -48,7 +48,7 @@ def map_tensors(function: Callable[[Tensor], Any], inputs: Inputs) -> Inputs:
         return type(inputs)(*parts) if hasattr(inputs, "_fields") else tuple(parts)
     try:
         return function(torch.as_tensor(inputs))
-    except (TypeError, RuntimeError):
+    except (TypeError, RuntimeError, ValueError):
         raise InputError(
             f"A model's input is a tensor, or a dict or tuple of tensors, and this one holds {inputs!r:.60}. "
             "Encode it in a collate_fn, or leave it out."

@@ -14,7 +14,7 @@ import torch
 from pandas.api.types import is_scalar
 from torch import Tensor
 
-from mtg.data.batch import Inputs, map_tensors, size_of, take
+from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
 from mtg.data.columns.reading import Reading
 from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.task_column import TaskColumn
@@ -208,6 +208,9 @@ class Reader:
             self._check_array(inputs)
         else:
             inputs = map_tensors(Tensor.detach, inputs)
+        parts = [inputs] if isinstance(inputs, np.ndarray) else tensors_of(inputs)
+        if not parts or any(part.ndim == 0 for part in parts):
+            raise InputError("The model takes arrays or tensors, with the examples along their first axis.")
         is_numpy, size = isinstance(inputs, np.ndarray), self.request.batch_size
         for start in range(0, len(inputs) if is_numpy else size_of(inputs), size):
             rows = slice(start, start + size)

@@ -183,10 +183,21 @@ def _fit(cells: list[str], number: int, named: int, width: int, path: Path) -> l
     return (cells + [""] * width)[:width]
 
 
+def name_of(column: object) -> str:
+    """A column's name as text. One of several levels is joined by slashes."""
+    return "/".join(filter(None, map(str, column if isinstance(column, tuple) else (column,))))
+
+
 def names_of(frame: pd.DataFrame) -> list[str]:
-    """The columns' names as text. Those of several levels are joined by slashes."""
-    levels = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
-    return column_names(["/".join(filter(None, map(str, name))) for name in levels], SOURCE)
+    return column_names(list(map(name_of, frame.columns)), SOURCE)
+
+
+def index_types(frame: pd.DataFrame) -> dict[str, Any]:
+    """The type of each level of the index that is not a column too. An unnamed level is called ""."""
+    index, columns = frame.index, set(map(str.casefold, names_of(frame)))
+    levels = index.levels if isinstance(index, pd.MultiIndex) else [index]
+    types = {"" if level.name is None else name_of(level.name): level.dtype for level in levels}
+    return {name: dtype for name, dtype in types.items() if name.casefold() not in columns}
 
 
 def read_frame(

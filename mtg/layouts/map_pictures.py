@@ -139,8 +139,8 @@ def _as_picture(channels: np.ndarray) -> np.ndarray:
 
 def _palette(task: Task) -> np.ndarray:
     """The colours of the task's own files, where they stand for its classes."""
-    own, palette = task.options.get("colours", [])[:256], _class_colours(256)
-    palette[: len(own)] = np.reshape(own, (-1, 3))
+    colours, palette = task.options.get("colours", [])[:256], _class_colours(256)
+    palette[: len(colours)] = np.reshape(colours, (-1, 3))
     return palette
 
 

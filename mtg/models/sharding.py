@@ -48,8 +48,8 @@ def with_whole_model(models: ModelSet, model: int) -> ModelSet:
     """A set in which this model runs without the other processes. They must all ask for it at once."""
     if not isinstance(models, FSDPModule):
         return models
-    own = f"backbones.{model}."
-    return _gathered(models, lambda name: name.startswith(own) or not name.startswith("backbones."), whole)
+    prefix = f"backbones.{model}."
+    return _gathered(models, lambda name: name.startswith(prefix) or not name.startswith("backbones."), whole)
 
 
 def unsharded(models: ModelSet) -> ModelSet:

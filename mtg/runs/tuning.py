@@ -93,7 +93,7 @@ def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule)
     """The first pooled alternative sets the mark. Others that are likely to lose to it get a short trial first."""
     groups = len(module.models) if module.method.role in ("grouping", "given") else 1
     pooled = [number for number, other in tried.items() if other.config["heads"] != "own"]
-    own, tasks = [number for number in tried if number not in pooled], module.models.tasks
+    unpooled, tasks = [number for number in tried if number not in pooled], module.models.tasks
     trials: dict[int, Trial] = {}
 
     def attempt(number: int, length: float = 1.0) -> float:
@@ -111,8 +111,8 @@ def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule)
         if attempt(number, _SHORT_TRIAL) <= mark + _FAR_BEHIND * abs(mark):
             mark = min(mark, attempt(number))
     if 0 < mark < math.inf and len(tried[0].data.examples.splits["train"]) <= _SMALL_TASK_ROWS * len(tasks):
-        own = _narrow_loser({number: attempt(number, _SHORT_TRIAL) for number in own}, mark)
-    for number in own:
+        unpooled = _narrow_loser({number: attempt(number, _SHORT_TRIAL) for number in unpooled}, mark)
+    for number in unpooled:
         attempt(number)
     return dict(sorted(trials.items()))
 

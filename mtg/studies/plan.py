@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+from pandas.api.types import is_list_like
 
 from mtg.classes import parameters_of
 from mtg.config import Config
@@ -13,6 +16,8 @@ from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
 from mtg.layouts import RIVALS
 from mtg.models.networks import Networks
+
+GroupingSource: TypeAlias = Grouping | Sequence[Sequence[str]] | str | Path
 
 
 @dataclass(frozen=True)
@@ -61,13 +66,12 @@ def method_entries(
 
 def grouping_entries(
     config: Config,
-    groupings: Mapping[str, Grouping | str | Path] | Sequence[Grouping | str | Path],
+    groupings: GroupingSource | Sequence[GroupingSource] | Mapping[str, GroupingSource],
     groups: Sequence[int],
 ) -> list[MethodPlan]:
     """Given groupings. A published one is taken at each K, and the others have their own."""
-    named = groupings.items() if isinstance(groupings, Mapping) else [(None, item) for item in groupings]
     entries: list[MethodPlan] = []
-    for number, (name, source) in enumerate(named, 1):
+    for number, (name, source) in enumerate(_named(groupings), 1):
         label, versions = _load(source, number, groups)
         label = name or label
         if any(entry.label == label for entry in entries):
@@ -82,9 +86,24 @@ def grouping_entries(
     return entries
 
 
-def _load(source: Grouping | str | Path, number: int, groups: Sequence[int]) -> tuple[str, list[Grouping]]:
+def _named(groupings: Any) -> list[tuple[str | None, GroupingSource]]:
+    """Each grouping, with the label that it was given."""
+    if isinstance(groupings, Mapping):
+        return list(groupings.items())
+    sources = list(groupings) if is_list_like(groupings) else [groupings]
+    is_one = any(is_list_like(source) and not all(map(is_list_like, source)) for source in sources)
+    return [(None, source) for source in ([sources] if is_one else sources)]
+
+
+def _load(source: GroupingSource, number: int, groups: Sequence[int]) -> tuple[str, list[Grouping]]:
     if isinstance(source, Grouping):
         return f"grouping-{number}", [source]
+    if not isinstance(source, str | PathLike):
+        if not (is_list_like(source) and all(map(is_list_like, source))):
+            raise InputError(
+                f"A grouping has a list of tasks for each model, as in [['a', 'b'], ['c']], found {source!r:.60}."
+            )
+        return f"grouping-{number}", [Grouping([list(map(str, group)) for group in source])]
     if str(source).lower() in NAMES and not Path(source).exists():
         return f"published-{str(source).lower()}", [
             published_grouping(str(source), count) for count in groups

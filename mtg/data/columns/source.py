@@ -1,5 +1,6 @@
 """What the sources whose labels come in a table share: targets, kinds and splits."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -25,10 +26,12 @@ from mtg.data.columns.tags import Tags
 from mtg.data.module import TaskDataModule
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import tidy
-from mtg.files.frames import ROW_NAMES
+from mtg.files.frames import ROW_NAMES, index_types
 from mtg.files.tables import join_chunks, read_chunks
 from mtg.tasks import kind_named
 from mtg.tasks.task import MAX_TASKS
+
+log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     TableSource: TypeAlias = str | Path | pd.DataFrame
@@ -156,6 +159,8 @@ class LabelledDataModule(TaskDataModule):
         options = replace(self._reading, as_written=classes).options(verbatim, named=named)
         tables = {}
         for split, source in given.items():
+            if isinstance(source, pd.DataFrame):
+                _check_index(source, [*named, *verbatim, *categorical])
             chunks = read_chunks(source, options)
             head = next(chunks)
             if split == TRAIN:  # a misspelt name should not have to wait for a large file
@@ -253,6 +258,16 @@ class LabelledDataModule(TaskDataModule):
             self.stratify,
             same_input,
         )
+
+
+def _check_index(frame: pd.DataFrame, wanted: Collection[str]) -> None:
+    levels = list(filter(None, index_types(frame)))
+    if needed := [repr(name) for name in levels if name in wanted]:
+        raise InputError(
+            f"{listed(needed)} is in the DataFrame's index, and mtg reads only columns. Call reset_index() first."
+        )
+    if levels:
+        log.info("The index (%s) is not read. reset_index() would turn it into columns.", listed(levels))
 
 
 def is_given(source: TableSource | None) -> TypeGuard[TableSource]:

@@ -154,8 +154,8 @@ class Splitting:
         for name, rows in tasks.items():
             counts = np.bincount(splits[rows], minlength=len(SPLITS))
             is_short = counts[TRAIN] < 2 or not counts[self.drawn].all()
-            if is_short and len(rows) and (own := self._latest(times[rows], self.given[rows])) is not None:
-                splits[rows] = own
+            if is_short and len(rows) and (cut := self._latest(times[rows], self.given[rows])) is not None:
+                splits[rows] = cut
                 recut.append(repr(name))
         if recut:
             log.warning(

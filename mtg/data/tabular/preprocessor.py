@@ -173,6 +173,14 @@ class RowReader(Reader):
 
 
 class _TableReader(RowReader):
+    def _of_arrays(self, inputs: Any) -> Batches:
+        if not isinstance(inputs, np.ndarray | Tensor):
+            raise InputError(
+                f"The model takes a DataFrame with the training columns, found a {type(inputs).__name__}. "
+                "Give pd.DataFrame(rows), or pd.DataFrame([row]) for a single one."
+            )
+        return super()._of_arrays(inputs)
+
     def _check_array(self, array: np.ndarray | Tensor) -> None:
         advice = "Give a DataFrame with the training columns, which mtg encodes."
         if isinstance(array, np.ndarray) and array.dtype.kind not in "biuf":

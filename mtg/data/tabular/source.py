@@ -21,6 +21,7 @@ from mtg.data.examples import Examples
 from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
 from mtg.data.tabular.preprocessor import TablePreprocessor
 from mtg.errors import InputError, listed
+from mtg.files.frames import index_types
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +124,15 @@ class Table(LabelledDataModule):
             for feature in features
             if feature["kind"] == "date" and np.abs(feature["range"]).max() > 1
         ]  # not a time of day alone
-        if dates and splitting.drawn and not self.time_column:
+        if self.time_column or not splitting.drawn:
+            return
+        index = index_types(self.path).values() if isinstance(self.path, pd.DataFrame) else ()
+        if not dates and any(dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) for dtype in index):
+            log.warning(
+                "The split is drawn at random over the dates in the index, so scores flatter predictions of later "
+                "dates. To test on the latest rows, call reset_index(), and name the dates as time_column."
+            )
+        if dates:
             log.warning(
                 "The split is drawn at random over the dates in %s, so scores flatter predictions of later dates. "
                 "To test on the latest rows, give --data.time_column %s.",

@@ -173,8 +173,8 @@ class StchSet(StchSetPaper):
     def unsure(self, assignment: Tensor) -> Tensor:
         """By the probe, or because the task is shared about evenly, or has left the probe's choice."""
         shares = self.shares()
-        own = shares.gather(1, assignment[:, None])
-        is_shared = (shares > _NEARLY_EVEN * own).sum(dim=1) > 1
+        serving_share = shares.gather(1, assignment[:, None])
+        is_shared = (shares > _NEARLY_EVEN * serving_share).sum(dim=1) > 1
         is_overruled = self.discouraged.gather(1, assignment[:, None])[:, 0] > 0
         return (self.doubted > 0) | is_shared | is_overruled
 
@@ -207,8 +207,8 @@ class StchSet(StchSetPaper):
         if self._routes:
             servers = self.discouraged.argmin(dim=1, keepdim=True)
             is_own = torch.arange(self.models, device=servers.device) == servers
-            own = self.running.where(is_own, 0.0).sum(dim=1, keepdim=True)
-            return own + _NEVER * ~is_own, self.inner_mu.expand(len(own))
+            served_loss = self.running.where(is_own, 0.0).sum(dim=1, keepdim=True)
+            return served_loss + _NEVER * ~is_own, self.inner_mu.expand(len(served_loss))
         level = self.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
         steady, inner_mu = (
             self.running + self._handicap * level[:, None] * self.discouraged,
