@@ -42,16 +42,16 @@ COLUMNS += ["auroc", "agreement", "cpu_seconds"]
 
 @dataclass
 class Measurements:
-    shared: Path
+    data: Path
     out: Path
     scratch: Path
     epochs: int | None = None
 
     def mhc1(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
         base = _config(
-            "table", ROOT / "examples/mhc1.yaml", data={"path": str(self.shared / "tables/mhc1.csv.gz")}
+            "table", ROOT / "examples/mhc1.yaml", data={"path": str(self.data / "tables/mhc1.csv.gz")}
         )
-        data, published = base.data(), pd.read_csv(self.shared / "reference/mhc1_supertypes.csv")
+        data, published = base.data(), pd.read_csv(self.data / "reference/mhc1_supertypes.csv")
         published = published[published["allele"].isin([task.name for task in data.tasks])]
         supertypes = Grouping(published.groupby("supertype")["allele"].agg(list).tolist())
         given = grouping_entries(base, [supertypes], [])[0].config  # what `mtg evaluate` trains
@@ -75,7 +75,7 @@ class Measurements:
                 self._run("planted", method, _config("table", seed=seed, method=method), data, truth)
 
     def landmine(self, seeds: Sequence[int], methods: Sequence[str] = ()) -> None:
-        data = Table(self.shared / "tables/landmine.csv.gz", "mine", task_column="field")
+        data = Table(self.data / "tables/landmine.csv.gz", "mine", task_column="field")
         truth = Grouping([list(map(str, range(1, 16))), list(map(str, range(16, 30)))])
         for seed in seeds:
             for method in methods or ("stch-set", "mtl"):
@@ -152,11 +152,11 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+", default=[])
     parser.add_argument("--epochs", type=int, help="In place of the config's.")
-    parser.add_argument("--shared", type=Path, default=ROOT / "data", help="Holds tables/ and reference/.")
+    parser.add_argument("--data", type=Path, default=ROOT / "data", help="Holds tables/ and reference/.")
     parser.add_argument("--out", type=Path, default=ROOT / "docs/results")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         getattr(
-            Measurements(options.shared, options.out, Path(folder), options.epochs),
+            Measurements(options.data, options.out, Path(folder), options.epochs),
             options.what,
         )(options.seeds, options.methods)
