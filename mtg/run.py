@@ -10,6 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from mtg.data.request import NewInputs, NewLabels, Request, TaskNames
+from mtg.errors import listed
 from mtg.files import paths
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
@@ -179,23 +180,25 @@ class Run:
         return export_model(self._stored, Path(path), format)
 
     def __repr__(self) -> str:
-        title, table = self._summary()
-        return f"{title}\n{table.to_string(index=False, max_rows=_MOST_TASKS_SHOWN)}"
+        title, table, doubt = self._summary()
+        return f"{title}\n{table.to_string(index=False, max_rows=_MOST_TASKS_SHOWN)}\n{doubt}".rstrip()
 
     def _repr_html_(self) -> str:
         from mtg.report.page import notebook_figures  # matplotlib is slow to import
 
-        title, table = self._summary()
+        title, table, doubt = self._summary()
         figures = (
             notebook_figures(StoredRun.load(self.folder)) if (self.folder / paths.RESULTS).exists() else ""
         )
         rows = table.to_html(index=False, max_rows=_MOST_TASKS_SHOWN, border=0)
-        return f"<p>{html.escape(title)}</p>\n{rows}\n{figures}"
+        return f"<p>{html.escape(title)}</p>\n{rows}\n<p>{html.escape(doubt)}</p>\n{figures}"
 
-    def _summary(self) -> tuple[str, pd.DataFrame]:
+    def _summary(self) -> tuple[str, pd.DataFrame, str]:
         results = self.results if (self.folder / paths.RESULTS).exists() else {}
         tasks, groups = self._stored.layout.tasks, self._stored.description["assignment"]
         title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {len(set(groups))}"
         if results:
             title += f", method: {results['method']}. On test data:"
-        return title, task_table(tasks, groups, results.get("tasks", {}))
+        unsure = results.get("unsure")
+        doubt = f"These tasks may belong in another group: {listed(unsure)}." if unsure else ""
+        return title, task_table(tasks, groups, results.get("tasks", {})), doubt

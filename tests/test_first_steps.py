@@ -93,6 +93,14 @@ def test_rows_that_are_no_frame_get_their_fix(frame):
     assert run.predict(pd.DataFrame([row])).equals(run.predict(frame.head(1)))
 
 
+@pytest.mark.usefixtures("_without_pages")
+def test_a_printed_run_names_its_unsure_tasks(frame):
+    run = mtg.fit(frame, targets=["a", "b"], method="mtl", **QUICK)
+    assert "another group" not in repr(run)
+    run.results["unsure"] = ["b"]
+    assert repr(run).endswith("These tasks may belong in another group: b.")
+
+
 @pytest.fixture
 def planned(frame, monkeypatch):
     """The labels, sizes and seeds of the study that a call would train."""

@@ -81,7 +81,8 @@ def cannot_be_judged(run: StoredRun) -> dict[str, str]:
     """The finding, if there are such tasks."""
     text = (
         f"{counted(len(run.unjudged), 'task')} cannot be judged, with under {FEWEST_EXAMPLES} labelled validation "
-        f"examples or under {FEWEST_OF_A_CLASS} of the minority class: {listed(run.unjudged)}."
+        f"examples or under {FEWEST_OF_A_CLASS} of the minority class: {listed(run.unjudged)}. "
+        "Add examples, or raise data.val_fraction."
     )
     return {"Too few labels": text} if len(run.unjudged) else {}
 

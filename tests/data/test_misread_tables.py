@@ -34,6 +34,50 @@ def doses(tmp_path_factory):
     )
 
 
+@pytest.fixture
+def pumps():
+    flows = np.random.default_rng(0).uniform(100, 1000, (120, 2))
+    return pd.DataFrame(flows, columns=["flow", "head"]).assign(station=["007", "012"] * 60)
+
+
+@pytest.mark.parametrize("task_column", [None, "station"])
+@pytest.mark.parametrize(
+    ("column", "value", "warning"),
+    [
+        ("flow", -999, "would decide its loss: -999 in"),
+        ("flow", 50_000, "would decide its loss: 50000 in"),
+        ("head", 9999, "In column 'head', 9999 lies far"),
+        ("flow", 999, None),
+        ("head", 50_000, None),
+    ],
+)
+def test_a_code_for_missing_is_warned_of(column, value, warning, task_column, pumps, warned):
+    pumps.loc[:5, column] = value
+    Table(pumps, "flow", task_column=task_column, missing=[str(value)]).load()
+    assert not warned()
+    Table(pumps, "flow", task_column=task_column).load()
+    assert warning in warned() if warning else not warned()
+
+
+def test_new_rows_with_gaps_that_training_lacked_are_warned_of(pumps, warned, caplog):
+    run = fit(Table(pumps.assign(heat=[np.nan, 1.5, 2.5] * 40), "flow"), epochs=1)
+    for rows, columns in [
+        (pumps.assign(heat=[np.nan, 1.5] * 60), None),
+        (pumps.head(2).assign(heat=np.nan, head=[200, None], station=[None, "007"]), "head, station"),
+        (pumps.assign(heat=np.nan), "heat"),
+    ]:
+        caplog.clear()
+        run.predict(rows)
+        assert warned().endswith(f"Fill in the columns: {columns}") if columns else not warned()
+
+
+def test_a_task_that_has_lost_its_zeros_is_no_new_one(pumps):
+    run, numbered = fit(Table(pumps, "flow", task_column="station"), epochs=1), pumps.astype({"station": int})
+    for use in (run.predict, run.test, run.add_tasks):
+        with pytest.raises(InputError, match=r"'7' differs from the run's '007'.*dtype=\{'station': str\}"):
+            use(numbered)
+
+
 def test_skewed_labels_are_warned_of(warned):
     Table(IC50, "ic50_nM", task_column="assay").load()
     assert "'ic50_nM' span orders of magnitude" in warned()

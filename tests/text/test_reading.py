@@ -31,6 +31,9 @@ def test_files_frames_lists_and_series_give_the_same_answers(run, cli, warned):
     expected = run.predict(frame)
     assert expected["good"].nunique() > 5
     assert "1 of 8 texts were cut to 12 tokens" in warned()
+    assert "1 of 8 texts are empty" in warned()
+    with pytest.raises(InputError, match="If that is a text, give it in a list"):
+        run.predict("A good lamp.")
     frame.to_csv("new.csv", index=False)
     for given in (ODD, np.array(ODD), iter(ODD), [None, *ODD[1:]], "new.csv", ["new.csv"], [Path("new.csv")]):
         np.testing.assert_allclose(run.predict(given), expected, rtol=1e-5)

@@ -72,6 +72,7 @@ def _new_values(names: pd.Series, column: TaskColumn) -> tuple[list[str], np.nda
             f"The run already has the task {listed(taken)}. Remove those rows, or give them a new name. To learn "
             "from more rows of an old task, train again."
         )
+    column.check_zeros(values)
     check_spellings([*column.values, *values])
     return values, codes
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mtg.data.columns.problems import all_or_some
 from mtg.data.columns.splits import TEST, TRAIN, VAL
+from mtg.data.columns.strays import stray_value
 from mtg.data.columns.targets import OwnTarget, Target
 from mtg.data.columns.task_column import FEWEST_ROWS
 from mtg.errors import InputError, listed
@@ -63,6 +64,7 @@ def describe(targets: Sequence[Target]) -> None:
             "logarithm, name them in --data.log_targets.",
             all_or_some(list(map(repr, skewed))),
         )
+    _warn_of_strays([one for one in by_kind["regression"] if one.column.header not in skewed])
     # Among named classes, NA may well be one more.
     doubtful = [
         f"{one.task.name} ({np.isnan(one.labels).sum():,} missing, with {listed(map(repr, words))})"
@@ -74,6 +76,16 @@ def describe(targets: Sequence[Target]) -> None:
             "Words are read as missing labels in %s. If they are classes, give the words for missing with "
             "--data.missing, or '' for none.",
             all_or_some(doubtful),
+        )
+
+
+def _warn_of_strays(regressions: Sequence[Target]) -> None:
+    strays = {one.task.name: stray_value(one.labels) for one in regressions}
+    if found := [f"{value:g} in {name!r}" for name, value in strays.items() if value is not None]:
+        log.warning(
+            "Some labels lie far from all others of their task, and would decide its loss: %s. If such a value "
+            "means missing, name it in --data.missing. If it is a mistake, correct it.",
+            all_or_some(found),
         )
 
 

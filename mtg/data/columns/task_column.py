@@ -59,6 +59,7 @@ class TaskColumn:
         is_new = positions == _NEW
         strangers = Counter(distinct[codes[is_new]].tolist())
         if strangers and not unknowns.are_skipped:
+            self.check_zeros(list(strangers))
             first, *others = strangers
             also = f" Also unknown: {listed(map(repr, others))}." if others else ""
             raise InputError(
@@ -68,6 +69,16 @@ class TaskColumn:
             )
         unknowns.tasks += strangers
         return positions.clip(min=-1)
+
+    def check_zeros(self, strangers: Sequence[str]) -> None:
+        """pandas and spreadsheets read 007 as 7, which must not pass for a new task."""
+        by_number = {_whole(value).lstrip("0"): value for value in self.values if _whole(value).isdecimal()}
+        for name in strangers:
+            if known := by_number.get(_whole(name).lstrip("0")):
+                raise InputError(
+                    f"The task {name!r} differs from the run's {known!r} only by leading zeros. Keep the column "
+                    f"as it was written in training, as pd.read_csv(path, dtype={{{self.name!r}: str}}) does."
+                )
 
     @cached_property
     def _known(self) -> dict[str, int]:

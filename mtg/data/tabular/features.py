@@ -11,6 +11,7 @@ import pandas as pd
 
 from mtg.data.columns.column import Column
 from mtg.data.columns.dates import holds_dates, holds_numeric_dates, read_dates
+from mtg.data.columns.strays import stray_value
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
@@ -28,6 +29,7 @@ Feature: TypeAlias = dict[str, Any]
 _CODE_NAME = re.compile(r"(?i:.[\W_](nbr|no|nr|number|key)$|(^|[\W_])(code|zip|zipcode|postcode|sku|id)$)")
 _SENTENCE = re.compile(r"\S+(\s+\S+){3,}")
 _FAR_SPANS, _FAR_DEVIATIONS = 2, 20
+_MANY_ROWS = 20  # fewer may all be empty by chance
 
 
 def fit_feature(
@@ -46,7 +48,11 @@ def fit_feature(
 
     if values is None:
         if inferred and (twins := column.near_twins()):
-            log.warning("In column %r, %r and %r count as two categories.", column.name, *twins)
+            log.warning(
+                "In column %r, %r and %r count as two categories. If they are one, spell it one way.",
+                column.name,
+                *twins,
+            )
         codes = column.labels.codes[train]
         categories = column.labels.categories[np.unique(codes[codes >= 0])].tolist()
         if len(categories) > MAX_CATEGORIES:
@@ -61,6 +67,12 @@ def fit_feature(
     has_missing = len(known) < len(train)
     if len(known) == 0 or (known.min() == known.max() and not has_missing):
         return None
+    if inferred and kind == "number" and (code := stray_value(known, codes_only=True)) is not None:
+        log.warning(
+            "In column %r, %.0f lies far from all other values. If it means missing, name it in --data.missing.",
+            column.name,
+            code,
+        )
     std = float(known.std()) if known.min() < known.max() else 0.0
     feature = {
         "name": column.name,
@@ -100,6 +112,7 @@ class EncodedRows:
         self._hot = np.empty((count, len(categorical)), np.int32)
         self.unseen: list[str] = []  # the columns with a category that training did not have
         self.far: dict[str, np.ndarray] = {}  # by column, the rows that lie far outside training
+        self.gaps: list[str] = []  # the columns with empty cells that training has not prepared the model for
         self.width = 0
         for feature in numeric:
             self._add_numbers(feature, Column.of(feature["name"], tables))
@@ -122,6 +135,7 @@ class EncodedRows:
         raw = _values(column, feature)
         if feature["kind"] == "number" and len(far := _far_rows(feature, raw)):
             self.far[column.name] = far
+        self._note_gaps(feature, np.isnan(raw))
         values = (raw - feature["mean"]) / feature["std"]
         self._dense[:, self.width] = np.nan_to_num(values.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
         if feature["marks_gaps"]:
@@ -137,10 +151,16 @@ class EncodedRows:
         slots, is_gap = column.found_among(known), column.labels.codes < 0
         if (slots[~is_gap] < 0).any():
             self.unseen.append(column.name)
+        self._note_gaps(feature, is_gap)
         slots[is_gap] = len(known) if feature["marks_gaps"] else -1
         slots[slots >= 0] += self.width
         self.width += len(known) + feature["marks_gaps"]
         return slots
+
+    def _note_gaps(self, feature: Feature, is_gap: np.ndarray) -> None:
+        is_unfilled = len(is_gap) >= _MANY_ROWS and is_gap.all()
+        if is_unfilled or (is_gap.any() and not feature["marks_gaps"]):
+            self.gaps.append(feature["name"])
 
 
 def _infer_kind(column: Column, legacy: bool) -> FeatureKind:

@@ -27,6 +27,12 @@ from mtg.files.tables import join_chunks, read_chunks
 log = logging.getLogger(__name__)
 
 _ROWS_CHECKED = 1000
+_UNSEEN = (
+    "Some rows have a category that training did not have, so their answers are guesses. The columns: %s"
+)
+_GAPS = (
+    "Some rows lack a value that the model relies on, so their answers are guesses. Fill in the columns: %s"
+)
 
 
 @dataclass(frozen=True)
@@ -84,17 +90,16 @@ class TablePreprocessor(RowPreprocessor):
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int
     ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
-        reported: set[str] = set()
+        reported: dict[str, set[str]] = {_UNSEEN: set(), _GAPS: set()}
         far: dict[str, list[Any]] = {}
         chunk = None
         for chunk in chunks:
             self._check_columns(chunk)
             encoded = EncodedRows(self.features, [self._typed(chunk)])
-            if unseen := [name for name in encoded.unseen if name not in reported]:
-                log.warning(
-                    "Categories that training did not have count as none of them, in: %s", listed(unseen)
-                )
-                reported.update(unseen)
+            for warning, names in ((_UNSEEN, encoded.unseen), (_GAPS, encoded.gaps)):
+                if new := [name for name in names if name not in reported[warning]]:
+                    log.warning(warning, listed(new))
+                    reported[warning].update(new)
             for name, rows in encoded.far.items():
                 far.setdefault(name, []).extend(chunk.index[rows])
             for start in range(0, len(chunk), batch_size):

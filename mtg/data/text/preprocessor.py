@@ -94,13 +94,18 @@ class TextPreprocessor(RowPreprocessor):
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int
     ) -> Iterator[tuple[pd.DataFrame, Inputs]]:
-        cut = count = 0
+        cut = count = empty = 0
         for chunk in chunks:
             texts = self.texts(chunk)
+            empty += texts.count("")
             for start in range(0, len(texts), batch_size):
                 tokens, cut_here = self.tokens(texts[start : start + batch_size])
                 cut, count = cut + cut_here, count + len(tokens.lengths)
                 yield chunk.iloc[start : start + batch_size], tokens[np.arange(len(tokens.lengths))]
+        if empty:
+            log.warning(
+                "%s of %s texts are empty, so their answers mean nothing.", f"{empty:,}", f"{count:,}"
+            )
         if cut:
             log.warning("%s of %s texts were cut to %d tokens.", f"{cut:,}", f"{count:,}", self.max_length)
 
@@ -112,6 +117,8 @@ class TextPreprocessor(RowPreprocessor):
     def _given_texts(self, request: Request) -> pd.DataFrame | None:
         """A list, array or Series of texts or pairs, as a table. Strings that all name files are those files."""
         given = request.listed
+        if given is None and request.paths and not _names_a_table(path := request.paths[0]):
+            raise InputError(f"There is no file {str(path)!r:.60}. If that is a text, give it in a list.")
         if given is None or isinstance(given, Tensor) or any(isinstance(one, Path) for one in given):
             return None
         if request.paths and all(map(_names_a_table, request.paths)):
@@ -137,6 +144,8 @@ class _TextReader(RowReader):
 def _names_a_table(path: Path) -> bool:
     """A misspelt file must not be taken for a text."""
     try:
-        return path.is_file() or (" " not in path.name and path.suffix.lower() in _TABLE_ENDINGS)
+        return (path.exists() and not path.is_dir()) or (
+            " " not in path.name and path.suffix.lower() in _TABLE_ENDINGS
+        )
     except OSError:  # a text may be too long for a name
         return False

@@ -90,7 +90,7 @@ class Text(LabelledDataModule):
         if unused := [
             name for name in self._free_columns(tables[TRAIN], [*names, *columns]) if name != self.time_column
         ]:
-            log.info("Only the text is read, and not: %s", listed(unused))
+            log.info("Only the text is an input. These columns are not used: %s", listed(unused))
         preprocessor = TextPreprocessor.of(
             hub.located(self.tokenizer or self._encoder or hub.DEFAULT_MODEL), columns, self.max_length
         )

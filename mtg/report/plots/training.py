@@ -140,7 +140,10 @@ def _curves(
         else ", which picks the epoch to keep."
     )
     if smoothings:
-        caption += " A low outer μ favours the worst task, and a low inner μ ties each task to one model."
+        caption += (
+            " The two μ set how sharply training chooses. The lower the outer μ, the more weight the worst task "
+            "gets. The lower the inner μ, the more each task keeps to its best model."
+        )
     return Plot(
         "training",
         "Loss and smoothing" if smoothings else "Validation loss",
