@@ -129,7 +129,7 @@ def test_a_zip_of_images_gives_what_its_folder_gives(image_run):
 
 def test_a_run_shows_itself_briefly(table_run):
     shown = repr(table_run)
-    assert len(shown.splitlines()) == 2 + len(table_run.results["tasks"])
+    assert len(shown.splitlines()) == 2 + len(table_run.results["tasks"]) + bool(table_run.results["unsure"])
     assert f"{table_run.results['tasks']['score']['test']['r2']:.3f}" in shown
     shutil.copytree(table_run.folder / "model", "<b>/model")
     page = mtg.Run("<b>")._repr_html_()
