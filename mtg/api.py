@@ -218,9 +218,11 @@ def _of_study(
 
 def _several(values: Any) -> list[Any]:
     """Plain values, from one, from any list or array of them, or from names with commas between."""
+    if values is None:
+        return []
     if isinstance(values, str):
         return [name.strip() for name in values.split(",")]
-    values = [] if values is None else values if is_list_like(values) else [values]
+    values = values if is_list_like(values) else [values]
     return [value.item() if isinstance(value, np.generic) else value for value in values]
 
 

@@ -61,13 +61,14 @@ def _names_a_table(config: Any) -> bool:
 
 def _as_names(setting: str, value: Any) -> Any:
     """A frame's columns may be numbers or tuples, and come as `frame.columns[2:]`."""
-    if value is None or not (setting in _NAME_COLUMNS or setting.endswith("_column")):
+    takes_one = setting.endswith("_column")
+    if value is None or not (takes_one or setting in _NAME_COLUMNS):
         return value
     if isinstance(value, pd.DataFrame | pd.Series):
         raise InputError(f"{setting} takes the names of the table's columns, and not their values.")
-    if setting.endswith("_column") and isinstance(value, list):
+    if takes_one and isinstance(value, list):
         raise InputError(f"{setting} takes one column. Join {listed(value)} into one, and name that.")
-    if not is_list_like(value) or setting.endswith("_column"):
+    if takes_one or not is_list_like(value):
         return name_of(value)
     names = list(map(name_of, value))
     return sorted(names) if isinstance(value, Set) else names  # a set's order differs between programs

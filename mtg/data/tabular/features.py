@@ -135,11 +135,12 @@ class EncodedRows:
         raw = _values(column, feature)
         if feature["kind"] == "number" and len(far := _far_rows(feature, raw)):
             self.far[column.name] = far
-        self._note_gaps(feature, np.isnan(raw))
+        is_gap = np.isnan(raw)
+        self._note_gaps(feature, is_gap)
         values = (raw - feature["mean"]) / feature["std"]
         self._dense[:, self.width] = np.nan_to_num(values.clip(-MOST_DEVIATIONS, MOST_DEVIATIONS))
         if feature["marks_gaps"]:
-            self._dense[:, self.width + 1] = np.isnan(values)
+            self._dense[:, self.width + 1] = is_gap
         self.width += 1 + feature["marks_gaps"]
         for part in feature.get("parts", ()):
             self._dense[:, self.width : self.width + WIDTHS[part]] = encoded_part(raw, part)

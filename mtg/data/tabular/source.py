@@ -119,25 +119,27 @@ class Table(LabelledDataModule):
         )
 
     def _warn_of_dates(self, splitting: Splitting, features: Sequence[Feature]) -> None:
+        if self.time_column or not splitting.drawn:
+            return
         dates = [
             feature["name"]
             for feature in features
             if feature["kind"] == "date" and np.abs(feature["range"]).max() > 1
         ]  # not a time of day alone
-        if self.time_column or not splitting.drawn:
-            return
-        index = index_types(self.path).values() if isinstance(self.path, pd.DataFrame) else ()
-        if not dates and any(dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) for dtype in index):
-            log.warning(
-                "The split is drawn at random over the dates in the index, so scores flatter predictions of later "
-                "dates. To test on the latest rows, call reset_index(), and name the dates as time_column."
-            )
         if dates:
             log.warning(
                 "The split is drawn at random over the dates in %s, so scores flatter predictions of later dates. "
                 "To test on the latest rows, give --data.time_column %s.",
                 listed(map(repr, dates)),
                 shlex.quote(dates[0]),
+            )
+        elif isinstance(self.path, pd.DataFrame) and any(
+            dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
+            for dtype in index_types(self.path).values()
+        ):
+            log.warning(
+                "The split is drawn at random over the dates in the index, so scores flatter predictions of later "
+                "dates. To test on the latest rows, call reset_index(), and name the dates as time_column."
             )
 
     def _fit_features(
