@@ -1,8 +1,10 @@
 """Every release opens what earlier ones stored. The folders in stored/ are never written again."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,9 @@ from mtg.studies.stored import StoredRun
 from mtg.training import GroupingModule
 
 STORED = Path(__file__).parent / "stored"
+HALF_TRAINED = STORED / "format-1-defaults-3-half-trained"
+# For each run there, where the release that stopped it ended when it resumed it.
+ENDINGS = json.loads((HALF_TRAINED / "endings.json").read_text())
 
 
 @pytest.fixture
@@ -176,3 +181,32 @@ def test_pickled_estimators(third_release):
     assert predicted == pytest.approx(pd.read_csv("estimator-predictions.csv").to_numpy(), abs=1e-4)
     assert set(classifier.predict(rows)[:, 0]) <= {"up", "down"}
     assert sorted(task for group in regressor.grouping_.groups for task in group) == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", ENDINGS)
+def test_a_half_trained_run_trains_on_to_where_its_release_ended(name, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HALF_TRAINED, "copy"))
+    shutil.copytree(STORED / "format-1-defaults-3/encoder", "encoder")
+    for data in (
+        "format-1-defaults-3/reviews.csv",
+        "format-1-defaults-2/scenes.zip",
+        "format-1-defaults-2/scenes.csv",
+    ):
+        shutil.copy(STORED / data, ".")
+    with mock.patch.object(
+        GroupingModule, "training_step", autospec=True, side_effect=GroupingModule.training_step
+    ) as step:
+        results = mtg.fit(out=name, resume=True).results
+
+    expected = ENDINGS[name]
+    # A trial that an earlier release began is finished, but is not taken over as the run's own 42 steps.
+    assert step.call_count == expected["steps_left"] + (42 if name == "pooled-trial" else 0)
+    assert (results["tuned"] and results["tuned"]["settings"]) == expected["tuned"]
+    assert [epoch["val_loss"] for epoch in results["history"]] == pytest.approx(
+        expected["val_losses"], rel=1e-3
+    )
+    tasks = results["tasks"].values()
+    assert [task["group"] for task in tasks] == expected["groups"]
+    assert [task["test"]["loss"] for task in tasks] == pytest.approx(
+        expected["test_losses"], rel=1e-3, abs=1e-5
+    )
