@@ -1,4 +1,4 @@
-"""Keeps models whole under torch's conversion to synchronised batch norm.
+"""Protects custom batch norm layers from torch's conversion to synchronised batch norm.
 
 That conversion replaces every subclass of batch norm by a plain one, and so drops whatever the subclass added.
 """
@@ -15,7 +15,10 @@ _STATE = ("weight", "bias", "running_mean", "running_var", "num_batches_tracked"
 
 
 class NormThenActivation(nn.Sequential):
-    """timm's BatchNormAct2d as a plain batch norm and what follows it. Its weights keep their stored names."""
+    """Replaces timm's fused BatchNormAct2d by a plain batch norm, followed by its dropout and its activation.
+
+    Its state dict has the same keys as the fused layer's.
+    """
 
     def __init__(self, fused: Any) -> None:
         super().__init__()
@@ -24,13 +27,15 @@ class NormThenActivation(nn.Sequential):
         )
         for name in _STATE:
             setattr(norm, name, getattr(fused, name))
-        for name, layer in {"norm": norm, "drop": fused.drop, "act": fused.act}.items():
-            self.add_module(name, layer)
+        self.add_module("norm", norm)
+        self.add_module("drop", fused.drop)
+        self.add_module("act", fused.act)
         self.register_state_dict_post_hook(_to_stored_names)
         self.register_load_state_dict_pre_hook(_from_stored_names)
 
 
 def split_fused_batch_norms(module: nn.Module) -> None:
+    """Replace each of timm's BatchNormAct2d layers in the module by a `NormThenActivation`, in place."""
     for name, child in module.named_children():
         if type(child).__name__ == "BatchNormAct2d" and type(child).__module__.startswith("timm."):
             setattr(module, name, NormThenActivation(child))
@@ -39,7 +44,7 @@ def split_fused_batch_norms(module: nn.Module) -> None:
 
 
 def custom_batch_norms(module: nn.Module) -> dict[str, type]:
-    """The subclasses of batch norm that are not torch's own, by their place in the module."""
+    """Find the batch norm layers whose class is not torch's own, and return each class by its layer's name."""
     return {
         name: type(layer)
         for name, layer in module.named_modules()
@@ -48,6 +53,7 @@ def custom_batch_norms(module: nn.Module) -> dict[str, type]:
 
 
 def check_not_replaced(module: nn.Module, custom: Mapping[str, type]) -> None:
+    """Raise an `InputError` if a layer that `custom_batch_norms` found has since lost its class."""
     for name, cls in custom.items():
         if not isinstance(module.get_submodule(name), cls):
             raise InputError(

@@ -1,6 +1,5 @@
 """A decoder on an image encoder: one of torchvision's, one of timm's, or the user's own."""
 
-from itertools import takewhile
 from typing import Any
 
 from torch import Tensor, fx, nn
@@ -13,7 +12,9 @@ _CLASSIFIER_PARTS = ("avgpool", "classifier", "fc", "norm")
 
 
 class EncoderDecoder(nn.Module):
-    """The encoder gives a feature map, or a list or dict of them from fine to coarse. The decoder gets the list.
+    """A backbone for per-pixel tasks, which runs an image encoder and then a decoder.
+
+    The encoder returns a feature map, or a list or dict of them from fine to coarse. The decoder gets them as a list.
 
     >>> import torch
     >>> EncoderDecoder("resnet18")(torch.zeros(2, 3, 64, 96)).shape
@@ -38,14 +39,15 @@ class EncoderDecoder(nn.Module):
         """
         super().__init__()
         if isinstance(encoder, str):
-            library = _TimmEncoder if encoder.startswith("timm/") else _TorchvisionEncoder
-            encoder = library(encoder.removeprefix("timm/"), pretrained, encoder_args or {})
+            encoder_class = _TimmEncoder if encoder.startswith("timm/") else _TorchvisionEncoder
+            encoder = encoder_class(encoder.removeprefix("timm/"), pretrained, encoder_args or {})
         elif pretrained or encoder_args:
             raise InputError(
                 "backbone.pretrained and backbone.encoder_args are for an encoder that is given by name. "
                 "Put your own encoder's settings under its init_args."
             )
-        self.encoder, self.decoder = encoder, UNetDecoder(width) if decoder is None else decoder
+        self.encoder = encoder
+        self.decoder = UNetDecoder(width) if decoder is None else decoder
 
     def forward(self, images: Tensor) -> Tensor:
         return self.decoder(_as_list(self.encoder(images)))
@@ -53,14 +55,21 @@ class EncoderDecoder(nn.Module):
 
 @fx.wrap  # so that a trunk can end at the encoder
 def _as_list(maps: Any) -> list[Tensor]:
-    return [maps] if isinstance(maps, Tensor) else list(maps.values() if isinstance(maps, dict) else maps)
+    if isinstance(maps, Tensor):
+        return [maps]
+    if isinstance(maps, dict):
+        return list(maps.values())
+    return list(maps)
 
 
 class _TimmEncoder(nn.Module):
+    """Runs a timm model as a feature extractor, and returns its feature maps with the channels first."""
+
     def __init__(self, name: str, pretrained: bool, arguments: dict[str, Any]) -> None:
         super().__init__()
         timm = import_extra("timm", "timm")
-        if name not in (known := [*timm.list_models(), *timm.list_pretrained()]):
+        known = [*timm.list_models(), *timm.list_pretrained()]
+        if name not in known:
             raise unknown("timm model", name, known)
         try:
             self.network = timm.create_model(name, pretrained=pretrained, features_only=True, **arguments)
@@ -68,24 +77,26 @@ class _TimmEncoder(nn.Module):
             raise InputError(
                 f"timm cannot build {name} as an encoder ({error}). Check backbone.encoder_args, or choose another."
             ) from None
-        self.standardise = Standardise(
-            self.network.pretrained_cfg["mean"], self.network.pretrained_cfg["std"]
-        )
+        preprocessing = self.network.pretrained_cfg
+        self.standardise = Standardise(preprocessing["mean"], preprocessing["std"])
         self._channels_last = getattr(self.network, "output_fmt", None) == "NHWC"
 
     def forward(self, images: Tensor) -> list[Tensor]:
         maps = self.network(self.standardise(images))
-        return [features.permute(0, 3, 1, 2) for features in maps] if self._channels_last else maps
+        if self._channels_last:
+            return [features.permute(0, 3, 1, 2) for features in maps]
+        return maps
 
 
 class _TorchvisionEncoder(nn.Module):
-    """Runs the layers before the classifier in order, and gives the last map of each size."""
+    """Runs a torchvision model's layers up to its classifier, and returns the last feature map of each size."""
 
     def __init__(self, name: str, pretrained: bool, arguments: dict[str, Any]) -> None:
         super().__init__()
         from torchvision import models  # slow to import, and most runs do not need it
 
-        if name not in (known := models.list_models(models)):
+        known = models.list_models(models)
+        if name not in known:
             raise InputError(f"{unknown('torchvision model', name, known)} timm's models start with timm/.")
         if name.startswith(("vit_", "maxvit", "inception", "googlenet")):
             raise InputError(
@@ -98,15 +109,18 @@ class _TorchvisionEncoder(nn.Module):
             raise InputError(
                 f"torchvision cannot build {name} ({error}). Check backbone.encoder_args."
             ) from None
-        recipe = models.get_model_weights(name)["DEFAULT"].transforms()
-        self.standardise = Standardise(recipe.mean, recipe.std)
+        preprocessing = models.get_model_weights(name)["DEFAULT"].transforms()
+        self.standardise = Standardise(preprocessing.mean, preprocessing.std)
         self.layers = nn.ModuleList()
-        for _, part in takewhile(lambda child: child[0] not in _CLASSIFIER_PARTS, network.named_children()):
-            self.layers.extend(part if isinstance(part, nn.Sequential) else [part])
+        for child_name, child in network.named_children():
+            if child_name in _CLASSIFIER_PARTS:
+                break
+            self.layers.extend(child if isinstance(child, nn.Sequential) else [child])
         self._channels_last = name.startswith("swin")
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        features, by_size = self.standardise(images), {}
+        features = self.standardise(images)
+        by_size = {}
         for layer in self.layers:
             features = layer(features)
             channels_first = features.permute(0, 3, 1, 2) if self._channels_last else features

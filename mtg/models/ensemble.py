@@ -1,4 +1,4 @@
-"""Several backbones as one."""
+"""An ensemble of backbones that acts as one backbone."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,10 @@ from mtg.layouts.features import flat_features
 
 
 class SideBySide(nn.Module):
-    """Joins its members' features. A head of their heads' weights, divided by their number, averages them."""
+    """Runs several backbones on the same inputs, and concatenates their features.
+
+    A head that concatenates the members' head weights, divided by their number, averages the members' outputs.
+    """
 
     def __init__(
         self, backbones: list[nn.Module], stems: list[nn.Module] | None = None, maps: bool = False
@@ -20,12 +23,12 @@ class SideBySide(nn.Module):
             maps: Join feature maps by channel, for per-pixel tasks.
         """
         super().__init__()
-        self.backbones, self.stems = (
-            nn.ModuleList(backbones),
-            nn.ModuleList(stems or [nn.Identity()] * len(backbones)),
-        )
+        self.backbones = nn.ModuleList(backbones)
+        self.stems = nn.ModuleList(stems or [nn.Identity()] * len(backbones))
         self._maps = maps
 
     def forward(self, inputs: Inputs) -> Tensor:
         features = [backbone(stem(inputs)) for stem, backbone in zip(self.stems, self.backbones, strict=True)]
-        return torch.cat(features if self._maps else list(map(flat_features, features)), dim=1)
+        if not self._maps:
+            features = [flat_features(raw) for raw in features]
+        return torch.cat(features, dim=1)

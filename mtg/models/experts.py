@@ -1,4 +1,4 @@
-"""Several backbones, which each task mixes by a gate of its own."""
+"""A mixture of experts with one gate for each task."""
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +8,9 @@ from mtg.layouts.features import Mixture, TaskAware, flat_features
 
 
 class GatedExperts(TaskAware):
-    """Task t reads Σ_e softmax(W_t x)_e f_e(x).
+    """Runs several expert backbones, whose features each task mixes by a learned gate of its own.
 
+    With the experts f_e and the gate's weights W_t, task t reads Σ_e softmax(W_t x)_e f_e(x).
     The gates read x itself where it is a row of numbers. For any other input they read the experts' mean features.
     """
 
@@ -20,35 +21,42 @@ class GatedExperts(TaskAware):
             dropout: The chance that a gate leaves an expert out, in training.
         """
         super().__init__()
-        self.experts, self._dropout = nn.ModuleList(experts), dropout
+        self.experts = nn.ModuleList(experts)
+        self._dropout = dropout
 
     def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
         self._maps = reads_maps
-        width = self._cues(inputs, self._features(inputs)).shape[1]
+        width = self._gate_inputs(inputs, self._expert_features(inputs)).shape[1]
         self.gates = nn.Parameter(torch.randn(tasks, len(self.experts), width) / (3 * width) ** 0.5)
         self.gate_biases = nn.Parameter(torch.zeros(tasks * len(self.experts)))  # flat, so it has no decay
 
     def forward(self, inputs: Inputs, task: Tensor | None) -> Tensor | Mixture:
-        features = self._features(inputs)
-        cues, biases = self._cues(inputs, features), self.gate_biases.view(self.gates.shape[:2])
+        """Return each example's features for its own task, or without `task`, a `Mixture` for all tasks."""
+        features = self._expert_features(inputs)
+        gate_inputs = self._gate_inputs(inputs, features)
+        biases = self.gate_biases.view(self.gates.shape[:2])
         if task is None:
-            return Mixture(features, self._softmax(torch.einsum("bx,tex->bte", cues, self.gates) + biases))
-        logits = (self.gates.index_select(0, task) @ cues[:, :, None])[:, :, 0] + biases.index_select(0, task)
-        gates = self._softmax(logits)
+            logits = torch.einsum("bx,tex->bte", gate_inputs, self.gates) + biases
+            return Mixture(features, self._softmax_with_dropout(logits))
+        products = self.gates.index_select(0, task) @ gate_inputs[:, :, None]
+        logits = products[:, :, 0] + biases.index_select(0, task)
+        gates = self._softmax_with_dropout(logits)
         return Mixture(features, gates[:, None]).mixed(gates)
 
-    def _features(self, inputs: Inputs) -> Tensor:
+    def _expert_features(self, inputs: Inputs) -> Tensor:
+        """Run all experts, and stack their features to the shape (batch, experts, ..., features)."""
         features = [expert(inputs) for expert in self.experts]
-        return torch.stack(
-            [raw.permute(0, 2, 3, 1) if self._maps else flat_features(raw) for raw in features], dim=1
-        )
+        if self._maps:
+            return torch.stack([raw.permute(0, 2, 3, 1) for raw in features], dim=1)
+        return torch.stack([flat_features(raw) for raw in features], dim=1)
 
-    def _cues(self, inputs: Inputs, features: Tensor) -> Tensor:
+    def _gate_inputs(self, inputs: Inputs, features: Tensor) -> Tensor:
         if isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point():
             return inputs
         return features.flatten(1, -2).mean(dim=1)
 
-    def _softmax(self, logits: Tensor) -> Tensor:
+    def _softmax_with_dropout(self, logits: Tensor) -> Tensor:
         if self.training and self._dropout:
-            logits = logits - 1e4 * (torch.rand_like(logits) < self._dropout)
+            is_dropped = torch.rand_like(logits) < self._dropout
+            logits = logits - 1e4 * is_dropped
         return logits.softmax(dim=-1)

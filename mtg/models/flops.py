@@ -1,4 +1,4 @@
-"""What it costs to answer one example."""
+"""Counts the floating-point operations that a model needs to predict one example."""
 
 import logging
 import math
@@ -19,25 +19,29 @@ from mtg.layouts.served import ServedModels
 log = logging.getLogger(__name__)
 aten = torch.ops.aten
 
-# Products that torch's counter lacks, from their arguments' shapes.
+# The FLOPs of the products that torch's counter lacks, from their arguments' shapes.
 _FORMULAS: dict[Any, Any] = {
     aten.dot: lambda vector, *_, **__: 2 * math.prod(vector),
     aten.mv: lambda matrix, *_, **__: 2 * math.prod(matrix),
     aten.addmv: lambda _bias, matrix, *_, **__: 2 * math.prod(matrix),
 }
 # The kernels of torch whose work is not a few operations for each value.
-_HEAVY = re.compile(
+_HEAVY_KERNELS = re.compile(
     r"mm(_|$)|conv(?!ert)|rnn|lstm|gru|attention|transformer|linear(?!\dd)|fft|dist|solve|svd|eig"
 )
+_TORCH_NAMESPACES = ("aten", "prim", "prims", "profiler")
 
 
 @torch.no_grad()
 def count_flops(model: ServedModels, inputs: Inputs) -> int | None:
-    """Of convolutions, matrix products and attention, with a multiply-add as two. None if it is unknown."""
+    """Count the model's FLOPs for one example, or return None if they are unknown.
+
+    It counts convolutions, matrix products and attention. A multiply-add is two operations.
+    """
     try:
         with (
-            _unfused(),
-            _Uncounted() as uncounted,
+            _without_fused_kernels(),
+            _UncountedKernels() as uncounted,
             FlopCounterMode(display=False, custom_mapping=_FORMULAS) as counter,
         ):
             model.outputs(inputs)
@@ -47,12 +51,13 @@ def count_flops(model: ServedModels, inputs: Inputs) -> int | None:
     if uncounted.names:
         log.warning("This model's FLOPs are unknown, since torch cannot count %s.", min(uncounted.names))
         return None
-    return counter.get_total_flops() // size_of(inputs) or None
+    per_example = counter.get_total_flops() // size_of(inputs)
+    return per_example or None
 
 
 @contextmanager
-def _unfused() -> Iterator[None]:
-    """The counter cannot see into the fused kernels of recurrent layers and attention."""
+def _without_fused_kernels() -> Iterator[None]:
+    """Switch off the fused kernels of recurrent layers and attention, since the counter cannot see into them."""
     backends: Any = torch.backends
     with ExitStack() as undo:
         for library in (backends.mkldnn, backends.cudnn):
@@ -63,8 +68,8 @@ def _unfused() -> Iterator[None]:
         yield
 
 
-class _Uncounted(TorchDispatchMode):
-    """Notes the kernels that may hide real work from the counter: heavy ones, and those of other libraries."""
+class _UncountedKernels(TorchDispatchMode):
+    """Records the kernels that may hide real work from the counter: heavy ones, and those of other libraries."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -72,11 +77,8 @@ class _Uncounted(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kernel = func.overloadpacket
-        is_foreign = func.namespace not in ("aten", "prim", "prims", "profiler")
-        if (
-            kernel not in flop_registry
-            and kernel not in _FORMULAS
-            and (is_foreign or _HEAVY.search(str(kernel)))
-        ):
+        is_counted = kernel in flop_registry or kernel in _FORMULAS
+        is_third_party = func.namespace not in _TORCH_NAMESPACES
+        if not is_counted and (is_third_party or _HEAVY_KERNELS.search(str(kernel))):
             self.names.add(str(kernel))
         return func(*args, **(kwargs or {}))

@@ -27,8 +27,8 @@ class TorchvisionResNet(nn.Sequential):
             raise unknown("torchvision ResNet", name, names)
         network = models.get_model(name, weights="DEFAULT" if pretrained else None)
         network.fc = nn.Identity()
-        recipe = models.get_model_weights(name)["DEFAULT"].transforms()
-        super().__init__(Standardise(recipe.mean, recipe.std), network)
+        preprocessing = models.get_model_weights(name)["DEFAULT"].transforms()
+        super().__init__(Standardise(preprocessing.mean, preprocessing.std), network)
 
 
 class Timm(nn.Sequential):
@@ -51,4 +51,5 @@ class Timm(nn.Sequential):
         if name not in known:
             raise unknown("timm model", name, known)
         network = timm.create_model(name, pretrained=pretrained, num_classes=0)
-        super().__init__(Standardise(network.pretrained_cfg["mean"], network.pretrained_cfg["std"]), network)
+        preprocessing = network.pretrained_cfg
+        super().__init__(Standardise(preprocessing["mean"], preprocessing["std"]), network)

@@ -1,4 +1,4 @@
-"""A linear model beside the networks, which then learn only what it leaves."""
+"""A linear model beside the networks, which then learn only its residual."""
 
 import torch
 from torch import Tensor, nn
@@ -8,9 +8,11 @@ from mtg.devices import full_precision
 
 
 class LinearPath(nn.Module):
-    """outputs = linear(inputs) + scale × (a network's outputs − the constant predictor's).
+    """Adds a fixed linear model of the inputs to the networks' outputs.
 
-    It is fitted once before training, and the K models share it. `scale` is the size of what is left, so a
+    The result is linear(inputs) + scale × (a network's outputs − the constant predictor's).
+
+    It is fitted once before training, and the K models share it. `scale` is the size of its residual, so a
     network resolves a residual of 1% as finely as it would the whole label.
     """
 
@@ -25,7 +27,7 @@ class LinearPath(nn.Module):
         self.register_buffer("scale", torch.ones(outputs))
 
     def forward(self, inputs: Tensor, outputs: Tensor) -> Tensor:
-        """`outputs` has the shape (batch, K, outputs), and so does the result."""
+        """Combine the linear model with `outputs`, of shape (batch, K, outputs). The result has that shape too."""
         with full_precision(outputs):
             linear = functional.linear(inputs.to(self.weight.dtype), self.weight, self.bias)
             return linear[:, None] + self.scale * outputs

@@ -1,4 +1,8 @@
-"""People send each other runs, so opening one builds only the parts of a model."""
+"""Checks what a stored run names before it is built.
+
+People send each other runs, so opening one builds only the parts of a model: modules, kinds of task, and the
+classes and functions that these take as arguments.
+"""
 
 import inspect
 import json
@@ -22,9 +26,9 @@ from mtg.tasks import TaskKind
 
 log = logging.getLogger(__name__)
 
-_TRUSTED = "MTG_TRUSTED"
-_PARTS = (nn.Module, TaskKind)  # methods and metrics are modules too
-_MATHEMATICS = ("math", "torch._C._nn", "torch.nn.functional", "torch.nn.init")
+_TRUSTED_VARIABLE = "MTG_TRUSTED"
+_PART_CLASSES = (nn.Module, TaskKind)  # methods and metrics are modules too
+_MATH_MODULES = ("math", "torch._C._nn", "torch.nn.functional", "torch.nn.init")
 _ACTIVATIONS = (torch.relu, torch.selu, torch.sigmoid, torch.sin, torch.tanh)
 _LIBRARIES = ("mtg", "timm", "torch", "torchmetrics", "torchvision", "transformers")
 _MAY_NAME_AN_OBJECT = re.compile(r"class_path|\\|\w\.[^\W\d]")
@@ -32,105 +36,141 @@ _trained_with: set[str] = set()
 
 
 def build_part(description: Mapping[str, Any], kind: Any) -> Any:
+    """Build an object of the type `kind` from a stored description, if it names only parts of a model."""
     check_parts(description, kind)
     return build(description, kind)
 
 
 def check_parts(description: Mapping[str, Any], kind: Any) -> None:
-    """Refuse a description that names anything else, at any depth."""
-    for name in _untrusted(description, kind):
+    """Refuse a description that names, at any depth, something that is neither a part of a model nor trusted."""
+    # Only the first is asked for, since finding more may import them.
+    name = next(_untrusted_names(description, kind), None)
+    if name is not None:
         raise InputError(
             f"This run names {name}, which is no part of a model, so mtg does not open it. If you trust whoever "
-            f"made the run, set the environment variable {_TRUSTED}={name}."
+            f"made the run, set the environment variable {_TRUSTED_VARIABLE}={name}."
         )
 
 
 def trust_parts(description: Mapping[str, Any], kind: Any) -> None:
-    """What this process trains with, it may open again."""
-    for name in _untrusted(description, kind):
+    """Trust all that a description names, so that this process can open again what it trains with.
+
+    It warns of each name that another process would refuse.
+    """
+    for name in _untrusted_names(description, kind):
         _trained_with.add(name)
-        log.warning("%s is no module, so the run will open elsewhere only with %s=%s.", name, _TRUSTED, name)
+        log.warning(
+            "%s is no module, so the run will open elsewhere only with %s=%s.", name, _TRUSTED_VARIABLE, name
+        )
 
 
 class _Argument(NamedTuple):
-    """Where a value stands: the class or function that takes it, and what its signature says."""
+    """The argument that a value is given for: the class or function that takes it, and what its signature says."""
 
     owner: Any = None
     annotation: Any = None
     default: Any = None
 
 
-def _untrusted(description: Mapping[str, Any], kind: Any) -> Iterator[str]:
-    trusted = {*_trained_with, *map(str.strip, os.environ.get(_TRUSTED, "").split(","))}
+def _untrusted_names(description: Mapping[str, Any], kind: Any) -> Iterator[str]:
+    """Yield the names in a description that are no parts of a model, unless the user trusts them."""
+    from_environment = os.environ.get(_TRUSTED_VARIABLE, "").split(",")
+    trusted = _trained_with | {name.strip() for name in from_environment}
     arguments = json.dumps({key: value for key, value in description.items() if key != "class_path"})
     if not _MAY_NAME_AN_OBJECT.search(arguments):  # parsing takes as long as building
         return
     # Parsing imports what it meets, so what is plainly named goes first.
-    yield from (name for name in _of_python(description) if name not in trusted)
-    yield from (
-        name for name in _strangers(parsed(description, kind), _Argument(None, kind)) if name not in trusted
-    )
+    for name in _standard_library_names(description):
+        if name not in trusted:
+            yield name
+    for name in _non_part_names(parsed(description, kind), _Argument(annotation=kind)):
+        if name not in trusted:
+            yield name
 
 
-def _of_python(value: Any) -> Iterator[str]:
-    """Python's own library holds no part of a model."""
-    if (
-        isinstance(value, Mapping)
-        and _package(path := str(value.get("class_path"))) in sys.stdlib_module_names
-    ):
-        yield path
-    for item in value.values() if isinstance(value, Mapping) else value if isinstance(value, list) else ():
-        yield from _of_python(item)
+def _standard_library_names(value: Any) -> Iterator[str]:
+    """Yield each `class_path` that is in Python's own library, which holds no part of a model."""
+    if isinstance(value, Mapping):
+        path = str(value.get("class_path"))
+        if _package(path) in sys.stdlib_module_names:
+            yield path
+        for item in value.values():
+            yield from _standard_library_names(item)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _standard_library_names(item)
 
 
-def _strangers(value: Any, argument: _Argument) -> Iterator[str]:
+def _non_part_names(value: Any, argument: _Argument) -> Iterator[str]:
+    """Yield the name of each class or function in a parsed value that is no part of a model, at any depth."""
     if isinstance(value, Namespace):
         value = dict(value.items(branches=True, nested=False))
     if isinstance(value, str):
         with suppress(yaml.YAMLError, ValueError):  # jsonargparse reads an untyped argument's text as YAML
-            if (inner := yaml.safe_load(value)) != value:
-                yield from _strangers(inner, argument)
+            loaded = yaml.safe_load(value)
+            if loaded != value:
+                yield from _non_part_names(loaded, argument)
     elif isinstance(value, Mapping) and "class_path" in value:
-        if not _is_part(named := _imported(str(value["class_path"])), argument):
-            yield str(value["class_path"])
-        for key, given in value.items():
-            items = (
-                vars(given)
-                if isinstance(given, Namespace)
-                else given
-                if isinstance(given, Mapping)
-                else {key: given}
-            )
-            for name, item in items.items():
-                yield from _strangers(item, _argument_of(named, name))
-    elif isinstance(value, Mapping | list | tuple | set):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _strangers(item, argument)
+        path = str(value["class_path"])
+        named = _import_object(path)
+        if not _is_part(named, argument):
+            yield path
+        for name, item in _given_arguments(value):
+            yield from _non_part_names(item, _argument_of(named, name))
+    elif isinstance(value, Mapping):
+        for item in value.values():
+            yield from _non_part_names(item, argument)
+    elif isinstance(value, list | tuple | set):
+        for item in value:
+            yield from _non_part_names(item, argument)
     elif callable(value) and not _is_part(value, argument):
         yield f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', value)}"
 
 
+def _given_arguments(description: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each entry of a description by its name, and for a group such as `init_args`, each of its entries."""
+    for key, given in description.items():
+        if isinstance(given, Namespace):
+            yield from vars(given).items()
+        elif isinstance(given, Mapping):
+            yield from given.items()
+        else:
+            yield key, given
+
+
 def _is_part(named: Any, argument: _Argument) -> bool:
-    """A module or a kind, a class that the signature asks for, or a function such as an activation."""
+    """Tell whether a class or function may be given for this argument.
+
+    The argument's default always may. A class must be a module, a kind of task, or one that the signature asks
+    for. A function must come from the same package of the user's as the argument's owner, declare that it returns
+    a part, or be mathematics, such as an activation.
+    """
     if named is argument.default:
         return True
     if inspect.isclass(named):
-        return issubclass(named, (*_PARTS, *_classes_in(argument.annotation)))
+        return issubclass(named, (*_PART_CLASSES, *_classes_in(argument.annotation)))
     module = str(getattr(named, "__module__", ""))
-    is_users = _package(module) == _package(getattr(argument.owner, "__module__", "mtg")) not in _LIBRARIES
-    makes_a_part = any(issubclass(cls, _PARTS) for cls in _classes_in(_hints(named).get("return")))
-    return is_users or makes_a_part or module in _MATHEMATICS or any(named is one for one in _ACTIVATIONS)
+    owner_package = _package(getattr(argument.owner, "__module__", "mtg"))
+    is_users_own = _package(module) == owner_package and owner_package not in _LIBRARIES
+    returned_classes = _classes_in(_type_hints(named).get("return"))
+    returns_a_part = any(issubclass(cls, _PART_CLASSES) for cls in returned_classes)
+    is_activation = any(named is activation for activation in _ACTIVATIONS)
+    return is_users_own or returns_a_part or module in _MATH_MODULES or is_activation
 
 
 def _argument_of(owner: Any, name: str) -> _Argument:
+    """Look an argument up in a function's signature, or in those of a class and its bases."""
     if not inspect.isclass(owner):
-        return _Argument(owner, _hints(owner).get(name))
-    hints = (_hints(vars(cls).get("__init__")) for cls in owner.__mro__)
+        return _Argument(owner, _type_hints(owner).get(name))
     default = getattr(parameters_of(owner).get(name), "default", None)
-    return _Argument(owner, next((some[name] for some in hints if name in some), None), default)
+    for cls in owner.__mro__:
+        hints = _type_hints(vars(cls).get("__init__"))
+        if name in hints:
+            return _Argument(owner, hints[name], default)
+    return _Argument(owner, None, default)
 
 
-def _hints(function: Any) -> dict[str, Any]:
+def _type_hints(function: Any) -> dict[str, Any]:
     try:
         return get_type_hints(function)
     except (NameError, TypeError):
@@ -138,13 +178,13 @@ def _hints(function: Any) -> dict[str, Any]:
 
 
 def _classes_in(annotation: Any) -> list[type]:
-    """But for Python's own, such as `object`."""
+    """List the classes that a type annotation mentions, except Python's own, such as `object`."""
     if inspect.isclass(annotation) and _package(annotation.__module__) not in sys.stdlib_module_names:
         return [annotation]
     return [cls for inner in get_args(annotation) for cls in _classes_in(inner)]
 
 
-def _imported(path: str) -> Any:
+def _import_object(path: str) -> Any:
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:

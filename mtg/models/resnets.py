@@ -6,7 +6,7 @@ from mtg.models.layers import ResidualBlock, check_at_least, conv_norm
 
 
 class ConvStem(nn.Sequential):
-    """One convolution with batch norm and ReLU.
+    """A stem for images: one convolution with batch norm and ReLU.
 
     >>> import torch
     >>> ConvStem(8, stride=2)(torch.zeros(2, 3, 16, 16)).shape
@@ -20,12 +20,14 @@ class ConvStem(nn.Sequential):
             stride: Divides the image's sides. From 3 up, the convolution reads disjoint patches.
         """
         check_at_least(1, width=width, stride=stride)
-        kernel, padding = (3, 1) if stride < 3 else (stride, 0)
+        reads_patches = stride >= 3
+        kernel = stride if reads_patches else 3
+        padding = 0 if reads_patches else 1
         super().__init__(*conv_norm(width, kernel, stride, padding), nn.ReLU(inplace=True))
 
 
 class SmallResNet(nn.Module):
-    """Strided convolutions shrink the image at once, so the residual blocks work on a small map.
+    """A ResNet whose strided convolutions shrink the image at once, so its residual blocks work on a small map.
 
     >>> import torch
     >>> SmallResNet((8, 16))(torch.zeros(2, 3, 32, 32)).shape
@@ -56,9 +58,9 @@ class SmallResNet(nn.Module):
 
 
 class DmtgResNet(nn.Sequential):
-    """A convolution, a max-pool, one residual block and an average pool: 14,400 features at 64×64.
+    """The CelebA backbone of Gao et al., "DMTG", ICML 2024, arXiv:2407.05082.
 
-    It is the CelebA backbone of Gao et al., "DMTG", ICML 2024, arXiv:2407.05082.
+    It has a convolution, a max-pool, one residual block and an average pool, and gives 14,400 features at 64×64.
 
     >>> import torch
     >>> DmtgResNet(8)(torch.zeros(2, 3, 64, 64)).shape

@@ -10,7 +10,7 @@ from mtg.models.layers import check_at_least, conv_norm
 
 
 class UNet(nn.Module):
-    """Gives a feature map of the image's size. The sides need not be multiples of anything.
+    """A U-Net, which gives a feature map of the image's size. The sides need not be multiples of anything.
 
     >>> UNet(width=4)(torch.zeros(2, 3, 30, 45)).shape
     torch.Size([2, 4, 30, 45])
@@ -39,9 +39,10 @@ class UNet(nn.Module):
 
 
 class UNetDecoder(nn.Module):
-    """Takes an encoder's feature maps, from fine to coarse. Each step enlarges the coarsest and joins the next.
+    """A U-Net's decoder, which turns an encoder's feature maps, from fine to coarse, into one map.
 
-    Of maps with one size it reads the last. Once they run out, a step doubles the sides.
+    Each step upsamples the coarsest map and concatenates the next finer one. Of maps with one size it reads the
+    last. Once they run out, a step doubles the sides.
 
     >>> UNetDecoder(width=4, steps=2)([torch.zeros(2, 8, 6, 10), torch.zeros(2, 16, 3, 5)]).shape
     torch.Size([2, 4, 12, 20])
@@ -59,7 +60,8 @@ class UNetDecoder(nn.Module):
         self.stages = nn.ModuleList(_stage(width * 2**step, convolutions) for step in reversed(range(steps)))
 
     def forward(self, maps: Sequence[Tensor]) -> Tensor:
-        *skips, features = {tuple(features.shape[2:]): features for features in maps}.values()
+        by_size = {tuple(features.shape[2:]): features for features in maps}
+        *skips, features = by_size.values()
         for stage in self.stages:
             if skips:
                 skip = skips.pop()
@@ -71,7 +73,9 @@ class UNetDecoder(nn.Module):
 
 
 def _stage(width: int, convolutions: int, stride: int = 1) -> nn.Sequential:
-    strides = [stride] + [1] * (convolutions - 1)
-    return nn.Sequential(
-        *(layer for step in strides for layer in (*conv_norm(width, stride=step), nn.ReLU(inplace=True)))
-    )
+    """Build a sequence of convolutions with batch norm and ReLU. Only the first has the stride."""
+    layers = []
+    for index in range(convolutions):
+        layers.extend(conv_norm(width, stride=stride if index == 0 else 1))
+        layers.append(nn.ReLU(inplace=True))
+    return nn.Sequential(*layers)

@@ -17,7 +17,7 @@ from mtg.data import Table, Task
 from mtg.data.batch import OwnInputs, OwnTargets
 from mtg.errors import InputError, Stopped
 from mtg.models import ModelSet, ResidualMLP
-from mtg.models.mlp import _dropped
+from mtg.models.mlp import _cpu_dropout
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from tests.own import Stores
@@ -159,5 +159,5 @@ def test_narrow_networks_give_together_what_they_give_alone(bins):
 
 
 def test_their_dropout_keeps_the_mean():
-    values = _dropped(torch.ones(3, 7, 4001), 0.1)
+    values = _cpu_dropout(torch.ones(3, 7, 4001), 0.1)
     assert (float(values.mean()), float((values == 0).float().mean())) == pytest.approx((1, 0.1), abs=0.01)
