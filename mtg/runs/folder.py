@@ -1,4 +1,4 @@
-"""Who may write to a run's folder. A run is never overwritten, and keeps to the data that it began with."""
+"""Guards a run's folder, so that a run is never overwritten and keeps to the data that it began with."""
 
 import logging
 from collections.abc import Callable
@@ -22,15 +22,19 @@ _CONTENTS = (CONFIG, RESULTS, GROUPING, MODEL, CHECKPOINTS, PAGE, STUDY)
 
 
 def check_usable(folder: Path, config: Config, resume: bool) -> None:
+    """Refuse a folder that already holds a run, unless that run is being resumed with its own settings."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder as --out.")
     if resume and (folder / CONFIG).exists():
-        if differences := config.differences(folder / CONFIG):
+        differences = config.differences(folder / CONFIG)
+        if differences:
             raise InputError(
                 f"The run in {folder} has other settings: {'; '.join(differences)}. "
                 "Resume it with its own settings, or choose another --out."
             )
-    elif found := [name for name in _CONTENTS if (folder / name).exists()]:
+        return
+    found = [name for name in _CONTENTS if (folder / name).exists()]
+    if found:
         fix = "Add --resume to go on with it, or choose" if CONFIG in found else "Choose"
         raise InputError(f"{folder} already holds a run ({found[0]}). {fix} another --out.")
 
@@ -52,6 +56,7 @@ def claim(folder: Path | None, config: Config, resume: bool, held: ExitStack) ->
 
 
 def new_folder(name: str) -> Path:
+    """Create the folder runs/NAME-N, with the lowest number N that is free."""
     for number in count(1):
         folder = Path("runs") / f"{name}-{number}"
         try:
@@ -70,7 +75,9 @@ def record_data(folder: Path, data: TaskDataModule) -> None:
 
 
 def check_same_data(folder: Path, data: TaskDataModule) -> None:
-    if changed := _changed(folder, data):
+    """Refuse data that differs from what the run in this folder was trained on."""
+    changed = _changed_parts(folder, data)
+    if changed:
         raise InputError(
             f"The data has changed since the checkpoint, in its {listed(changed)}. {folder} was trained on "
             "the data as it was: restore that, or choose another --out."
@@ -78,7 +85,10 @@ def check_same_data(folder: Path, data: TaskDataModule) -> None:
 
 
 def check_finished_run(folder: Path, load: Callable[[], TaskDataModule]) -> None:
-    """A finished run is returned as it is, but not as the answer for other data. Its own data may be gone."""
+    """Refuse to return a finished run as the result for other data than it was trained on.
+
+    Its own data may be gone by now, so data that `load` cannot read gives only a warning.
+    """
     try:
         data = load()
         data.fingerprint  # noqa: B018 (it reads the data)
@@ -88,16 +98,16 @@ def check_finished_run(folder: Path, load: Callable[[], TaskDataModule]) -> None
         check_same_data(folder, data)
 
 
-def _changed(folder: Path, data: TaskDataModule) -> list[str]:
+def _changed_parts(folder: Path, data: TaskDataModule) -> list[str]:
+    """Name the parts of the data whose checksums differ from those that the run stored."""
     if (folder / paths.DATA).exists():
         return _differing(read_json(folder / paths.DATA)["fingerprint"], data.fingerprint)
     # A run without the file has checksums of its labels and splits in its checkpoint.
     checkpoint = folder / paths.CHECKPOINTS / LAST
     if not (checkpoint.exists() and is_valid(checkpoint)):
         return []
-    return _differing(
-        CheckpointFiles().load_checkpoint(checkpoint).get(type(data).__qualname__, {}), data.state_dict()
-    )
+    stored = CheckpointFiles().load_checkpoint(checkpoint).get(type(data).__qualname__, {})
+    return _differing(stored, data.state_dict())
 
 
 def _differing(stored: dict[str, object], now: dict[str, str]) -> list[str]:

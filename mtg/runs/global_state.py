@@ -13,6 +13,7 @@ _CUBLAS = "CUBLAS_WORKSPACE_CONFIG"  # Lightning sets it for `deterministic`
 
 @contextmanager
 def global_state_kept() -> Iterator[None]:
+    """On exit, restore the random state of Python, NumPy and torch, and the global settings that a run changes."""
     with ExitStack() as undo:
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, np.random.get_state())
@@ -35,8 +36,9 @@ def global_state_kept() -> Iterator[None]:
 
 
 def _flushes_denormals() -> bool:
-    """torch has no getter for this flag."""
-    return bool(torch.tensor(torch.finfo(torch.float32).tiny, dtype=torch.float32, device="cpu") / 2 == 0)
+    """Tell by a division whether denormal numbers are flushed to zero, since torch has no getter for this flag."""
+    smallest_normal = torch.tensor(torch.finfo(torch.float32).tiny, dtype=torch.float32, device="cpu")
+    return bool(smallest_normal / 2 == 0)
 
 
 def _set_variable(name: str, value: str | None) -> None:

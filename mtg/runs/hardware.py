@@ -8,11 +8,13 @@ from contextlib import contextmanager
 
 import torch
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+# These are the numbers of mallopt's parameters in glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Whether bfloat16 runs in hardware. Emulated, it is slower than float32."""
+    """Tell whether the device runs bfloat16 in hardware. Emulated, it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     capabilities = torch.cpu.get_capabilities()
@@ -29,7 +31,10 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def without_denormals() -> Iterator[None]:
-    """The tails of a soft minimum underflow, and CPUs are very slow on denormal numbers."""
+    """Flush denormal numbers to zero within this context.
+
+    The tails of a soft minimum underflow, and CPUs are very slow on denormal numbers.
+    """
     torch.set_flush_denormal(True)
     try:
         yield

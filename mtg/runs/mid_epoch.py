@@ -9,15 +9,20 @@ class ResumeByEpochs(Callback):
     """Hides `max_steps` while Lightning restores its place. With it, a finished epoch would end twice."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._max_steps, trainer.fit_loop.epoch_loop.max_steps = trainer.max_steps, -1
+        self._max_steps = trainer.max_steps
+        trainer.fit_loop.epoch_loop.max_steps = -1
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.fit_loop.epoch_loop.max_steps = self._max_steps
 
 
 class LastStepValidation(Callback):
-    """A run keeps only validated weights, and Lightning may end it between two validations."""
+    """Makes Lightning validate after the run's last step.
+
+    A run keeps only validated weights, and Lightning may end it between two validations.
+    """
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if trainer.global_step >= trainer.estimated_stepping_batches:
-            trainer.val_check_batch = trainer.check_val_every_n_epoch = 1
+            trainer.val_check_batch = 1
+            trainer.check_val_every_n_epoch = 1

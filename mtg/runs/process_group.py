@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from lightning_fabric import Fabric
-from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.strategies import DDPStrategy, Strategy
 from torch.distributed.device_mesh import init_device_mesh
 
 from mtg.config.trainer import TrainerSettings
@@ -26,58 +26,44 @@ from mtg.training.distributed import gathered
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
+_LOST_CONNECTION = re.compile("by peer|Broken pipe|remote process exited")
+
 
 class ProcessGroup:
-    """Knows this process's place before any other is started."""
+    """The processes that train one run, with their hardware and precision.
+
+    It checks the settings against the machine and the launcher, and knows this process's rank, before any other
+    process is started.
+
+    Attributes:
+        accelerator: Lightning's name for the hardware.
+        devices: The number of processes on each node.
+        nodes: The number of nodes.
+        size: The number of processes in all.
+        shards: Whether the weights are sharded over the processes.
+        precision: Lightning's name for the precision, with "auto" resolved.
+    """
 
     def __init__(self, settings: TrainerSettings) -> None:
         self.accelerator, gpus = _accelerator(settings.accelerator)
         per_node, nodes = launched_shape()
-        chosen = settings.devices if isinstance(settings.devices, list) else None
+        chosen_gpus = settings.devices if isinstance(settings.devices, list) else None
         if settings.devices in ("auto", -1):
             self.devices = per_node or max(gpus, 1)
+        elif chosen_gpus:
+            self.devices = len(chosen_gpus)
         else:
-            self.devices = len(chosen) if chosen else cast(int, settings.devices or per_node or 1)
+            self.devices = cast(int, settings.devices or per_node or 1)
         self.nodes = settings.num_nodes or nodes or 1
         self.size = self.devices * self.nodes
-        self._devices = chosen if chosen and gpus else self.devices
+        self._devices = chosen_gpus if chosen_gpus and gpus else self.devices
         self._finds_unused = settings.strategy == "ddp_find_unused_parameters_true"
         self.shards = settings.strategy == "sharded" and self.size > 1
-        if settings.strategy == "sharded" and not self.shards:
-            log.warning("One device holds all the weights. To shard them, give --trainer.devices.")
-        if per_node and 0 < gpus < per_node:
-            raise too_few_gpus(per_node, gpus)
-        if 0 < gpus < (max(chosen) + 1 if chosen else self.devices):
-            raise InputError(
-                f"trainer.devices is {settings.devices}, and this node has {gpus} GPUs. Lower it."
-            )
-        if chosen and not gpus:
-            log.warning("trainer.devices lists GPUs, and this run has none: it takes a CPU process for each.")
-        if settings.sync_batchnorm and self.accelerator != "cuda":
-            raise InputError(
-                "torch has synchronised batch norm only on GPUs with CUDA. Use --trainer.sync_batchnorm false."
-            )
-        if settings.precision == "16-mixed" and not gpus:
-            raise InputError("float16 needs a GPU. Use --trainer.precision auto.")
-        if per_node and (per_node, nodes) != (self.devices, self.nodes):
-            raise InputError(
-                f"The launcher started {per_node} processes on each of {nodes} nodes, and the config asks for "
-                f"{self.devices} on {self.nodes}. Make trainer.devices and trainer.num_nodes match, or unset them."
-            )
-        if self.nodes > 1 and not per_node and ("MASTER_ADDR" not in os.environ or tasks_without_srun()):
-            raise InputError(
-                f"trainer.num_nodes is {self.nodes}. Start mtg on each node with torchrun or srun."
-            )
-        if (tasks := tasks_without_srun()) and tasks != self.size:
-            log.warning(
-                "This SLURM job has %d tasks, and mtg runs %d. Put srun before the command to use them all.",
-                tasks,
-                self.size,
-            )
-        strategy = "ddp" if self.size > 1 else "auto"
+        self._check_hardware(settings, gpus, per_node, chosen_gpus)
+        self._check_launcher(per_node, nodes)
         self._fabric = Fabric(
             accelerator=self.accelerator,
-            strategy=strategy,
+            strategy="ddp" if self.size > 1 else "auto",
             devices=self._devices,
             num_nodes=self.nodes,
             plugins=environment_plugins(),
@@ -87,12 +73,55 @@ class ProcessGroup:
             is_fast = self.accelerator != "mps" and has_bfloat16(self.device)
             self.precision = "bf16-mixed" if is_fast else "32-true"
 
+    def _check_hardware(
+        self, settings: TrainerSettings, gpus: int, per_node: int | None, chosen_gpus: list[int] | None
+    ) -> None:
+        """Refuse settings that this node's devices cannot run, and warn of those that have no effect on them."""
+        if settings.strategy == "sharded" and not self.shards:
+            log.warning("One device holds all the weights. To shard them, give --trainer.devices.")
+        if per_node and 0 < gpus < per_node:
+            raise too_few_gpus(per_node, gpus)
+        needed_gpus = max(chosen_gpus) + 1 if chosen_gpus else self.devices
+        if 0 < gpus < needed_gpus:
+            raise InputError(
+                f"trainer.devices is {settings.devices}, and this node has {gpus} GPUs. Lower it."
+            )
+        if chosen_gpus and not gpus:
+            log.warning("trainer.devices lists GPUs, and this run has none: it takes a CPU process for each.")
+        if settings.sync_batchnorm and self.accelerator != "cuda":
+            raise InputError(
+                "torch has synchronised batch norm only on GPUs with CUDA. Use --trainer.sync_batchnorm false."
+            )
+        if settings.precision == "16-mixed" and not gpus:
+            raise InputError("float16 needs a GPU. Use --trainer.precision auto.")
+
+    def _check_launcher(self, per_node: int | None, nodes: int | None) -> None:
+        """Refuse settings that disagree with what a launcher has started, and warn of idle SLURM tasks."""
+        if per_node and (per_node, nodes) != (self.devices, self.nodes):
+            raise InputError(
+                f"The launcher started {per_node} processes on each of {nodes} nodes, and the config asks for "
+                f"{self.devices} on {self.nodes}. Make trainer.devices and trainer.num_nodes match, or unset them."
+            )
+        if self.nodes > 1 and not per_node and ("MASTER_ADDR" not in os.environ or tasks_without_srun()):
+            raise InputError(
+                f"trainer.num_nodes is {self.nodes}. Start mtg on each node with torchrun or srun."
+            )
+        tasks = tasks_without_srun()
+        if tasks and tasks != self.size:
+            log.warning(
+                "This SLURM job has %d tasks, and mtg runs %d. Put srun before the command to use them all.",
+                tasks,
+                self.size,
+            )
+
     @property
     def is_rank_zero(self) -> bool:
+        """Whether this is the first of the run's processes."""
         return self._fabric.is_global_zero
 
     @property
     def device(self) -> torch.device:
+        """The device that this process trains on."""
         return self._fabric.device
 
     def start(self) -> None:
@@ -107,10 +136,11 @@ class ProcessGroup:
 
     @contextmanager
     def noticing_lost_processes(self) -> Iterator[None]:
+        """Turn the error of a broken connection to another process into an `InputError` that says what to do."""
         try:
             yield
         except RuntimeError as error:
-            if not (self.size > 1 and re.search("by peer|Broken pipe|remote process exited", str(error))):
+            if not (self.size > 1 and _LOST_CONNECTION.search(str(error))):
                 raise
             raise InputError(
                 "Another process of this run has ended, so this one stops too. Its log has the cause; "
@@ -131,32 +161,41 @@ class ProcessGroup:
         return outcome
 
     def place(self, models: ModelSet) -> None:
-        """Put models that no Trainer has placed on the devices."""
+        """Move models that no Trainer has placed to this process's device, and shard them if the run is sharded."""
         if self.shards:
             shard(models, init_device_mesh(self.device.type, (self.size,)))
         models.to(self.device)
 
     def trainer_arguments(self) -> dict[str, Any]:
-        # Every parameter of mtg's own models is in every step's graph, so DDP needs no search for unused ones.
-        ddp = DDPStrategy(
-            forward_sync_buffers=False,
-            gradient_as_bucket_view=True,
-            find_unused_parameters=self._finds_unused,
-        )
+        """Return the arguments of Lightning's Trainer that choose the hardware, precision and strategy."""
         return {
             "accelerator": self.accelerator,
             "devices": self._devices,
             "num_nodes": self.nodes,
             "precision": self.precision,
-            "strategy": ShardedStrategy(self.size) if self.shards else ddp if self.size > 1 else "auto",
+            "strategy": self._strategy(),
             "inference_mode": not self.shards,  # weights that it gathers would be of no use to training
         }
 
+    def _strategy(self) -> Strategy | str:
+        if self.shards:
+            return ShardedStrategy(self.size)
+        if self.size > 1:
+            # Every parameter of mtg's own models is in every step's graph, so DDP needs no search for unused ones.
+            return DDPStrategy(
+                forward_sync_buffers=False,
+                gradient_as_bucket_view=True,
+                find_unused_parameters=self._finds_unused,
+            )
+        return "auto"
+
 
 def _accelerator(asked: str) -> tuple[str, int]:
-    """Lightning's name for the hardware, and its number of GPUs."""
-    if asked in ("auto", "cuda", "gpu") and (gpus := torch.cuda.device_count()):
-        return "cuda", gpus
+    """Resolve `trainer.accelerator` to Lightning's name for the hardware, and its number of GPUs."""
+    if asked in ("auto", "cuda", "gpu"):
+        gpus = torch.cuda.device_count()
+        if gpus:
+            return "cuda", gpus
     if asked in ("mps", "gpu") and torch.backends.mps.is_available():
         return "mps", 1
     if asked == "mps":
@@ -167,7 +206,10 @@ def _accelerator(asked: str) -> tuple[str, int]:
 
 
 def exit_with_parent() -> None:
-    """A process whose parent was killed would keep its locks, and NCCL would wait for half an hour."""
+    """Start a thread that ends this process once its parent has ended.
+
+    A process whose parent was killed would keep its locks, and NCCL would wait for half an hour.
+    """
 
     def watch(parent: int) -> None:
         while os.getppid() == parent:

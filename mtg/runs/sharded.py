@@ -1,4 +1,4 @@
-"""`trainer.strategy: sharded`. Its checkpoints are ordinary ones, so a run resumes on any number of devices."""
+"""The Lightning strategy behind `trainer.strategy: sharded`, and the check of what it can train."""
 
 from functools import partial
 from typing import Any, cast
@@ -16,11 +16,11 @@ from mtg.training.module import GroupingModule
 
 
 def check_can_shard(module: GroupingModule, name: str, settings: TrainerSettings) -> None:
+    """Raise an `InputError` if the method, called `name`, the settings or the models rule out sharding."""
     fix = "Use --trainer.strategy ddp"
-    if module.method.reads_weights or list(module.method.parameters()):
-        reason = (
-            "works on the models' whole weights" if module.method.reads_weights else "has weights of its own"
-        )
+    method = module.method
+    if method.reads_weights or list(method.parameters()):
+        reason = "works on the models' whole weights" if method.reads_weights else "has weights of its own"
         raise InputError(f"{name} cannot be sharded, since it {reason}. {fix}, or another method.")
     if settings.precision == "16-mixed":
         raise InputError(
@@ -32,8 +32,12 @@ def check_can_shard(module: GroupingModule, name: str, settings: TrainerSettings
 
 
 class ShardedStrategy(ModelParallelStrategy):
-    """Its base has a checkpoint format of its own, which needs the same strategy to resume."""
+    """Trains with the models' weights sharded over the processes.
 
+    It writes ordinary checkpoints, so a run resumes on any number of devices.
+    """
+
+    # The base class has a checkpoint format of its own, which needs the same strategy to resume.
     lightning_restore_optimizer = True
     restore_checkpoint_after_setup = False
     lightning_module_state_dict = Strategy.lightning_module_state_dict
@@ -47,7 +51,7 @@ class ShardedStrategy(ModelParallelStrategy):
 
     def setup_environment(self) -> None:
         super().setup_environment()
-        # On the object: with this hook on the class, Lightning would take every run for a sharded one.
+        # The hook is set on the object. With it on the class, Lightning would take every run for a sharded one.
         module = cast(GroupingModule, self.lightning_module)
         vars(module)["configure_model"] = partial(self._shard, module)
 
@@ -57,9 +61,9 @@ class ShardedStrategy(ModelParallelStrategy):
         shard(module.models, self.device_mesh["data_parallel"])
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        def for_first_process(shards: DTensor) -> Tensor | None:
+        def gather_on_rank_zero(shards: DTensor) -> Tensor | None:
             values = whole(shards)
             return values.cpu() if self.is_global_zero else None
 
-        gathered = apply_to_collection(checkpoint, DTensor, for_first_process)
+        gathered = apply_to_collection(checkpoint, DTensor, gather_on_rank_zero)
         Strategy.save_checkpoint(self, gathered, filepath, storage_options)

@@ -1,4 +1,4 @@
-"""The config's `trainer` section as arguments of Lightning's Trainer, but for the hardware and the loggers."""
+"""Turns the config's `trainer` section into arguments of Lightning's Trainer, except hardware and loggers."""
 
 import logging
 import math
@@ -28,10 +28,12 @@ _PASSED_ON = (
     "min_steps",
     "val_check_interval",
 )
+_BATCH_COUNTS = ("limit_train_batches", "limit_val_batches", "val_check_interval")
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 
 
 def trainer_options(settings: TrainerSettings, logs: Path) -> dict[str, Any]:
+    """Return the arguments that Lightning's Trainer takes from the settings. A profiler writes to `logs`."""
     if settings.fast_dev_run:
         log.warning("trainer.fast_dev_run only tries the config: these models are hardly trained.")
     return {
@@ -42,16 +44,17 @@ def trainer_options(settings: TrainerSettings, logs: Path) -> dict[str, Any]:
 
 
 def check_batch_counts(options: Mapping[str, Any], data: TaskDataModule, processes: int) -> None:
-    """Lightning would find these faults only once the run's folder is taken."""
-    if all(
-        options[name] is None for name in ("limit_train_batches", "limit_val_batches", "val_check_interval")
-    ):
+    """Refuse a limit that leaves no batch, and a validation interval that is longer than an epoch.
+
+    Lightning would find these faults only once the run's folder is taken.
+    """
+    if all(options[name] is None for name in _BATCH_COUNTS):
         return
     splits = data.examples.splits
-    _limited(options, "limit_val_batches", math.ceil(len(splits["val"]) / data.rows_per_step / processes))
-    epoch = _limited(
-        options, "limit_train_batches", len(splits["train"]) // data.global_batch_size(processes)
-    )
+    val_batches = math.ceil(len(splits["val"]) / data.rows_per_step / processes)
+    _apply_limit(options, "limit_val_batches", val_batches)
+    train_batches = len(splits["train"]) // data.global_batch_size(processes)
+    epoch = _apply_limit(options, "limit_train_batches", train_batches)
     if (options["val_check_interval"] or 1) > epoch:
         raise InputError(
             f"trainer.val_check_interval is {options['val_check_interval']}, and an epoch has {epoch} batches. "
@@ -60,39 +63,52 @@ def check_batch_counts(options: Mapping[str, Any], data: TaskDataModule, process
 
 
 def show_profile(trainer: Trainer) -> None:
+    """Log the profiler's report and its path, in the first process, if the profiler wrote one."""
     profiler = trainer.profiler  # type: ignore[attr-defined]
     if profiler.filename and trainer.is_global_zero:
-        for path in sorted(Path(profiler.dirpath).glob(f"fit-{profiler.filename}*.txt"))[:1]:
+        path = min(Path(profiler.dirpath).glob(f"fit-{profiler.filename}*.txt"), default=None)
+        if path is not None:
             log.info("%s\nThe profile is in %s", path.read_text(errors="replace"), path)
 
 
-def _limited(options: Mapping[str, Any], name: str, batches: int) -> int:
+def _apply_limit(options: Mapping[str, Any], name: str, batches: int) -> int:
+    """Count the batches that the limit of this name keeps, and refuse it if it keeps none."""
     limit = options[name] or batches
-    kept = int(limit * batches) if isinstance(limit, float) and limit <= 1 else min(int(limit), batches)
+    is_fraction = isinstance(limit, float) and limit <= 1
+    kept = int(limit * batches) if is_fraction else min(int(limit), batches)
     if kept == 0:
         raise InputError(f"trainer.{name} is {limit}, which leaves none of the {batches} batches. Raise it.")
     return kept
 
 
 def _profiler(settings: TrainerSettings, logs: Path) -> Profiler | None:
-    """Without a file, its report would go to Lightning's log, which a run keeps quiet."""
+    """Return the settings' profiler with a file for its report.
+
+    Without a file, the report would go to Lightning's log, which a run keeps quiet.
+    """
     profiler = _PROFILERS[settings.profiler]() if isinstance(settings.profiler, str) else settings.profiler
     if profiler is not None:
-        profiler.dirpath, profiler.filename = profiler.dirpath or logs, profiler.filename or "profile"
+        profiler.dirpath = profiler.dirpath or logs
+        profiler.filename = profiler.filename or "profile"
     return profiler
 
 
 def run_length(
     settings: TrainerSettings, data: TaskDataModule, processes: int, fraction: float = 1.0
 ) -> dict[str, Any]:
-    """As arguments of the Trainer, for a fraction of the run."""
+    """Return the arguments of Lightning's Trainer that make it train for this fraction of the run's length."""
 
-    def part(count: Any) -> Any:
-        return math.ceil(fraction * count) if (count or 0) > 0 else count
+    def scaled(count: Any) -> Any:
+        is_a_limit = count is not None and count > 0
+        return math.ceil(fraction * count) if is_a_limit else count
 
-    length = {"max_steps": part(settings.max_steps)}
+    max_steps = scaled(settings.max_steps)
     if settings.max_epochs != "auto":
-        return length | {"max_epochs": part(settings.max_epochs)}
-    steps = len(data.examples.splits["train"]) // data.global_batch_size(processes)
-    validations, every = data.auto_length(steps)
-    return length | {"max_epochs": part(validations) * every, "check_val_every_n_epoch": every}
+        return {"max_steps": max_steps, "max_epochs": scaled(settings.max_epochs)}
+    steps_per_epoch = len(data.examples.splits["train"]) // data.global_batch_size(processes)
+    validations, epochs_per_validation = data.auto_length(steps_per_epoch)
+    return {
+        "max_steps": max_steps,
+        "max_epochs": scaled(validations) * epochs_per_validation,
+        "check_val_every_n_epoch": epochs_per_validation,
+    }
