@@ -115,7 +115,7 @@ def fit_linear(
     return vh.T @ weights.detach(), bias.detach(), float(total_loss.detach())
 
 
-class Newcomer(NamedTuple):
+class NewTaskFit(NamedTuple):
     """The fit of a new task on one trained model.
 
     Attributes:
@@ -129,7 +129,7 @@ class Newcomer(NamedTuple):
     outputs: Tensor
     head: dict[str, Tensor]
 
-    def imitating(self, outputs: Tensor, features: Tensor) -> "Newcomer":
+    def imitating(self, outputs: Tensor, features: Tensor) -> "NewTaskFit":
         """Return a copy whose head comes near to these outputs, which may be a blend of several models'.
 
         The head changes by a ridge regression of the outputs' differences on the rows' features.
@@ -146,7 +146,7 @@ class Newcomer(NamedTuple):
         return self._replace(head=head)
 
 
-def own_head(task: Task, loss: PredictionLoss, features: Tensor, labels: Tensor, peers: Tensor) -> Newcomer:
+def own_head(task: Task, loss: PredictionLoss, features: Tensor, labels: Tensor, peers: Tensor) -> NewTaskFit:
     """Fit a linear head for a new task, from a model's features for the task's rows.
 
     The head mixes the peers' heads, whose weights are `peers`. It also uses as much of the other features as the
@@ -175,7 +175,7 @@ def own_head(task: Task, loss: PredictionLoss, features: Tensor, labels: Tensor,
 
     # Averaged, since with all their features the models may explain a task alike, whichever group it is of.
     log_error = sum(math.log(ridge.error) for ridge in ridges) / len(ridges)
-    return Newcomer(
+    return NewTaskFit(
         log_likelihood=-len(labels) / 2 * log_error,
         outputs=features @ weights + bias,
         head={"weight": weights.T, "bias": bias},
