@@ -11,6 +11,7 @@ import pandas as pd
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy, to_number
 from mtg.files.frames import ReadOptions, Row, to_frames
+from mtg.files.rules import ReadingRules
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +30,16 @@ class _Attribute:
 
 
 def read_arff(lines: Iterator[str], path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
+    rules = options.rules
     stripped = enumerate(map(str.strip, lines), 1)
     content = (
-        (number, _without_comment(line) if "%" in line and not options.legacy else line)
+        (number, _without_comment(line) if "%" in line and rules.strips_arff_comments else line)
         for number, line in stripped
         if line and not line.startswith("%")
     )
     attributes = _header(content, path)
-    rows = _rows(content, attributes, path, options.legacy)
-    if not options.legacy:
+    rows = _rows(content, attributes, path, rules)
+    if rules.checks_arff_classes:
         rows = _with_declared_classes(rows, attributes, path)
     nominal = {tidy(attribute.name) for attribute in attributes if attribute.classes is not None}
     yield from to_frames([attribute.name for attribute in attributes], rows, path, options, nominal)
@@ -66,14 +68,16 @@ def _header(content: Iterator[tuple[int, str]], path: Path) -> list[_Attribute]:
 
 
 def _rows(
-    content: Iterator[tuple[int, str]], attributes: list[_Attribute], path: Path, legacy: bool
+    content: Iterator[tuple[int, str]], attributes: list[_Attribute], path: Path, rules: ReadingRules
 ) -> Iterator[Row]:
     # What a sparse row means by leaving an attribute out.
     omitted = [attribute.classes[0] if attribute.classes else "0" for attribute in attributes]
     weighted = 0
     for number, line in content:
-        if line.endswith("}") and not legacy and (weight := _WEIGHT.search(line)):
-            line, weighted = line[: weight.start()].rstrip(), weighted + (to_number(weight[1]) != 1)
+        weight = _WEIGHT.search(line) if line.endswith("}") and rules.strips_arff_weights else None
+        if weight:
+            line = line[: weight.start()].rstrip()
+            weighted += to_number(weight[1]) != 1
         if line.startswith("{"):
             yield number, _sparse(line, omitted, f"In {path}, row {number}")
             continue

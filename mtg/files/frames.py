@@ -14,6 +14,7 @@ import pandas as pd
 
 from mtg.errors import InputError, listed
 from mtg.files.cells import EXACT_INTEGERS, MISSING, cell_text, number_text, tidy, to_column, without_codes
+from mtg.files.rules import LATEST_RULES, ReadingRules
 
 # The number that an editor or a spreadsheet shows for a row, and its cells.
 Row: TypeAlias = tuple[int, list[str]]
@@ -31,7 +32,7 @@ class ReadOptions:
     Args:
         encoding: The encoding of text that is not Unicode.
         missing: The words for a missing value. An empty cell is always one.
-        legacy: Take any first row as the header, and give declared classes no special treatment.
+        rules: The rules for reading that hold.
         verbatim: Columns, by name or glob, that stay text with only their empty cells missing.
         expected: Column names that prove a row to be the header.
         named: Further columns that the settings name. For all of these, a header's case may be off.
@@ -41,7 +42,7 @@ class ReadOptions:
 
     encoding: str | None = None
     missing: Collection[str] = MISSING
-    legacy: bool = False
+    rules: ReadingRules = LATEST_RULES
     verbatim: Collection[str] = ()
     expected: Collection[str] = ()
     named: Collection[str] = ()
@@ -143,7 +144,7 @@ class FrameBuilder:
         elif isinstance(cells, np.ndarray):
             values, met = without_codes(cells, missing)
         else:
-            missing = () if declared and not self._options.legacy else missing
+            missing = () if declared and self._options.rules.keeps_declared_classes else missing
             values, met = to_column(cells, self._decimal, missing, name in self._as_written)
         if met:
             self._met.setdefault(name, set()).update(met)

@@ -87,7 +87,9 @@ def _has_row_names(header: list[str], below: list[list[str]]) -> bool:
 
 def _is_data(row: list[str], below: list[list[str]], options: ReadOptions) -> bool:
     """Whether the row is like those below it. Years, wavelengths and 0, 1, 2 can be names all the same."""
-    if options.legacy or not below or not set(options.expected).isdisjoint(row):
+    if not options.rules.detects_missing_header:
+        return False
+    if not below or not set(options.expected).isdisjoint(row):
         return False
     if 5 * below.count(row) <= len(below):  # joined files repeat their header, now and then
         below = [other for other in below if other != row]

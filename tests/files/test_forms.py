@@ -14,6 +14,7 @@ import pytest
 
 from mtg.errors import InputError
 from mtg.files.frames import ReadOptions
+from mtg.files.rules import ReadingRules
 from mtg.files.tables import read_table, texts
 
 ROWS = [[f"p{row}.png", row % 3 + 0.5, ["cat", "dog"][row % 2]] for row in range(12)]
@@ -111,7 +112,8 @@ def test_arff_comments_weights_and_declared_classes(caplog):
         InputError, match="row 6 of column 'pet' holds 'cow', which is not among its declared"
     ):
         read(ARFF + "1,cat\n2,cow\n")
-    assert read(ARFF + "1,cow\n2,NA\n", legacy=True)["pet"].isna().tolist() == [False, True]
+    rules = ReadingRules.of(legacy=True, version=2)
+    assert read(ARFF + "1,cow\n2,NA\n", rules=rules)["pet"].isna().tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mtg.errors import InputError
 from mtg.files import cells
+from mtg.files.rules import ReadingRules
 
 TRUTH = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0, "-1": 0.0}
 LARGEST = 1e30
@@ -102,9 +103,9 @@ class Column:
         """Whether at least half is numbers. The rest are then strays, which `numbers` reports."""
         return self.holds_floats or self.share_like(_LOOKS_NUMERIC) >= 0.5
 
-    def is_quantity(self, legacy: bool) -> bool:
+    def is_quantity(self, rules: ReadingRules) -> bool:
         """Whether it is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
-        if self.declared_classes or self.is_numeric or legacy:
+        if self.declared_classes or self.is_numeric or not rules.finds_decorated_numbers:
             return self.is_numeric and not self.declared_classes
         plain = sum(not np.isnan(cells.to_number(label)) for label in self.counts)
         limits = sum(bool(_LIMIT.fullmatch(label)) for label in self.counts)

@@ -117,7 +117,7 @@ class LabelReader:
             with problems.of(name):
                 column = checked_column(name, tables)
                 targets += read_own_targets(
-                    tasks_column, codes, column, kinds, positive, problems, self.reading.has_current_rules
+                    tasks_column, codes, column, kinds, positive, problems, self.reading.own_rows_rule_set
                 )
 
         targets = with_logarithms(targets, self.log_targets, known, problems)
@@ -151,16 +151,17 @@ class LabelReader:
     ) -> tuple[list[Target], dict[str, dict[str, Any]]]:
         """Also gives `Reading.tags`."""
         positive = by_name(self.positive, names, "target in data.positive")
-        listing_tags, legacy = select(self.tags, names, "target in data.tags"), self.reading.legacy
+        listing_tags = select(self.tags, names, "target in data.tags")
+        rules = self.reading.rule_set
         targets, stored_tags, taken = [], {}, set(tables[TRAIN].columns)
         for name in names:
             with problems.of(name):
                 column = checked_column(name, tables)
                 tags = Tags(column) if name in listing_tags else None
-                if tags is None and not (legacy or name in kinds):
+                if tags is None and rules.finds_tags and name not in kinds:
                     tags = find_tags(column)
                 if tags is None:
-                    targets.append(read_target(column, kinds.get(name), positive.get(name), legacy))
+                    targets.append(read_target(column, kinds.get(name), positive.get(name), rules))
                     continue
                 tasks = task_names(name, tags, taken)
                 taken.update(tasks.values())

@@ -107,7 +107,7 @@ def _read(
             return task, labels
     if len(forms) == 1 or isinstance(cells, np.ndarray):
         raise faults[0]
-    target = read_target(Column(name, [reading.typed(cells)]), None, None, legacy=False)
+    target = read_target(Column(name, [reading.typed(cells)]), None, None, reading.own_rows_rule_set)
     return target.task, target.labels
 
 

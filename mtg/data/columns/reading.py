@@ -11,9 +11,9 @@ from mtg.data.columns.column import label_of
 from mtg.errors import InputError
 from mtg.files.cells import MISSING, retyped, setting_text, texts, to_number
 from mtg.files.frames import ReadOptions
+from mtg.files.rules import ReadingRules
 
 BLANK = "blank"
-RULES = 3
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Reading:
     Args:
         encoding: The encoding of text that is not Unicode.
         missing: The words for a missing value, if not the usual ones.
-        legacy: See `ReadOptions`.
+        legacy: The source's data.legacy_reading.
         label_maps: For a target column, what replaces each of some cells. "" is a missing label.
         tags: For a column of tags, its "separator", and as "tasks" the name of each tag's task.
         task_column: The fields of a `TaskColumn`, where each task has its own rows.
@@ -45,15 +45,21 @@ class Reading:
         return MISSING if self.missing is None else frozenset(self.missing)
 
     @property
-    def has_current_rules(self) -> bool:
-        return self.rules == RULES
+    def rule_set(self) -> ReadingRules:
+        """The rules that hold under `legacy` and `rules`."""
+        return ReadingRules.of(self.legacy, self.rules)
+
+    @property
+    def own_rows_rule_set(self) -> ReadingRules:
+        """The rules for the labels of tasks with their own rows, on which `legacy` has no effect."""
+        return ReadingRules.of(False, self.rules)
 
     def options(
         self, verbatim: Collection[str] = (), expected: Collection[str] = (), named: Collection[str] = ()
     ) -> ReadOptions:
         as_written = None if self.as_written is None else frozenset(self.as_written)
         return ReadOptions(
-            self.encoding, self.missing_words, self.legacy, verbatim, expected, named, as_written
+            self.encoding, self.missing_words, self.rule_set, verbatim, expected, named, as_written
         )
 
     def typed(self, column: pd.Series, classes: Collection[str] = (), as_text: bool = False) -> pd.Series:

@@ -14,7 +14,7 @@ import pandas as pd
 from mtg.data.columns.column import Column
 from mtg.data.columns.labelled import Labelled, LabelReader
 from mtg.data.columns.problems import Problems, check_no_total
-from mtg.data.columns.reading import RULES, Reading, label_map_of, words_of
+from mtg.data.columns.reading import Reading, label_map_of, words_of
 from mtg.data.columns.selection import by_name, patterns_of, select
 from mtg.data.columns.splits import (
     TEST,
@@ -27,6 +27,7 @@ from mtg.data.module import TaskDataModule
 from mtg.errors import InputError, listed, unknown
 from mtg.files.cells import tidy
 from mtg.files.frames import ROW_NAMES, index_types
+from mtg.files.rules import FIRST_VERSION, LATEST_VERSION
 from mtg.files.tables import join_chunks, read_chunks
 from mtg.tasks import kind_named
 from mtg.tasks.task import MAX_TASKS
@@ -66,7 +67,7 @@ class LabelledDataModule(TaskDataModule):
         task_column: str | None = None,
         time_column: str | None = None,
         log_targets: bool | str | list[str] = False,
-        rules: int = RULES,
+        rules: int = LATEST_VERSION,
         **kwargs: Any,
     ) -> None:
         """
@@ -101,8 +102,9 @@ class LabelledDataModule(TaskDataModule):
             )
         if split_seed < 0:
             raise InputError(f"data.split_seed must be at least 0, found {split_seed}.")
-        if rules not in (2, RULES):
-            raise InputError(f"data.rules must be 2 or {RULES}, found {rules}.")
+        versions = range(FIRST_VERSION, LATEST_VERSION + 1)
+        if rules not in versions:
+            raise InputError(f"data.rules must be {' or '.join(map(str, versions))}, found {rules}.")
         self.rules, self.log_targets, self.time_column = rules, log_targets, tidy(time_column or "") or None
         self.ignore, self.kinds, self.split_seed = ignore, kinds or {}, split_seed
         self.split_column, self.group_column = (
@@ -153,9 +155,9 @@ class LabelledDataModule(TaskDataModule):
         named = patterns_of(
             [*named, *patterns_of(targets), self.split_column, self.group_column, self.time_column]
         )
-        classes = (
-            [*self._declared_targets(targets), *categorical] if self._reading.has_current_rules else None
-        )
+        classes = None
+        if self._reading.rule_set.keeps_class_spelling:
+            classes = [*self._declared_targets(targets), *categorical]
         options = replace(self._reading, as_written=classes).options(verbatim, named=named)
         tables = {}
         for split, source in given.items():

@@ -17,6 +17,7 @@ from mtg.data.columns.tags import Tags, may_list_numbers
 from mtg.data.columns.task_column import FEWEST_ROWS, TaskColumn
 from mtg.data.labels import OwnLabels, rows_by_task
 from mtg.errors import InputError, listed, unknown
+from mtg.files.rules import ReadingRules
 from mtg.tasks import kind_named
 from mtg.tasks.task import Task
 
@@ -40,9 +41,10 @@ class Target:
     column: Column
 
 
-def read_target(column: Column, kind: str | None, positive: str | None, legacy: bool) -> Target:
-    """Read the column as its kind takes it. `legacy` sorts two classes, and knows no dates or censored numbers."""
-    name, kind = column.name, kind or infer_kind(column, legacy)
+def read_target(column: Column, kind: str | None, positive: str | None, rules: ReadingRules) -> Target:
+    """Read a column as a task of the given kind, or else of the kind that its cells suggest."""
+    name = column.name
+    kind = kind or infer_kind(column, rules)
     label_type = kind_named(kind).label_type
     if positive is not None and label_type != "flag":
         raise InputError(
@@ -64,7 +66,7 @@ def read_target(column: Column, kind: str | None, positive: str | None, legacy: 
             )
         if positive is not None:
             classes = positive_last(name, classes, positive)
-        elif classes and not legacy:
+        elif classes and rules.puts_negative_class_first:
             classes = negative_first(name, classes)
     labels = column.positions(classes) if classes else column.yes_or_no(_IF_CLASSES)
     return Target(Task(name, kind, classes), labels, column)
@@ -117,17 +119,17 @@ def find_tags(column: Column) -> Tags | None:
     return tags if tags.are_certain else None
 
 
-def infer_kind(column: Column, legacy: bool) -> str:
+def infer_kind(column: Column, rules: ReadingRules) -> str:
     """Two values make a task binary. More make it regression if they are numbers, else multi-class."""
     name = column.name
     if column.is_flag:
         return "binary"
-    if not legacy and holds_dates(column) and len(column.counts) > 2:
+    if rules.finds_dates and holds_dates(column) and len(column.counts) > 2:
         raise InputError(
             f"The target {name!r} holds dates or times. Turn them into numbers, such as days since a start, or "
             f"add it to --data.ignore. {_IF_CLASSES}"
         )
-    if column.is_quantity(legacy):
+    if column.is_quantity(rules):
         values = column.numbers(_IF_CLASSES)
         if column.identifies_rows(values):
             raise _identifiers(name)
@@ -191,7 +193,7 @@ def read_own_targets(
     kinds: Mapping[str, str],
     positive: Mapping[str, str],
     problems: Problems,
-    joins_counts: bool,
+    rules: ReadingRules,
 ) -> list[OwnTarget]:
     """A task for each value. `kinds` and `positive` name a task or the whole column."""
     kind = kinds.get(column.name)
@@ -200,7 +202,7 @@ def read_own_targets(
         (value, rows, column.part(rows, tasks_column.task_name(value, column.name)))
         for value, rows in zip(tasks_column.values, by_value, strict=True)
     ]
-    guessed = _kinds([part for _, _, part in parts], column, joins_counts) if kind is None else {}
+    guessed = _kinds([part for _, _, part in parts], column, rules) if kind is None else {}
     targets = []
     for value, rows, part in parts:
         with problems.of(part.name):
@@ -208,21 +210,21 @@ def read_own_targets(
             if len(rows) < FEWEST_ROWS:  # it is left out, whatever it holds
                 read = Target(Task(part.name), np.zeros(len(rows)), part)
             else:
-                read = read_target(part, own_kind, positive.get(part.name, positive.get(column.name)), False)
+                read = read_target(part, own_kind, positive.get(part.name, positive.get(column.name)), rules)
             targets.append(OwnTarget(read.task, read.labels, part, value, column.name, rows))
     return targets
 
 
-def _kinds(parts: Sequence[Column], whole: Column, joins_counts: bool) -> dict[str, str]:
+def _kinds(parts: Sequence[Column], whole: Column, rules: ReadingRules) -> dict[str, str]:
     """A small task may lack values that its column has, which should not change its kind."""
     if whole.holds_floats:
-        graded = infer_kind(whole, legacy=False) == "regression"
+        graded = infer_kind(whole, rules) == "regression"
         numbers = whole.numbers()
-        counts = joins_counts and not ((numbers < 0) | (numbers % 1 > 0)).any()
+        counts = rules.keeps_counts_numeric and not ((numbers < 0) | (numbers % 1 > 0)).any()
         return {
             part.name: "regression" if graded and (counts or not part.is_flag) else "binary" for part in parts
         }
-    words = [part for part in parts if part.is_flag or not part.is_quantity(legacy=False)]
+    words = [part for part in parts if part.is_flag or not part.is_quantity(rules)]
     many = {frozenset(part.counts) for part in words if len(part.counts) > 2 and not part.is_flag}
     kinds = {
         part.name: "multiclass"

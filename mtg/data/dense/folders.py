@@ -16,6 +16,7 @@ from mtg.data.folders.store import Store
 from mtg.data.images.decoding import IMAGES
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
+from mtg.files.rules import ReadingRules
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +42,13 @@ class MapFiles:
 class MapFolders:
     """Split folders lie around these folders or inside them, or are a part of their names, as in train_masks.
 
-    A zip file may wrap it all in one more folder. Without `current_rules`, splits lie only around them.
+    A zip file may wrap it all in one more folder.
     """
 
-    def __init__(self, store: Store, image_folder: str, current_rules: bool = True) -> None:
-        self.store, self._image_folder, self._current_rules = store, image_folder, current_rules
+    def __init__(self, store: Store, image_folder: str, rules: ReadingRules) -> None:
+        self.store = store
+        self._image_folder = image_folder
+        self._rules = rules
         self._used: set[str] = set()
         common = posixpath.commonprefix(store.files).split("/")[:-1]
         for depth in range(len(common) + 1):
@@ -55,7 +58,7 @@ class MapFolders:
         if (
             "" in images
             and len(images) > 1
-            and (TRAIN in _splits_of(images.keys() - {""}) or not current_rules)
+            and (TRAIN in _splits_of(images.keys() - {""}) or not rules.trains_on_unsplit_maps)
         ):
             del images[""]
         self._images = images
@@ -142,10 +145,10 @@ class MapFolders:
 
     def _pattern(self, folder: str) -> re.Pattern[str]:
         folder = folder.strip("/")
-        if self._current_rules and (word := _TRAIN.search(folder)):
+        if self._rules.finds_map_splits_in_names and (word := _TRAIN.search(folder)):
             start = re.escape(folder[: word.start()]) + _SPLIT + re.escape(folder[word.end() :])
         else:
-            start = f"(?:{_SPLIT if self._current_rules else _FORMER_SPLIT}/)?{re.escape(folder)}"
+            start = f"(?:{_SPLIT if self._rules.knows_all_map_split_names else _FORMER_SPLIT}/)?{re.escape(folder)}"
         return re.compile(f"{re.escape(self.top)}{start}/(?P<below>.+)", re.DOTALL)
 
     def _listing(self, folder: str) -> _Listing:
@@ -156,7 +159,7 @@ class MapFolders:
         listing: _Listing = defaultdict(dict)
         for found, place in zip(matches, inside, strict=True):
             part, stem = (found["split"] or "").lower(), found["below"].rpartition(".")[0]
-            if self._current_rules and not part:
+            if self._rules.finds_map_splits_inside and not part:
                 part, stem = place.split, "/".join([*place.folders, posixpath.basename(stem)])
             if (twin := listing[part].setdefault(tidy(stem), found.string)) != found.string:
                 raise InputError(

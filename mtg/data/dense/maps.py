@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
@@ -58,7 +58,7 @@ class MapReader:
         selection = (
             self._store.path.resolve(),
             self._shape,
-            asdict(self._settings),
+            self._settings.cache_key(),
             [pair.image for pair in files],
         )
         stamps = [name and (name, self._store.stamp(name)) for pair in files for name in vars(pair).values()]

@@ -50,7 +50,8 @@ class DensePreprocessor(PicturePreprocessor):
 
     def _listed(self, path: Path) -> tuple[Store, list[str]]:
         store = store_at(path, self.file_type)
-        if (folders := MapFolders(store, self.images, Reading(**self.reading).has_current_rules)).splits:
+        folders = MapFolders(store, self.images, Reading(**self.reading).rule_set)
+        if folders.splits:
             return store, folders.images()
         names = [name for name in store.files if name.lower().endswith(IMAGE_SUFFIXES)]
         return (store, names) if names != store.names else super()._listed(path)
@@ -69,15 +70,16 @@ class _DenseReader(ImageReader):
         if len(paths := self.request.paths or []) != 1:
             return super().with_maps(tasks)
         root, preprocessor = paths[0], self.preprocessor
-        store, is_current = store_at(root, preprocessor.file_type), self.reading.has_current_rules
-        folders = MapFolders(store, preprocessor.images, is_current)
+        store = store_at(root, preprocessor.file_type)
+        rules = self.reading.rule_set
+        folders = MapFolders(store, preprocessor.images, rules)
         images = list(compress(folders.images(), scored_split(np.array(list(folders.splits.values())), root)))
         height, width = np.broadcast_to(preprocessor.size, 2).tolist()
         found: dict[str, Any] = {
             settings.name: _MapsOnDisk(
                 MapReader(store, settings, (height, width)), folders.files(settings, images)
             )
-            for settings in read_settings(preprocessor.maps, is_current)
+            for settings in read_settings(preprocessor.maps, rules)
             if folders.has(settings)
         }
         if self.request.labels is not None:

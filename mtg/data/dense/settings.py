@@ -1,7 +1,7 @@
 """One entry of data.maps: a per-pixel task, and how its files are read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from math import inf
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 from mtg.data.dense.classes import colour_names, colour_of, mirror_classes, read_colour_table, unpacked
 from mtg.data.folders.store import Store
 from mtg.errors import InputError, unknown
+from mtg.files.rules import LATEST_RULES, ReadingRules
 from mtg.tasks import Depth, Normals, PerPixelKind, PixelRegression, Segmentation, Task, kind_named
 from mtg.tasks.segmentation import MAX_PIXEL_CLASSES
 
@@ -36,7 +37,7 @@ class MapSettings:
         upright: Whether maps fit their photos as they are shown, or else as they are stored, before an EXIF tag turns
             them. By default they are taken to be upright, with a warning.
         any_palette: Take a palette's indices as they are, even if files give them different colours.
-        current_rules: See data.rules. It is no setting of a task.
+        rules: The rules for reading that hold. They are no setting of a task.
     """
 
     name: str
@@ -53,10 +54,10 @@ class MapSettings:
     nearest: bool = False
     upright: bool | None = None
     any_palette: bool = False
-    current_rules: bool = True
+    rules: ReadingRules = LATEST_RULES
 
     @classmethod
-    def of(cls, name: str, entry: Any, current_rules: bool = True) -> "MapSettings":
+    def of(cls, name: str, entry: Any, rules: ReadingRules) -> "MapSettings":
         """From the config, which may give the kind alone."""
         entry = entry if isinstance(entry, Mapping) else {"kind": entry}
         known = [field.name for field in fields(cls)[1:-1]]
@@ -66,7 +67,7 @@ class MapSettings:
             raise InputError(
                 f"data.maps.{name} needs a kind: segmentation, depth, normals or pixel_regression."
             )
-        return cls(name, **entry, current_rules=current_rules)
+        return cls(name, **entry, rules=rules)
 
     def __post_init__(self) -> None:
         kind = self.handler
@@ -135,7 +136,7 @@ class MapSettings:
         """For each of `class_names`, its class's position in the task."""
         names = list(self.class_names.values())
         places = {name: position for position, name in enumerate(dict.fromkeys(names))}
-        return [places[name] for name in names] if self.current_rules else list(range(len(names)))
+        return [places[name] for name in names] if self.rules.merges_classes else list(range(len(names)))
 
     @cached_property
     def ignored(self) -> list[float]:
@@ -154,6 +155,14 @@ class MapSettings:
         except (TypeError, ValueError):
             raise self._wrong("ignore", "a number, nan, or a list of them") from None
 
+    def cache_key(self) -> dict[str, Any]:
+        """Return the settings that tell one cache of decoded maps from another."""
+        key = asdict(self)
+        del key["rules"]
+        # Only this rule changes the decoded maps. The caches on users' disks have it under this name.
+        key["current_rules"] = self.rules.merges_classes
+        return key
+
     def task(self) -> Task:
         options = {
             key: getattr(self, key)
@@ -168,7 +177,7 @@ class MapSettings:
                 {"colours": unpacked(values).tolist()} if self.is_by_colour else {"values": values.tolist()}
             )
         mirror = [position if twin is None else twin for position, twin in enumerate(mirror_classes(names))]
-        if self.current_rules and mirror != sorted(mirror):
+        if self.rules.mirrors_classes and mirror != sorted(mirror):
             options["mirror"] = mirror
         return Task(self.name, self.kind, names, options=options)
 
@@ -190,11 +199,9 @@ class MapSettings:
         return InputError(f"data.maps.{self.name}.{key} must be {wanted}, found {getattr(self, key)!r}.")
 
 
-def read_settings(maps: Mapping[str, Any], current_rules: bool = True) -> list[MapSettings]:
+def read_settings(maps: Mapping[str, Any], rules: ReadingRules = LATEST_RULES) -> list[MapSettings]:
     """An entry of null leaves out a task that a preset has."""
-    return [
-        MapSettings.of(str(name), entry, current_rules) for name, entry in maps.items() if entry is not None
-    ]
+    return [MapSettings.of(str(name), entry, rules) for name, entry in maps.items() if entry is not None]
 
 
 def _without_effect(kind: PerPixelKind) -> list[str]:

@@ -102,21 +102,23 @@ class Dense(LabelledDataModule):
     def load(self) -> Examples:
         if not self.root:
             raise InputError("The data's folder is not set. Give it with --data.root DIR.")
-        store, is_current = store_at(Path(self.root).expanduser(), IMAGES), self._reading.has_current_rules
-        folders = MapFolders(store, self.images, is_current)
+        store = store_at(Path(self.root).expanduser(), IMAGES)
+        rules = self._reading.rule_set
+        folders = MapFolders(store, self.images, rules)
         images = folders.images()
         maps = {name: stored_entry(entry, store, folders.top) for name, entry in self._maps(folders).items()}
         if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
             )
-        if not (settings := read_settings(maps, is_current)):
+        settings = read_settings(maps, rules)
+        if not settings:
             raise InputError(
                 "No per-pixel task is set. Give each folder's kind, as in --data.maps '{seg: {kind: segmentation, "
                 f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(folders.folders())}."
             )
         images, table, file_column = self._table(folders, images)
-        usual = usual_size(store, images if is_current else images[:1])
+        usual = usual_size(store, images if rules.measures_usual_size else images[:1])
         size, tasks = self._sides(*usual), [entry.task() for entry in settings]
         log.info(
             "Images and maps are trained and scored at %d×%d pixels (height × width), which data.size sets. "

@@ -171,7 +171,7 @@ class FolderReader(Reader):
         column = self.request.task_column
         if not (self.request.paths and column and len(column.targets) == 1):
             return super()._holding_labels(columns)
-        table = label_table(self._store, column, self.reading.has_current_rules)
+        table = label_table(self._store, column, self.reading.rule_set.finds_split_folders)
         if SPLIT in table:
             table = table[scored_split(table.pop(SPLIT).to_numpy(), self._store.path)]
         return self._beside(self._label_table(table, columns))

@@ -112,7 +112,7 @@ class FolderSource(LabelledDataModule):
 
     def _folder_splits(self, tables: Mapping[int, pd.DataFrame], names: Sequence[str]) -> np.ndarray | None:
         """Each row's split, where the files lie in split folders and nothing else gives the splits."""
-        if len(tables) > 1 or self.split_column or not self._reading.has_current_rules:
+        if len(tables) > 1 or self.split_column or not self._reading.rule_set.finds_split_folders:
             return None
         placed = place_files([name.split("/")[:-1] for name in names])
         splits = np.array([split_named(place.split or "train") for place in placed])
@@ -137,7 +137,7 @@ class FolderSource(LabelledDataModule):
         if self.targets or self.file_column or is_given(self.val_labels) or is_given(self.test_labels):
             raise InputError("The label table is not set. Give it with --data.labels FILE.")
         column, source = TaskColumn(self.task_column or "task"), copy(self)
-        table = label_table(store, column, self._reading.has_current_rules)
+        table = label_table(store, column, self._reading.rule_set.finds_split_folders)
         source.labels, source.file_column, source.task_column = (
             table.drop(columns=SPLIT, errors="ignore"),
             FILE,

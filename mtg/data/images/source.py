@@ -73,11 +73,11 @@ class Images(FolderSource):
         return IMAGES
 
     def _index(self, store: Store) -> FileNames:
-        if not self._reading.legacy:
-            return super()._index(store)
-        return FileNames(
-            store, [name for name in store.names if name.lower().endswith(WEB_SUFFIXES)], below_top=False
-        )
+        rules = self._reading.rule_set
+        names = store.names
+        if not rules.reads_all_image_formats:
+            names = [name for name in names if name.lower().endswith(WEB_SUFFIXES)]
+        return FileNames(store, names, below_top=rules.matches_paths_below_top)
 
     def _decoded(self, store: Store, names: list[str]) -> tuple[Rows, PicturePreprocessor]:
         given = self.pixel_range or (None if self.bit_depth is None else (0, 2**self.bit_depth))

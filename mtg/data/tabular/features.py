@@ -15,6 +15,7 @@ from mtg.data.columns.strays import stray_value
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
+from mtg.files.rules import ReadingRules
 
 log = logging.getLogger(__name__)
 
@@ -33,14 +34,11 @@ _MANY_ROWS = 20  # fewer may all be empty by chance
 
 
 def fit_feature(
-    column: Column, kind: FeatureKind | None, train: np.ndarray, legacy: bool, calendar: bool
+    column: Column, kind: FeatureKind | None, train: np.ndarray, rules: ReadingRules
 ) -> Feature | None:
-    """Fit a column's encoding on the training rows. None if it does not vary there.
-
-    With `calendar`, a date gives its parts too, and may be spelled as one number.
-    """
+    """Fit a column's encoding on the training rows. None if it does not vary there."""
     inferred = kind is None
-    kind = kind or ("date" if calendar and holds_numeric_dates(column) else _infer_kind(column, legacy))
+    kind = kind or _infer_kind(column, rules)
     dates = read_dates(column) if kind == "date" else None
     values = None if kind == "category" else dates.days if dates else _values(column, {"kind": kind})
     if inferred and kind != "date":
@@ -82,9 +80,10 @@ def fit_feature(
         "std": std or 1.0,
         "range": [float(known.min()), float(known.max())],
     }
-    return (
-        feature | {"order": dates.order, "parts": parts_of(known) if calendar else []} if dates else feature
-    )
+    if not dates:
+        return feature
+    parts = parts_of(known) if rules.encodes_date_parts else []
+    return feature | {"order": dates.order, "parts": parts}
 
 
 def width_of(feature: Feature) -> int:
@@ -164,12 +163,14 @@ class EncodedRows:
             self.gaps.append(feature["name"])
 
 
-def _infer_kind(column: Column, legacy: bool) -> FeatureKind:
+def _infer_kind(column: Column, rules: ReadingRules) -> FeatureKind:
+    if rules.finds_numeric_dates and holds_numeric_dates(column):
+        return "date"
     if column.is_flag:
         return "flag"
-    if not legacy and holds_dates(column):
+    if rules.finds_dates and holds_dates(column):
         return "date"
-    return "number" if column.is_quantity(legacy) else "category"
+    return "number" if column.is_quantity(rules) else "category"
 
 
 def _far_rows(feature: Feature, values: np.ndarray) -> np.ndarray:

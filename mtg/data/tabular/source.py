@@ -100,7 +100,7 @@ class Table(LabelledDataModule):
             self._sizes_batches
             and self.task_column
             and size == _USUAL_BATCH
-            and self._reading.has_current_rules
+            and self._reading.rule_set.grows_batches
         ):
             most = min(_LARGEST_BATCH, len(self.examples.splits["train"]) // _FEWEST_STEPS)
             while size < 2 * len(self.examples.tasks) and 2 * size <= most:
@@ -111,7 +111,7 @@ class Table(LabelledDataModule):
         self, tables: Mapping[int, pd.DataFrame], features: Sequence[str], targets: Sequence[str]
     ) -> np.ndarray | None:
         """The same input under two tasks is no copy."""
-        if not (self.group_copies and self._reading.has_current_rules and features) or self.time_column:
+        if not (self.group_copies and self._reading.rule_set.groups_copies and features) or self.time_column:
             return None
         inputs = [*features, self.task_column] if self.task_column else features
         return find_copies(
@@ -160,9 +160,7 @@ class Table(LabelledDataModule):
         for name in names:
             with problems.of(name):
                 column = checked_column(name, tables)
-                fitted[name] = fit_feature(
-                    column, kinds.get(name), train, self._reading.legacy, self._reading.has_current_rules
-                )
+                fitted[name] = fit_feature(column, kinds.get(name), train, self._reading.rule_set)
         if problems:
             return []
         features = [feature for feature in fitted.values() if feature]
