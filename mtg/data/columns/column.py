@@ -29,22 +29,32 @@ _IDENTIFIER_NAME = re.compile(
 )
 _FEW = 20
 
+# Numbers such as -999 and 99, which often stand for a missing value.
+_NINES = frozenset(sign * (10.0**digits - 1) for sign in (-1, 1) for digits in range(2, 10))
+# A value is a stray if it lies this many spans from the others, and there are this many others.
+_FAR_SPANS = 5
+_FAR_SPANS_OF_NINES = 0.5
+_FEWEST_OTHERS = 20
+
 
 class Column:
-    """The cells under one name, in one table or in several that follow each other."""
+    """Holds the cells under one name, in one table or in several that follow each other."""
 
     def __init__(self, name: str, parts: Sequence[pd.Series]) -> None:
-        self.name, self.header, self._parts = name, str(parts[0].name), parts
+        self.name = name
+        self.header = str(parts[0].name)
+        self._parts = parts
         self.declared_classes = isinstance(parts[0].dtype, pd.CategoricalDtype)
         self.holds_floats = all(map(cells.holds_floats, parts))
         self.decimal = parts[0].attrs.get("decimal") or "."
 
     @classmethod
     def of(cls, name: str, tables: Iterable[pd.DataFrame]) -> "Column":
+        """Take the column of this name from each of the tables."""
         return cls(name, [table[name] for table in tables])
 
     def part(self, rows: np.ndarray, name: str) -> "Column":
-        """The cells of these rows, which are in rising order."""
+        """Return a column of only these rows, which must be in rising order."""
         starts = np.cumsum([0, *map(len, self._parts)])
         pieces = np.split(rows, rows.searchsorted(starts[1:-1]))
         taken = zip(self._parts, pieces, starts, strict=False)
@@ -52,16 +62,18 @@ class Column:
 
     @property
     def texts(self) -> pd.Series:
+        """The cells as text, under their tables' row numbers."""
         texts = [cells.texts(part) for part in self._parts]
         return pd.concat([pd.Series(part.array, part.index.to_flat_index()) for part in texts])
 
     @property
     def filled(self) -> np.ndarray:
+        """A mask of the cells that are not missing."""
         return np.concatenate([part.notna().to_numpy() for part in self._parts])
 
     @property
     def keys(self) -> np.ndarray:
-        """Floats that are equal where the cells are, even if they are missing."""
+        """A float for each cell. Two are equal where their cells are, even if those are missing."""
         if not self.holds_floats:
             return self.labels.codes.astype(float)
         values = np.concatenate([cells.numbers_or_nan(part) for part in self._parts]) + 0.0  # -0 is 0
@@ -70,7 +82,7 @@ class Column:
 
     @property
     def missing_words(self) -> set[str]:
-        """The words in it that were read as missing."""
+        """The words in the column that were read as missing."""
         return {word for part in self._parts for word in part.attrs.get("missing", {}).get(self.name, ())}
 
     @cached_property
@@ -83,30 +95,35 @@ class Column:
             codes.append(np.where(positions < 0, -1, positions + len(spelled)))
             decimal = part.attrs.get("decimal") or "."
             # Among whole numbers alone, 1.0 is only how pandas writes 1.
-            keeps = cells.is_as_written(part) and any(
+            as_written = cells.is_as_written(part) and any(
                 cells.to_number(str(cell), decimal) % 1 > 0 for cell in distinct.tolist()
             )
-            spelled += [label_of(cell, decimal, keeps) for cell in distinct.tolist()]
+            spelled += [label_of(cell, decimal, as_written) for cell in distinct.tolist()]
         classes = pd.Index(sorted(set(spelled), key=_numbers_first), dtype=object)
-        return pd.Categorical.from_codes(
-            np.append(classes.get_indexer(pd.Index(spelled, dtype=object)), -1)[np.concatenate(codes)],
-            classes,
-        )
+        class_of_spelling = classes.get_indexer(pd.Index(spelled, dtype=object))
+        # The code -1 of a missing cell picks the appended entry.
+        class_of_row = np.append(class_of_spelling, -1)[np.concatenate(codes)]
+        return pd.Categorical.from_codes(class_of_row, classes)
 
     @cached_property
     def counts(self) -> dict[str, int]:
+        """The number of cells of each class."""
         codes = self.labels.codes
         return dict(zip(self.labels.categories, np.bincount(codes[codes >= 0]).tolist(), strict=True))
 
     @property
     def is_numeric(self) -> bool:
-        """Whether at least half is numbers. The rest are then strays, which `numbers` reports."""
+        """Whether at least half of the cells are numbers. The rest are then strays, which `numbers` reports."""
         return self.holds_floats or self.share_like(_LOOKS_NUMERIC) >= 0.5
 
     def is_quantity(self, rules: ReadingRules) -> bool:
-        """Whether it is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
-        if self.declared_classes or self.is_numeric or not rules.finds_decorated_numbers:
-            return self.is_numeric and not self.declared_classes
+        """Tell whether the column is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
+        if self.declared_classes:
+            return False
+        if self.is_numeric:
+            return True
+        if not rules.finds_decorated_numbers:
+            return False
         plain = sum(not np.isnan(cells.to_number(label)) for label in self.counts)
         limits = sum(bool(_LIMIT.fullmatch(label)) for label in self.counts)
         if plain and limits and plain + limits == len(self.counts):
@@ -116,19 +133,20 @@ class Column:
         return numeric > max(10, 0.75 * len(self.counts))
 
     def share_like(self, pattern: re.Pattern[str]) -> float:
-        """The share of the filled cells that match."""
+        """Return the share of the filled cells that match the pattern."""
         matching = sum(count for label, count in self.counts.items() if pattern.fullmatch(label))
         return matching / sum(self.counts.values()) if self.counts else 1.0
 
     @property
     def holds_minus_one(self) -> bool:
+        """Whether any cell is -1."""
         if self.holds_floats:
             return any((cells.numbers_or_nan(part) == -1).any() for part in self._parts)
         return "-1" in self.counts
 
     @cached_property
     def is_flag(self) -> bool:
-        """Whether it holds 0/1, ±1, yes/no or true/false, bar strays, which `flags` reports."""
+        """Whether the column holds 0/1, ±1, yes/no or true/false, bar strays, which `flags` reports."""
         if self.holds_floats:
             values = np.concatenate([cells.numbers_or_nan(part) for part in self._parts])
             known = values[~np.isnan(values)]
@@ -142,7 +160,7 @@ class Column:
         return strays <= max(1, sum(self.counts.values()) // 100)
 
     def near_twins(self) -> tuple[str, str] | None:
-        """Two classes that differ only as typing does: in case, spacing or a closing period."""
+        """Find two classes that differ only as typing does: in case, spacing or a closing period."""
         seen: dict[str, str] = {}
         for label in self.labels.categories:
             key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
@@ -151,6 +169,7 @@ class Column:
         return None
 
     def numbers(self, advice: str = "") -> np.ndarray:
+        """Return the cells as floats, with NaN for a missing one. A word is refused, with the `advice`."""
         try:
             values = np.concatenate([cells.numbers(part) for part in self._parts])
         except InputError as error:
@@ -161,7 +180,7 @@ class Column:
         return values
 
     def flags(self, advice: str = "") -> np.ndarray:
-        """1 for yes and 0 for no, however they are spelled. Other numbers stay as they are."""
+        """Return 1 for yes and 0 for no, however they are spelled. Other numbers stay as they are."""
         if self.holds_floats:
             values = self.numbers()
             return np.where(values == -1, 0, values)
@@ -172,15 +191,17 @@ class Column:
         return values
 
     def yes_or_no(self, advice: str = "") -> np.ndarray:
-        """Like `flags`, with no other number allowed."""
+        """Return 1 for yes, 0 for no and NaN for a missing cell, and refuse any other cell."""
         flags = self.flags(advice)
-        self.refuse(
-            (flags != 0) & (flags != 1) & ~np.isnan(flags), f"is neither yes nor no. {advice}".strip()
-        )
+        strays = (flags != 0) & (flags != 1) & ~np.isnan(flags)
+        self.refuse(strays, f"is neither yes nor no. {advice}".strip())
         return flags
 
     def found_among(self, classes: Sequence[str]) -> np.ndarray:
-        """Each cell's position among `classes`, or -1. A number that has lost its spelling finds its class by value."""
+        """Return each cell's position among `classes`, or -1.
+
+        A number that has lost its spelling finds its class by value.
+        """
         known = {name: position for position, name in enumerate(classes)}
         values = Counter(map(label_of, classes))
         by_value = {label_of(name): at for name, at in known.items() if values[label_of(name)] == 1}
@@ -188,23 +209,24 @@ class Column:
             # 2.10 may be a new class beside 2.1, where it is known how it was written.
             if label not in known and (self.holds_floats or "." not in label_of(label)):
                 known[label] = by_value.get(label_of(label), -1)
-        return np.array([*(known.get(label, -1) for label in self.labels.categories), -1])[self.labels.codes]
+        positions = [known.get(label, -1) for label in self.labels.categories]
+        return np.array([*positions, -1])[self.labels.codes]
 
     def positions(self, classes: Sequence[str]) -> np.ndarray:
-        """Each cell's position among `classes`, or NaN. "true" is the class "yes", unless it is one itself."""
-        synonyms = {
-            same: position
-            for position, word in enumerate(classes)
-            if word in ("yes", "true", "no", "false")
-            for same in TRUTH
-            if TRUTH[same] == TRUTH[word] and (same != "-1" or set(classes) == {"yes", "no"})
-        }
+        """Return each cell's position among `classes`, or NaN. "true" is the class "yes", unless it is one itself."""
+        synonyms = {}
+        for position, word in enumerate(classes):
+            if word not in ("yes", "true", "no", "false"):
+                continue
+            for synonym, truth in TRUTH.items():
+                if truth == TRUTH[word] and (synonym != "-1" or set(classes) == {"yes", "no"}):
+                    synonyms[synonym] = position
         found = self.found_among(classes)
         by_synonym = np.array([*(synonyms.get(label, np.nan) for label in self.labels.categories), np.nan])
         return np.where(found < 0, by_synonym[self.labels.codes], found)
 
     def refuse(self, faulty: np.ndarray, because: str) -> None:
-        """Report the first cell that the mask marks, if any."""
+        """Raise an InputError for the first cell that the mask marks, if there is one."""
         if not faulty.any():
             return
         position = int(faulty.argmax())
@@ -215,10 +237,11 @@ class Column:
             position -= len(part)
 
     def identifies_rows(self, values: np.ndarray | None = None) -> bool:
-        """Whether these are identifiers or free text. Pass the `values` of a numeric column."""
+        """Tell whether the cells are identifiers or free text. Pass the `values` of a numeric column."""
         named = bool(_IDENTIFIER_NAME.search(self.name))
         if values is None:
-            distinct, filled = len(self.counts), sum(self.counts.values())
+            distinct = len(self.counts)
+            filled = sum(self.counts.values())
             return distinct == filled > 5 or (distinct > _FEW and (named or distinct > filled / 2))
         known = values[~np.isnan(values)]
         if len(known) <= 5 or (known != known.round()).any():
@@ -230,7 +253,7 @@ class Column:
 
 
 def label_of(cell: str | float, decimal: str = ".", as_written: bool = False) -> str:
-    """The class that a cell names."""
+    """Return the class that a cell names. With `as_written`, a number keeps its digits, as in 2.10."""
     if not isinstance(cell, str):
         return cells.number_text(cell)
     if cell.lower() in TRUTH:
@@ -244,3 +267,30 @@ def label_of(cell: str | float, decimal: str = ".", as_written: bool = False) ->
 def _numbers_first(label: str) -> tuple[float, str, str]:
     number = cells.to_number(label)
     return np.inf if np.isnan(number) else number, label.casefold(), label
+
+
+def stray_value(values: np.ndarray, codes_only: bool = False) -> float | None:
+    """Return the lowest or the highest value if it lies apart from the rest, as a code for "missing" does.
+
+    Its gap to the others must be wide beside their span. A row of nines needs less of a gap, and a negative one
+    among values from 0 needs none. With `codes_only`, only a row of nines counts.
+
+    >>> [stray_value(np.append(np.arange(50.0), last)) for last in (-99, 60, 99, 400)]
+    [-99.0, None, 99.0, 400.0]
+    """
+    for extreme in (float(np.fmin.reduce(values)), float(np.fmax.reduce(values))):
+        is_code = extreme in _NINES
+        if codes_only and not is_code:
+            continue
+        others = values[(values != extreme) & ~np.isnan(values)]
+        if len(others) < _FEWEST_OTHERS:
+            continue
+        low = others.min()
+        high = others.max()
+        if low == high:
+            continue
+        spans = max(low - extreme, extreme - high) / (high - low)
+        far = _FAR_SPANS_OF_NINES if is_code else _FAR_SPANS
+        if spans > far or (is_code and extreme < 0 <= low):
+            return extreme
+    return None

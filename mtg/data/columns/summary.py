@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mtg.data.columns.column import stray_value
 from mtg.data.columns.problems import all_or_some
 from mtg.data.columns.splits import TEST, TRAIN, VAL
-from mtg.data.columns.strays import stray_value
 from mtg.data.columns.targets import OwnTarget, Target
 from mtg.data.columns.task_column import FEWEST_ROWS
 from mtg.errors import InputError, listed

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mtg.data.dense.classes import colour_names, packed, unpacked
-from mtg.data.dense.settings import MapSettings
+from mtg.data.dense.settings import MapSettings, colour_names, packed, unpacked
 from mtg.data.folders.store import Store
 from mtg.data.images.rasters import Raster
 from mtg.errors import InputError, listed

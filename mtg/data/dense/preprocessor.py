@@ -104,7 +104,7 @@ class _DenseReader(ImageReader):
                 note
                 for maps in found.values()
                 if isinstance(maps, _MapsOnDisk)
-                for note in maps.reader.doubts.notes()
+                for note in maps.reader.findings.notes()
             )
 
         return inputs(), MapLabels([found.get(task.name, missing(task)) for task in tasks], checked=True)

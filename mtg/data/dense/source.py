@@ -15,12 +15,11 @@ from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, read_splits, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
-from mtg.data.dense.classes import mirror_classes
 from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.labels import MapLabels
 from mtg.data.dense.maps import MapReader, usual_size
 from mtg.data.dense.preprocessor import DensePreprocessor
-from mtg.data.dense.settings import colour_table_of, read_settings, stored_entry
+from mtg.data.dense.settings import colour_table_of, mirror_classes, read_settings, stored_entry
 from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.split_folders import cut_by_splits
@@ -131,7 +130,7 @@ class Dense(LabelledDataModule):
         self.augmentation.check_fits(min(size))
         check_output_size(*size, sum(task.outputs for task in tasks))
         files = [folders.files(entry, images) for entry in settings]
-        folders.name_unused()
+        folders.report_unused()
         pixel_range = chosen_range(store, images, self.bands, self.pixel_range)
         inputs = cached_images(store, images, size, pixel_range, self.bands)
         values = [

@@ -9,9 +9,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mtg.data.columns.column import Column
+from mtg.data.columns.column import Column, stray_value
 from mtg.data.columns.dates import holds_dates, holds_numeric_dates, read_dates
-from mtg.data.columns.strays import stray_value
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
