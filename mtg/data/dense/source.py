@@ -15,12 +15,11 @@ from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TEST, TRAIN, VAL, draw_absent, read_splits, rows_by_split
 from mtg.data.dense.augmentation import MapAugmentation
-from mtg.data.dense.classes import mirror_classes
 from mtg.data.dense.folders import MapFolders
 from mtg.data.dense.labels import MapLabels
 from mtg.data.dense.maps import MapReader, usual_size
 from mtg.data.dense.preprocessor import DensePreprocessor
-from mtg.data.dense.settings import colour_table_of, read_settings, stored_entry
+from mtg.data.dense.settings import colour_table_of, mirror_classes, read_settings, stored_entry
 from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.split_folders import cut_by_splits
@@ -102,21 +101,23 @@ class Dense(LabelledDataModule):
     def load(self) -> Examples:
         if not self.root:
             raise InputError("The data's folder is not set. Give it with --data.root DIR.")
-        store, is_current = store_at(Path(self.root).expanduser(), IMAGES), self._reading.has_current_rules
-        folders = MapFolders(store, self.images, is_current)
+        store = store_at(Path(self.root).expanduser(), IMAGES)
+        rules = self._reading.rule_set
+        folders = MapFolders(store, self.images, rules)
         images = folders.images()
         maps = {name: stored_entry(entry, store, folders.top) for name, entry in self._maps(folders).items()}
         if TRAIN not in folders.splits.values():
             raise InputError(
                 f"{self.root} has split folders, but no images in train/{self.images}. Add them."
             )
-        if not (settings := read_settings(maps, is_current)):
+        settings = read_settings(maps, rules)
+        if not settings:
             raise InputError(
                 "No per-pixel task is set. Give each folder's kind, as in --data.maps '{seg: {kind: segmentation, "
                 f"classes: 13}}, depth: depth}}'. The folders in {self.root} are: {listed(folders.folders())}."
             )
         images, table, file_column = self._table(folders, images)
-        usual = usual_size(store, images if is_current else images[:1])
+        usual = usual_size(store, images if rules.measures_usual_size else images[:1])
         size, tasks = self._sides(*usual), [entry.task() for entry in settings]
         log.info(
             "Images and maps are trained and scored at %d×%d pixels (height × width), which data.size sets. "
@@ -129,7 +130,7 @@ class Dense(LabelledDataModule):
         self.augmentation.check_fits(min(size))
         check_output_size(*size, sum(task.outputs for task in tasks))
         files = [folders.files(entry, images) for entry in settings]
-        folders.name_unused()
+        folders.report_unused()
         pixel_range = chosen_range(store, images, self.bands, self.pixel_range)
         inputs = cached_images(store, images, size, pixel_range, self.bands)
         values = [
