@@ -19,7 +19,6 @@ from mtg.config.trainer import check_honoured, normalised
 from mtg.config.tuning import check_tunable, without_given
 from mtg.errors import InputError
 from mtg.models.parts import check_parts
-from mtg.models.text import TextEncoder
 
 register_type(torch.device, fail_already_registered=False)  # the default of some callbacks' arguments
 
@@ -47,7 +46,7 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
     check_names(given, flags, classes)
     full = _parsed({key: value for key, value in given.items() if value != {}}, flags, classes)
     full["tune"] = without_given(full.get("tune"), [flag[2:].partition("=")[0] for flag in flags])
-    check_tunable(full["tune"], issubclass(classes["backbone"], TextEncoder))
+    check_tunable(full["tune"], classes["backbone"])
     full = {"method_args": {}, **full, "method": layer["method"], "trainer": normalised(full["trainer"])}
 
     for name, parameter in parameters_of(classes["method_args"]).items():

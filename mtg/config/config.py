@@ -89,7 +89,11 @@ class Config:
         """A K that the user has not chosen is at most the number of tasks."""
         if not self.has_default_groups or self["groups"] <= count:
             return self
-        return replace(self, settings=self.settings | {"groups": count})
+        return self.with_settings(groups=count)
+
+    def with_settings(self, **settings: Any) -> "Config":
+        """Replace whole settings by values that are complete already. Unlike `updated`, this parses nothing."""
+        return replace(self, settings=self.settings | settings)
 
     def updated(self, **overrides: Any) -> "Config":
         return replace(self, settings=completed(overlay(read_layer(self.settings), read_layer(overrides))))

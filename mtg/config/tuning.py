@@ -46,12 +46,12 @@ def without_given(tune: Any, given: Collection[str]) -> Any:
     return [changes for place, changes in enumerate(left) if changes and changes not in left[:place]] or None
 
 
-def check_tunable(tune: list[dict[str, Any]] | None, reads_text: bool = False) -> None:
+def check_tunable(tune: list[dict[str, Any]] | None, backbone: type) -> None:
+    """Refuse alternatives that cannot be compared. A backbone's `_untunable` says why an argument must stay."""
+    untunable = {f"backbone.{name}": why for name, why in getattr(backbone, "_untunable", {}).items()}
     for key in (key for changes in tune or () for key in changes):
-        if key == "backbone.name" and reads_text:
-            raise InputError(
-                "tune cannot try another text encoder, since each has its own tokens. Train each apart."
-            )
+        if key in untunable:
+            raise InputError(f"tune cannot try {untunable[key]}. Train each apart.")
         if key.partition(".")[0] not in _TUNABLE and key not in _TUNABLE_OF_TRAINER:
             raise InputError(
                 f"tune cannot try {key}, since its trainings must be scored on the same data and loss. It takes "

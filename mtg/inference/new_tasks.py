@@ -22,8 +22,7 @@ from mtg.files.storage import creating_folder, read_json, write_json
 from mtg.files.tables import join_chunks
 from mtg.grouping import Grouping
 from mtg.inference.stored_model import StoredModel, write_model
-from mtg.layouts.features import TaskAware
-from mtg.layouts.peers import Newcomer
+from mtg.layouts.peers import NewTaskFit
 from mtg.models import ModelSet
 from mtg.tasks.task import MAX_TASKS, Task
 from mtg.training.metrics import describe_kinds
@@ -38,7 +37,7 @@ class Placed:
 
     task: Task
     rows: int
-    by_model: dict[int, Newcomer]
+    by_model: dict[int, NewTaskFit]
     probabilities: dict[int, float]
 
     @property
@@ -79,12 +78,12 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
 
 
 def _check_can_grow(models: ModelSet) -> None:
-    if not models.layout.takes_new_tasks:
+    if models.layout.shares_examples:
         raise InputError(
             "Tasks can be added only where each has its own examples, as with --data.task_column. This run's tasks "
             "share theirs: train again with the new targets."
         )
-    if any(isinstance(backbone, TaskAware) for backbone in models.backbones):
+    if models._has_weights_for_each_task:
         raise InputError(
             "This run's backbone has weights for each task, so a new task would need training. Train again with the "
             "new rows, or add them to a run of another method, such as the default."
@@ -99,7 +98,8 @@ def _features(stored: StoredModel, models: ModelSet, batches: Any, count: int) -
     parts: dict[int, list[Tensor]] = {model: [] for model in sorted(set(stored.description["assignment"]))}
     for rows, inputs in numbered(batches, count):
         any_task = torch.zeros(rows.stop - rows.start, dtype=torch.long)
-        shared = models.stem(layout.split(prepare(layout.joined(inputs, any_task)))[0])
+        prepared, _ = layout.split_task_ids(prepare(layout.attach_task_ids(inputs, any_task)))
+        shared = models.stem(prepared)
         for model, of_model in parts.items():
             of_model.append(models.features_of(model, shared))
     return {model: torch.cat(of_model) for model, of_model in parts.items()}
@@ -116,7 +116,7 @@ def _placed(new: NewTask, stored: StoredModel, models: ModelSet, features: dict[
     assignment, by_model, scores = np.array(stored.description["assignment"]), {}, []
     for model, of_model in features.items():
         peers = np.flatnonzero(assignment == model).tolist()
-        by_model[model] = models.layout.newcomer(
+        by_model[model] = models.layout.fit_new_task(
             task, stored.loss, models.heads[model], peers, of_model[new.rows].double(), labels
         )
         scores.append(by_model[model].log_likelihood + np.log(len(peers)))

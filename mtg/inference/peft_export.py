@@ -8,26 +8,25 @@ import safetensors.torch
 from mtg.errors import InputError, import_extra
 from mtg.files.storage import creating_folder, write_json
 from mtg.inference.stored_model import StoredModel
-from mtg.models.text import AdaptedLayers
 from mtg.tasks.task import Task
 
 
 def export_adapters(stored: StoredModel, path: Path) -> None:
-    """A folder for each group in use, named by its number. Each holds all that it needs but the encoder."""
-    if stored.description["backbone"]["class_path"] != f"{AdaptedLayers.__module__}.{AdaptedLayers.__name__}":
+    """Write a folder for each group in use, named by its number. Each holds all that it needs but the encoder."""
+    model = stored.served()
+    adapters: list[Any] = list(model.backbones)
+    if not hasattr(adapters[0], "save_for_peft"):
         raise InputError(
             "The peft format holds plain adapters: those of a run of --config text, by any method but ensemble, mmoe "
             "and embedding. For this run, use --format onnx or pt2."
         )
-    model, reading = stored.served(), stored.description["preprocessor"]["fields"]
+    reading = stored.description["preprocessor"]["fields"]
     groups = sorted(set(stored.description["assignment"]))
     with creating_folder(path) as scratch:
-        for group, adapter, head, served in zip(
-            groups, model.backbones, model.heads, model.served, strict=True
-        ):
-            folder, tasks = scratch / f"group-{group}", [model.tasks[task] for task in served]
-            assert isinstance(adapter, AdaptedLayers)
-            _save_adapter(folder, adapter)
+        for group, adapter, head, served in zip(groups, adapters, model.heads, model.served, strict=True):
+            folder = scratch / f"group-{group}"
+            tasks = [model.tasks[task] for task in served]
+            adapter.save_for_peft(folder)
             _save_tokenizer(folder, reading)
             widths = [task.outputs for task in tasks]
             heads = {
@@ -40,18 +39,6 @@ def export_adapters(stored: StoredModel, path: Path) -> None:
             write_json(
                 folder / "tasks.json", about | {"tasks": {task.name: _described(task) for task in tasks}}
             )
-
-
-def _save_adapter(folder: Path, adapter: AdaptedLayers) -> None:
-    config = adapter.lora_config(adapter.prefix)
-    config.base_model_name_or_path, config.inference_mode = adapter.name, True
-    config.save_pretrained(folder)
-    weights = {
-        f"base_model.model.{adapter.prefix}{name.replace('.default.', '.')}": weight.detach().contiguous()
-        for name, weight in adapter.encoder.named_parameters()
-        if ".lora_" in name
-    }
-    safetensors.torch.save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})
 
 
 def _save_tokenizer(folder: Path, reading: dict[str, Any]) -> None:

@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,8 @@ from mtg.data.request import Request
 from mtg.errors import listed
 from mtg.files.cells import MISSING, to_column
 from mtg.files.spreadsheet import write_csv, write_file
+from mtg.inference.answer_tables import answer_table
+from mtg.inference.map_files import saving_maps
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
 
@@ -23,12 +26,9 @@ class Predictions:
     def __init__(
         self, stored: StoredModel, model: ServedModels, request: Request, probabilities: bool
     ) -> None:
-        self._layout, self._reader, self._prepare = (
-            stored.layout,
-            stored.reader(request),
-            stored.preparer(model),
-        )
-        self._model, self._probabilities = model, probabilities
+        self._tasks = model.tasks
+        self._reader = stored.reader(request)
+        self._table = answer_table(model, self._reader, stored.preparer(model), probabilities)
         # For each binary task with named classes, the one whose probability is predicted.
         self._positive = {
             task.name: task.classes[-1]
@@ -37,7 +37,7 @@ class Predictions:
         }
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        yield from self._layout.predictions(self._model, self._reader, self._prepare, self._probabilities)
+        yield from self._table.frames()
         self._reader.request.unknowns.warn()
         if self._positive:
             log.info(
@@ -45,16 +45,20 @@ class Predictions:
             )
 
     def write(self, out: Path | None, escape: bool, written: list[pd.DataFrame] | None = None) -> None:
-        """To a new file or folder, or to standard output. No frame is held, unless `written` is given for them."""
-        with self._layout.saving(self._at_least_one(), out, self._reader) as (frames, path):
-            frames = frames if written is None else _noted(frames, written)
-            if path is None:
+        """Write to a new file or folder, or to standard output. No frame is held, unless `written` collects them."""
+        frames: Iterable[pd.DataFrame] = self._at_least_one()
+        with ExitStack() as held:
+            if any(task.handler.per_pixel for task in self._tasks):
+                frames, out = held.enter_context(saving_maps(frames, self._tasks, out, self._reader))
+            if written is not None:
+                frames = _noted(frames, written)
+            if out is None:
                 write_csv(frames, sys.stdout, escape)
             else:
-                write_file(frames, path, escape)
+                write_file(frames, out, escape)
 
     def frame(self, out: Path | None, escape: bool) -> pd.DataFrame:
-        """All of them, and with `out` as they were written there."""
+        """Give all answers as one frame. With `out`, write them too, and give them as they were written."""
         frames = list(self._at_least_one()) if out is None else []
         if out is not None:
             self.write(out, escape, frames)
@@ -65,10 +69,12 @@ class Predictions:
         return predictions
 
     def _at_least_one(self) -> Iterator[pd.DataFrame]:
-        frames, inputs = iter(self), self._reader.request.inputs
-        if (first := next(frames, None)) is None:
+        frames = iter(self)
+        first = next(frames, None)
+        if first is None:
+            inputs = self._reader.request.inputs
             index = inputs.index if isinstance(inputs, pd.DataFrame) else None
-            first = pd.DataFrame(index=index, columns=self._layout.columns(self._reader))
+            first = pd.DataFrame(index=index, columns=self._table.columns())
         yield first
         yield from frames
 

@@ -19,8 +19,8 @@ from mtg.data.request import Request
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import FORMAT, read_json, replacing, write_json
-from mtg.layouts.layout import Layout, Prepare
-from mtg.layouts.served import ServedModels
+from mtg.layouts import Layout
+from mtg.layouts.served import Prepare, ServedModels
 from mtg.models import ModelSet
 from mtg.models.description import build_models, completed, example_of, layout_of
 from mtg.models.frozen import with_aliases
@@ -72,15 +72,16 @@ class StoredModel:
         return example_of(self.description, self.layout)
 
     def reader(self, request: Request) -> Reader:
-        return self.layout.adapted(self._reader(request), self.example)
+        return self.layout.adapt_reader(self._reader(request), self.example)
 
     def preparer(self, model: torch.nn.Module) -> Prepare:
         """What checks a batch as a data source gives it, and makes it ready for the model, on its device."""
         layout, device = self.layout, next(model.parameters()).device
 
         def prepare(batch: Inputs) -> Inputs:
-            inputs, task = layout.split(to_device(batch, device))
-            return layout.joined(self._checked(inputs, layout.split(self.example)[0]), task)
+            inputs, task_ids = layout.split_task_ids(to_device(batch, device))
+            example, _ = layout.split_task_ids(self.example)
+            return layout.attach_task_ids(self._checked(inputs, example), task_ids)
 
         return prepare
 

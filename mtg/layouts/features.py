@@ -9,7 +9,7 @@ from mtg.data.batch import Inputs
 
 
 class TaskAware(nn.Module):
-    """Its `forward` takes the inputs and each one's task. That is None where every task reads every input."""
+    """A backbone whose `forward` also takes each input's task, which is None where every task reads every input."""
 
     def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
         """Create the layers whose size depends on the tasks, from a batch as `forward` gets it."""
@@ -17,16 +17,17 @@ class TaskAware(nn.Module):
 
 
 def run_backbone(backbone: nn.Module, inputs: Inputs, task: Tensor | None = None) -> Any:
+    """Run a backbone, and tell it the examples' tasks if it takes them."""
     return backbone(inputs, task) if isinstance(backbone, TaskAware) else backbone(inputs)
 
 
 def flat_features(raw: Tensor) -> Tensor:
-    """One row per example. Feature maps are read in their channels-last order."""
+    """Flatten to one row per example. Feature maps are read in their channels-last order."""
     return (raw.permute(0, 2, 3, 1) if raw.ndim == 4 else raw).flatten(1)
 
 
 class Mixture(NamedTuple):
-    """Features that differ by task: each task's are its own weighted mean of the experts'.
+    """Holds features that differ by task: each task's are its own weighted mean of the experts'.
 
     Attributes:
         experts: (batch, experts, ..., features).
@@ -44,9 +45,10 @@ class Mixture(NamedTuple):
         return Mixture(*(part.to(dtype) for part in self))  # type: ignore[call-overload]
 
     def mixed(self, gates: Tensor) -> Tensor:
-        """The features under gates of shape (batch, experts)."""
+        """Give the features under gates of shape (batch, experts)."""
         return (gates[:, None] @ self.experts.flatten(2))[:, 0].unflatten(1, self.experts.shape[2:])
 
 
 def features_of_task(features: Tensor | Mixture, task: int) -> Tensor:
+    """Give the features that one task's head reads."""
     return features.mixed(features.gates[:, task]) if isinstance(features, Mixture) else features

@@ -14,7 +14,7 @@ from mtg.tasks.task import Task, output_positions
 
 
 class PredictionLoss(Protocol):
-    """What a layout needs of `mtg.training.Loss`."""
+    """A layout may use these parts of `mtg.training.Loss`."""
 
     class_weights: bool
 
@@ -23,7 +23,7 @@ class PredictionLoss(Protocol):
 
 @dataclass(frozen=True)
 class ExampleLosses:
-    """A batch's losses, with one column per task.
+    """Holds a batch's losses, with one column per task.
 
     Attributes:
         sums: (batch, K, columns): the loss, summed over any pixels, and 0 where the label is missing.
@@ -38,11 +38,11 @@ class ExampleLosses:
         return values.sum(dim=0).movedim(-1, 0)
 
     def by_column(self, values: Tensor) -> Tensor:
-        """From a value for each task, one that broadcasts against (batch, columns)."""
+        """Reshape a value for each task, so that it broadcasts against (batch, columns)."""
         return values[None]
 
     def totals(self) -> Tensor:
-        """The m×K loss sums, with the label counts as a last column."""
+        """Give the m×K loss sums, with the label counts as a last column."""
         return torch.cat([self.by_task(self.sums), self.by_task(self.counts)[:, None]], dim=1)
 
     def add_to(self, totals: Tensor, blocks: Tensor) -> None:
@@ -54,28 +54,36 @@ class ExampleLosses:
 
 
 class AlikeTasks:
-    """Tasks of one kind and one width, with one label per example.
+    """Scores tasks of one kind and one width, with one label per example, in one call.
 
     Attributes:
         task: The first of them.
+        is_all: Whether there are no other tasks.
         members: Their positions among all tasks.
         columns: Where their outputs lie in a head.
         places: For each of all tasks, its position among the members, or -1.
     """
 
     def __init__(self, tasks: Sequence[Task], members: list[int]) -> None:
-        self.task, self.is_all = tasks[members[0]], len(members) == len(tasks)
-        self.members, self.columns = Constant(members), Constant(output_positions(tasks, members))
-        self.places = Constant(
-            torch.full((len(tasks),), -1).index_copy(0, self.members.values, torch.arange(len(members)))
-        )
+        self.task = tasks[members[0]]
+        self.is_all = len(members) == len(tasks)
+        self.members = Constant(members)
+        self.columns = Constant(output_positions(tasks, members))
+        places = torch.full((len(tasks),), -1)
+        places[members] = torch.arange(len(members))
+        self.places = Constant(places)
         self._tasks = [tasks[member] for member in members]
 
     def losses(
         self, loss: PredictionLoss, outputs: Tensor, targets: Tensor, task: Tensor, teachers: Tensor | None
     ) -> Tensor:
-        """From (batch, K, columns, width), (batch, columns) and each column's task, to (batch, K, columns)."""
-        labelled, labels, kind = targets.isfinite(), targets.nan_to_num(0.0, 0.0, 0.0), self.task.handler
+        """Give losses of shape (batch, K, columns), which are 0 where the label is missing.
+
+        `outputs` has the shape (batch, K, columns, width), and `targets` (batch, columns). `task` has each column's.
+        """
+        kind = self.task.handler
+        labelled = targets.isfinite()
+        labels = targets.nan_to_num(0.0, 0.0, 0.0)
         losses = loss.of(self.task, outputs, labels[:, None].expand(-1, outputs.shape[1], -1))
         if loss.class_weights and self.task.class_count:
             weights = self._class_weights.like(labels)[self.places.like(task)[task], labels.long()]
@@ -92,7 +100,7 @@ class AlikeTasks:
 
 @torch.inference_mode(False)  # training may use what validation made
 def class_weights(tasks: Sequence[Task]) -> Constant:
-    """By task, 1 / class frequency, scaled to a mean of 1 over the training labels. A class that they lack weighs 1."""
+    """Give each task 1 / class frequency, scaled to a mean of 1 over the training labels. An absent class weighs 1."""
     for task in tasks:
         if not task.shares:
             raise InputError(

@@ -1,4 +1,4 @@
-"""One task per example, where the tasks of a model share its head."""
+"""The layout in which each example belongs to one task, and the tasks of a model share its head."""
 
 import math
 from collections.abc import Sequence
@@ -12,23 +12,24 @@ from mtg.data.batch import Inputs, OwnTargets
 from mtg.devices import Constant, full_precision, with_gradient_of
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
 from mtg.layouts.own_examples import OwnExamples
-from mtg.layouts.peers import Newcomer, fit_linear
+from mtg.layouts.peers import NewTaskFit, fit_linear
 from mtg.layouts.served import Models
 from mtg.tasks.task import Task
 
 # A correction's squared length costs as much as so many rows of a task's loss.
-_SHRINKAGE, _BIAS_SHRINKAGE = 1000.0, 30.0
+_SHRINKAGE = 1000.0
+_BIAS_SHRINKAGE = 30.0
 
 
 def can_pool(tasks: Sequence[Task]) -> bool:
-    """Whether the tasks have their own examples, and all answer the same question."""
+    """Say whether the tasks have their own examples, and all answer the same question."""
     first = tasks[0]
     is_one_question = all((task.kind, task.classes) == (first.kind, first.classes) for task in tasks)
     return bool(first.own_examples) and is_one_question and first.handler.decodes_alike and len(tasks) > 1
 
 
 class PooledHead(nn.Module):
-    """A layer for all tasks, and a correction for each. `weight` and `bias` are those of an equal plain head."""
+    """Holds a layer for all tasks, and a correction for each. `weight` and `bias` are those of an equal plain head."""
 
     scale: Tensor
     shift: Tensor
@@ -36,7 +37,8 @@ class PooledHead(nn.Module):
     def __init__(self, features: int, scale: Tensor, shift: Tensor) -> None:
         """`scale` and `shift`, of shape (tasks, outputs), take the layer's outputs to each task's own units."""
         super().__init__()
-        self.in_features, (tasks, outputs) = features, shift.shape
+        tasks, outputs = shift.shape
+        self.in_features = features
         self.common_weight = nn.Parameter(torch.randn(outputs, features) * 0.1 / features**0.5)
         self.common_bias = nn.Parameter(torch.zeros(outputs))
         self.own_weight = nn.Parameter(torch.zeros(tasks, outputs, features))
@@ -54,12 +56,12 @@ class PooledHead(nn.Module):
 
 
 def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor:
-    """Each head's outputs. In training, beside them are those with only the correction's bias, and its penalty."""
+    """Give each head's outputs. Training also gets those with only the correction's bias, and the penalty."""
     first = heads[0]
-    common_weight, common_bias, own_weight, own_bias = (
-        torch.stack([getattr(head, name) for head in heads], dim=axis)
-        for name, axis in {"common_weight": 0, "common_bias": 0, "own_weight": 1, "own_bias": 1}.items()
-    )
+    common_weight = torch.stack([head.common_weight for head in heads])
+    common_bias = torch.stack([head.common_bias for head in heads])
+    own_weight = torch.stack([head.own_weight for head in heads], dim=1)
+    own_bias = torch.stack([head.own_bias for head in heads], dim=1)
     own_bias = own_bias.view(*first.shift.shape, -1).transpose(1, 2)
     bias = common_bias * first.scale[:, None] + first.shift[:, None] + own_bias
     with full_precision(features):
@@ -68,9 +70,8 @@ def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor
         correction = (own_weight.index_select(0, task) * features[:, :, None]).sum(dim=3)
         if not first.training:
             return common + correction
-        penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3)) + _BIAS_SHRINKAGE * own_bias.square().sum(
-            dim=2
-        )
+        weight_penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3))
+        penalty = weight_penalty + _BIAS_SHRINKAGE * own_bias.square().sum(dim=2)
         return torch.cat([common + correction, common, penalty.index_select(0, task)[..., None]], dim=2)
 
 
@@ -91,6 +92,7 @@ class Pooled(OwnExamples):
         starts = self.constant_outputs().view(len(self.tasks), -1).double()
         if self.tasks[0].heads == "pooled_by_task":
             return PooledHead(features, torch.ones(starts.shape), starts.float())
+        # The common layer answers on the scale of all tasks' labels together.
         shares = (self._sizes.values / self._sizes.values.sum()).double()
         means, stds = torch.tensor([(task.mean, task.std) for task in self.tasks], dtype=torch.float64).T
         mean = shares @ means
@@ -111,7 +113,7 @@ class Pooled(OwnExamples):
         trained = (with_correction + without) / 2 + penalty * share[:, None]
         return replace(both, sums=with_gradient_of(without.detach(), trained))
 
-    def newcomer(
+    def fit_new_task(
         self,
         task: Task,
         loss: PredictionLoss,
@@ -119,29 +121,27 @@ class Pooled(OwnExamples):
         peers: Sequence[int],
         features: Tensor,
         labels: Tensor,
-    ) -> Newcomer:
-        """As in training, its loss with only a bias places it."""
-        first, scale, shift = self.tasks[0], head.scale[0].double(), head.shift[0].double()
+    ) -> NewTaskFit:
+        """As in training, the task's loss with only a bias says how well the model suits it."""
+        first = self.tasks[0]
+        scale = head.scale[0].double()
         if first.heads == "pooled_by_task":
             shift = task.handler.constant_outputs(task).double()
         else:
-            scale, shift = (
-                scale * first.std / task.std,
-                (shift * first.std + first.mean - task.mean) / task.std,
-            )
+            scale = scale * first.std / task.std
+            shift = (head.shift[0].double() * first.std + first.mean - task.mean) / task.std
         common = (features @ head.common_weight.double().T + head.common_bias) * scale + shift
-        # In training, the correction meets half of the loss.
-        penalties = 2 * _SHRINKAGE, _BIAS_SHRINKAGE
-        total = fit_linear(task, loss, labels, common, features[:, :0], penalties)[2]
-        weights, bias, _ = fit_linear(task, loss, labels, common, features, penalties)
-        return Newcomer(
-            -total if task.class_count else -len(labels) / 2 * math.log(max(total, 1e-12)),
-            common + features @ weights + bias,
-            {"own_weight": weights.T[None], "own_bias": bias, "scale": scale[None], "shift": shift[None]},
-        )
+        penalties = (2 * _SHRINKAGE, _BIAS_SHRINKAGE)  # in training, the correction meets half of the loss
 
-    def _of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
+        no_features = features[:, :0]
+        _, _, total = fit_linear(task, loss, labels, common, no_features, penalties)
+        log_likelihood = -total if task.class_count else -len(labels) / 2 * math.log(max(total, 1e-12))
+        weights, bias, _ = fit_linear(task, loss, labels, common, features, penalties)
+        rows = {"own_weight": weights.T[None], "own_bias": bias, "scale": scale[None], "shift": shift[None]}
+        return NewTaskFit(log_likelihood, common + features @ weights + bias, rows)
+
+    def _outputs_of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
         return _read(models.heads, models.all_features(shared, task), task)
 
-    def _of_model(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
+    def _outputs_of(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
         return _read([models.heads[model]], models.features_of(model, shared, task)[:, None], task)[:, 0]

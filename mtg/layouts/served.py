@@ -1,6 +1,6 @@
 """The part of a model set that is deployed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import torch
@@ -11,10 +11,12 @@ from mtg.tasks.task import Task, output_positions
 
 # Of shape (batch, K, ...), or a list by task and then by model, with None where a pair was skipped.
 Outputs: TypeAlias = Any
+# Checks a batch of inputs as a source gives it, and makes it ready for the models.
+Prepare: TypeAlias = Callable[[Inputs], Inputs]
 
 
 class Models(Protocol):
-    """What a layout needs of `mtg.models.ModelSet`."""
+    """A layout may use these parts of `mtg.models.ModelSet`."""
 
     tasks: list[Task]
     layout: Any
@@ -30,7 +32,7 @@ class Models(Protocol):
 
 
 class ServedModels(nn.Module):
-    """Only the models and head rows that serve a task. Gives one tensor per task, in the tasks' order.
+    """Holds only the models and head rows that serve a task, and gives one tensor per task, in the tasks' order.
 
     A binary task gives its probability, a multi-class task one probability per class, and a regression its
     value in the user's units. That value is a float64, so on a device without float64 it is on the CPU.
@@ -38,12 +40,15 @@ class ServedModels(nn.Module):
 
     def __init__(self, models: Models, assignment: Sequence[int]) -> None:
         super().__init__()
-        self.tasks, self.stem, self.layout = models.tasks, models.stem, models.layout
-        self.linear_path, self.backbones = models.linear_path, nn.ModuleList()
+        self.tasks = models.tasks
+        self.layout = models.layout
+        self.stem = models.stem
+        self.linear_path = models.linear_path
+        self.backbones = nn.ModuleList()
         self.heads: Any = nn.ModuleList()
-        self.served: list[list[int]] = []
+        self.served: list[list[int]] = []  # for each backbone, the tasks that it serves
         for model in sorted(set(assignment)):
-            served = [task for task, server in enumerate(assignment) if server == model]
+            served = [task for task, chosen in enumerate(assignment) if chosen == model]
             self.served.append(served)
             self.backbones.append(models.backbones[model])
             self.heads.append(_only_rows(models.heads[model], output_positions(self.tasks, served)))
@@ -55,18 +60,19 @@ class ServedModels(nn.Module):
         return tuple(kind.decode(task, outputs) for kind, task, outputs in parts)
 
     def by_name(self, inputs: Inputs) -> dict[str, Tensor]:
+        """Give the answers by the name of their task."""
         return {task.name: answers for task, answers in zip(self.tasks, self(inputs), strict=True)}
 
     def outputs(self, inputs: Inputs) -> Outputs:
-        """Before decoding, as a model set with K = 1 would give them."""
+        """Give the outputs before decoding, as a model set with K = 1 would."""
         raise NotImplementedError
 
     def signature(self, example: Inputs) -> tuple[tuple[Inputs, ...], list[str], list[str]]:
-        """For an export: the arguments of `forward`, the names of all but the first, and those of its outputs."""
+        """Give an export the arguments of `forward`, the names of all but the first, and the outputs' names."""
         return (example,), [], [task.name for task in self.tasks]
 
     def stop_routing(self) -> bool:
-        """Run every model on every example, which any backbone can be exported with. False if it already does."""
+        """Run every model on every example, which suits any export. Say whether that is a change."""
         return False
 
     def _by_task(self, inputs: Inputs) -> Sequence[Tensor]:
@@ -76,6 +82,6 @@ class ServedModels(nn.Module):
 def _only_rows(head: nn.Linear, rows: list[int]) -> nn.Linear:
     narrow = nn.Linear(head.in_features, len(rows), device=torch.device("meta"))
     narrow.load_state_dict(
-        {name: getattr(head, name).detach()[rows] for name in ("weight", "bias")}, assign=True
+        {"weight": head.weight.detach()[rows], "bias": head.bias.detach()[rows]}, assign=True
     )
     return narrow

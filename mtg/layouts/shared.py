@@ -1,4 +1,4 @@
-"""Every task on every example."""
+"""The layout in which every task reads every example."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -24,8 +24,6 @@ from mtg.tasks.task import Task, alike
 class SharedExamples(Layout):
     """Targets have the shape (batch, m), and outputs (batch, K, the tasks' outputs side by side)."""
 
-    takes_linear_path = True
-
     def __init__(self, tasks: Sequence[Task]) -> None:
         super().__init__(tasks)
         self._task_of_output = Constant(torch.arange(len(tasks)).repeat_interleave(torch.tensor(self.widths)))
@@ -36,16 +34,18 @@ class SharedExamples(Layout):
         shared = models.stem(inputs)
         features = [models.features_of(model, shared) for model in range(len(models.heads))]
         with full_precision(models.heads[0].weight):
-            return torch.stack([self.read(*pair) for pair in zip(models.heads, features, strict=True)], dim=1)
+            outputs = [self.read(head, own) for head, own in zip(models.heads, features, strict=True)]
+            return torch.stack(outputs, dim=1)
 
     def read(self, head: nn.Module, features: Tensor | Mixture) -> Tensor:
-        """A head is linear, so mixing its answers is the same as mixing the features, and takes less memory."""
+        """Apply a head to its model's features."""
         if not isinstance(features, Mixture):
             return head(features)
+        # A head is linear, so mixing its answers is the same as mixing the features, and takes less memory.
         gates = features.gates.index_select(1, self._task_of_output.like(features.gates))
         return (head(features.experts) * gates.transpose(1, 2)).sum(dim=1)
 
-    def repeated(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def repeat_outputs(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return outputs.expand(len(targets), 1, -1)
 
     def losses(
@@ -55,14 +55,16 @@ class SharedExamples(Layout):
             found = tuple(targets.shape) if isinstance(targets, Tensor) else f"a {type(targets).__name__}"
             raise InputError(f"Targets must have the shape (batch, {len(self.tasks)}), found {found}.")
         targets = targets.to(outputs.dtype)
-        sums, *others = (_losses(block, loss, outputs, targets, teachers) for block in self._blocks)
-        if others:
-            sums = torch.cat([sums, *others], dim=2).index_select(2, self._order.like(outputs))
+        by_block = [_block_losses(block, loss, outputs, targets, teachers) for block in self._blocks]
+        if len(by_block) == 1:
+            sums = by_block[0]
+        else:
+            sums = torch.cat(by_block, dim=2).index_select(2, self._order.like(outputs))
         return ExampleLosses(sums, targets.isfinite().to(sums.dtype))
 
-    def of_servers(self, outputs: Tensor, assignment: Tensor, examples: Any) -> Tensor:
-        servers = assignment.cpu()[self._task_of_output.values].to(outputs.device)
-        return outputs.gather(1, servers.expand(len(outputs), 1, -1))
+    def served_outputs(self, outputs: Tensor, assignment: Tensor, examples: Any) -> Tensor:
+        model_of_output = assignment.cpu()[self._task_of_output.values].to(outputs.device)
+        return outputs.gather(1, model_of_output.expand(len(outputs), 1, -1))
 
     def gather(self, served: Tensor, targets: Tensor) -> tuple[Any, dict[int, Tensor]]:
         return (served[:, 0].cpu(), targets.cpu()), {}
@@ -89,33 +91,34 @@ class SharedExamples(Layout):
 
 
 class _Served(ServedModels):
+    """Runs every serving model on every example, and adds any linear path."""
+
     def outputs(self, inputs: Inputs) -> Tensor:
         return torch.cat(list(self._by_task(inputs)), dim=1)[:, None]
 
     def _by_task(self, inputs: Inputs) -> Sequence[Tensor]:
-        shared, layout = self.stem(inputs), self.layout
+        layout = self.layout
+        shared = self.stem(inputs)
         outputs: dict[int, Tensor] = {}
         for backbone, head, served in zip(self.backbones, self.heads, self.served, strict=True):
             answers = layout.read(head, layout.features(run_backbone(backbone, shared)))
-            outputs |= dict(
-                zip(served, answers.split([layout.widths[task] for task in served], dim=1), strict=True)
-            )
+            by_task = answers.split([layout.widths[task] for task in served], dim=1)
+            outputs.update(zip(served, by_task, strict=True))
         parts = [outputs[task] for task in range(len(self.tasks))]
         if self.linear_path is None:
             return parts
-        return self.linear_path(inputs, torch.cat(parts, dim=1)[:, None])[:, 0].split(layout.widths, dim=1)
+        whole = self.linear_path(inputs, torch.cat(parts, dim=1)[:, None])
+        return whole[:, 0].split(layout.widths, dim=1)
 
 
-def _losses(
+def _block_losses(
     block: AlikeTasks, loss: PredictionLoss, outputs: Tensor, targets: Tensor, teachers: Tensor | None
 ) -> Tensor:
     members = block.members.like(outputs)
     if not block.is_all:
-        outputs, targets = (
-            outputs.index_select(2, block.columns.like(outputs)),
-            targets.index_select(1, members),
-        )
-    teachers = None if teachers is None else teachers.index_select(0, members).T[None]
-    return block.losses(
-        loss, outputs.unflatten(2, (-1, block.task.outputs)), targets, members[None], teachers
-    )
+        outputs = outputs.index_select(2, block.columns.like(outputs))
+        targets = targets.index_select(1, members)
+    if teachers is not None:
+        teachers = teachers.index_select(0, members).T[None]
+    by_task = outputs.unflatten(2, (-1, block.task.outputs))
+    return block.losses(loss, by_task, targets, members[None], teachers)

@@ -32,13 +32,17 @@ _FORMER = {
 def describe_models(
     models: ModelSet, backbone: Any, stem: Any, example: Inputs, varies: bool
 ) -> dict[str, Any]:
-    """`backbone` and `stem` are classes with their arguments. `varies` says that the inputs' shapes do."""
+    """Describe a model set in plain values.
+
+    `backbone` and `stem` are classes with their arguments. `varies` says that the inputs differ in shape.
+    """
+    network_inputs, _ = models.layout.split_task_ids(example)
     return {
         "models": len(models),
         "tasks": [asdict(task) for task in models.tasks],
         "backbone": backbone,
         "stem": stem,
-        "input": _describe_input(models.layout.split(example)[0]),
+        "input": _describe_input(network_inputs),
         "input_varies": varies,
         **models.layout.description(),
         "linear_path": models.linear_path is not None,
@@ -47,17 +51,20 @@ def describe_models(
 
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored description, with every key of today."""
+    """Give a stored description every key of today."""
     return _FORMER | dict(stored)
 
 
 def layout_of(description: dict[str, Any]) -> Layout:
+    """Build the layout, with its tasks, that a description names."""
     return stored_layout([Task.from_json(task) for task in description["tasks"]], description)
 
 
 def build_models(description: dict[str, Any]) -> ModelSet:
-    """The models, ready to take their stored weights."""
-    layout, backbone, stem = layout_of(description), description["backbone"], description["stem"]
+    """Build the models that a description names, ready to take their stored weights."""
+    layout = layout_of(description)
+    backbone = description["backbone"]
+    stem = description["stem"]
     for network in filter(None, (backbone, stem)):
         check_parts(without_pretraining(network), nn.Module)
     with torch.random.fork_rng([]):
@@ -80,8 +87,8 @@ def build_models(description: dict[str, Any]) -> ModelSet:
 
 
 def example_of(description: Mapping[str, Any], layout: Layout) -> Inputs:
-    """A batch of two inputs, of the shape and type that the models take."""
-    return layout.joined(_example(description["input"]), torch.zeros(2, dtype=torch.long))
+    """Make a batch of two inputs, of the shape and type that the models take."""
+    return layout.attach_task_ids(_example(description["input"]), torch.zeros(2, dtype=torch.long))
 
 
 def _describe_input(inputs: Inputs) -> dict[str, Any]:

@@ -20,24 +20,29 @@ def share_frozen(module: nn.Module, first: nn.Module) -> nn.Module:
 
 
 def tie(module: nn.Module, name: str, weight: Tensor) -> None:
+    """Make `weight` the module's parameter or buffer of this dotted name."""
     owner, _, attribute = name.rpartition(".")
     setattr(module.get_submodule(owner), attribute, weight)
 
 
 def aliases(module: nn.Module) -> dict[str, str]:
-    """For each further name of a weight in the state dict, its first name."""
-    first: dict[int, str] = {}
-    names = {
-        name: first.setdefault(id(value), name)
-        for name, value in module.state_dict(keep_vars=True).items()
-        if isinstance(value, nn.Parameter)
-    }
-    return {name: original for name, original in names.items() if name != original}
+    """Map each further name of a weight in the state dict to its first name."""
+    first_names: dict[int, str] = {}
+    further = {}
+    for name, value in module.state_dict(keep_vars=True).items():
+        if not isinstance(value, nn.Parameter):
+            continue
+        if id(value) in first_names:
+            further[name] = first_names[id(value)]
+        else:
+            first_names[id(value)] = name
+    return further
 
 
 def copy_state(module: nn.Module) -> dict[str, Tensor]:
-    """The state dict, on the CPU. A weight with several names is copied once, and a frozen stem's not at all."""
-    further, state = aliases(module), module.state_dict()
+    """Copy the state dict to the CPU. A weight with several names is copied once, and a frozen stem's not at all."""
+    further = aliases(module)
+    state = module.state_dict()
     constant = tuple(f"{name}." for name, part in module.named_children() if isinstance(part, FrozenStem))
     copies = {
         name: value.to("cpu", copy=not name.startswith(constant))
@@ -48,13 +53,20 @@ def copy_state(module: nn.Module) -> dict[str, Tensor]:
 
 
 def with_aliases(state: Mapping[str, Tensor], further: Mapping[str, str]) -> dict[str, Tensor]:
+    """Add to a state dict the `further` names of its weights, as `aliases` gives them."""
     return {**state, **{name: state[original] for name, original in further.items()}}
 
 
 class FrozenStem(nn.Module):
-    """A costly stem that never trains. A data source may keep its output, and baselines share it too."""
+    """Marks a costly stem that never trains. A data source may keep its output, and baselines share it too.
+
+    Attributes:
+        has_output: Whether it computes anything that is worth keeping.
+        suits_onednn: Whether oneDNN's kernels are worth their memory in float32.
+    """
 
     has_output = True
+    suits_onednn = True
 
     def lend(self, backbones: Iterable[nn.Module]) -> None:
         """Let the backbones use the frozen weights that they have in common with it, and with each other."""

@@ -11,10 +11,11 @@ from mtg.errors import InputError
 from mtg.layouts import layout_for
 from mtg.layouts.features import TaskAware, run_backbone
 from mtg.layouts.served import Outputs, ServedModels
-from mtg.models.batch_norm import custom_batch_norms, split_fused_batch_norms
+from mtg.models.batch_norm import check_not_replaced, custom_batch_norms, split_fused_batch_norms
 from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.linear_path import LinearPath
 from mtg.models.mlp import can_run_together, run_together
+from mtg.models.trunk import Trunk
 from mtg.tasks.task import Task
 
 
@@ -64,12 +65,12 @@ class ModelSet(nn.Module):
         return len(self.backbones)
 
     def forward(self, inputs: Inputs, trains: Tensor | None = None) -> Outputs:
-        """`trains`, m×K and on the CPU, marks the pairs of task and model that count. The others may be skipped."""
+        """Run the K models. Pairs of task and model that `trains`, m×K and on the CPU, leaves out may be skipped."""
         outputs = self.layout.outputs(self, inputs, trains)
         return outputs if self.linear_path is None else self.linear_path(inputs, outputs)
 
     def features_of(self, model: int, shared: Inputs, task: Tensor | None = None) -> Tensor:
-        """What one model's head reads, from what the stem gave and any task that each example has."""
+        """Give what one model's head reads, from what the stem gave and any task that each example has."""
         features = self.layout.features(run_backbone(self.backbones[model], shared, task))
         if features.shape[-1] != self.heads[model].in_features:
             raise InputError(
@@ -79,21 +80,57 @@ class ModelSet(nn.Module):
         return features.to(next(self.heads[model].parameters()).dtype)
 
     def all_features(self, shared: Inputs, task: Tensor | None = None) -> Tensor:
-        """Those of every model, where they are one row per example: (batch, K, features)."""
-        if can_run_together(backbones := list(self.backbones)):
+        """Give every model's features in the shape (batch, K, features), where each has one row per example."""
+        backbones = list(self.backbones)
+        if can_run_together(backbones):
             return run_together(backbones, shared).to(next(self.heads[0].parameters()).dtype)
         return torch.stack([self.features_of(model, shared, task) for model in range(len(self))], dim=1)
 
     def served(self, assignment: Sequence[int]) -> ServedModels:
-        """The part to deploy, where `assignment` has each task's model."""
+        """Build the part to deploy, where `assignment` has each task's model."""
         return self.layout.served(self, assignment)
 
+    # The rest of mtg asks these, and never tests the class of a stem or a backbone.
+
+    @property
+    def _are_copies_of_one_network(self) -> bool:
+        """Say whether the K models start as one pretrained network, whose frozen part they share."""
+        return isinstance(self.stem, FrozenStem)
+
+    @property
+    def _has_cacheable_stem(self) -> bool:
+        """Say whether the stem's output for an example never changes, and is worth keeping."""
+        return isinstance(self.stem, FrozenStem) and self.stem.has_output
+
+    @property
+    def _suits_onednn(self) -> bool:
+        """Say whether oneDNN's kernels are worth their memory in float32."""
+        return not isinstance(self.stem, FrozenStem) or self.stem.suits_onednn
+
+    @property
+    def _has_weights_for_each_task(self) -> bool:
+        """Say whether the backbones, and not only the heads, have weights that belong to one task."""
+        return any(isinstance(backbone, TaskAware) for backbone in self.backbones)
+
+    def _past_the_trunk(self, inputs: Inputs) -> tuple[Inputs, nn.Module]:
+        """Run any trunk, since only the branches are grouped. Give the result, and what is left of the stem."""
+        if not isinstance(self.stem, Trunk) or self.linear_path is not None:
+            return inputs, self.stem
+        with torch.no_grad():
+            return self.stem(inputs), nn.Identity()
+
+    def _check_batch_norms(self) -> None:
+        """Refuse to train if synchronised batch norm has replaced a layer that did more than normalise."""
+        check_not_replaced(self, self.custom_batch_norms)
+
     def _feature_counts(self, example: Inputs) -> list[int]:
-        example, task = self.layout.split(example)
+        """Run each backbone once, which also creates its lazy layers, and give its number of features."""
+        example, task = self.layout.split_task_ids(example)
         self.eval()
         try:
             with torch.no_grad():
-                shared, counts = self.stem(example), []
+                shared = self.stem(example)
+                counts = []
                 for backbone in self.backbones:
                     if isinstance(backbone, TaskAware):
                         backbone.prepare(len(self.tasks), self.layout.reads_maps, shared, task)

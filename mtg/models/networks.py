@@ -16,7 +16,7 @@ _WIDTHS = ("width", "widths")
 
 
 class Networks(NamedTuple):
-    """The config's settings of these names."""
+    """Holds the config's settings of these names, and answers all that depends on the kind of backbone."""
 
     backbone: Spec
     stem: Spec | None = None
@@ -25,83 +25,94 @@ class Networks(NamedTuple):
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Networks":
+        """Take them from a config's settings."""
         return cls(*(settings[name] for name in cls._fields))
 
     def split(self) -> "Networks":
-        """With the trunk as the stem, and its branch as the backbone. A text encoder has such parts of its own."""
-        if self.is_adapter:
+        """Make the trunk the stem, and its branch the backbone. A text encoder has such parts of its own."""
+        if self._is_adapter:
             if self.stem or self.trunk or self.freeze_trunk:
                 raise InputError("A TextEncoder shares its lower layers already. Unset stem and trunk.")
-            return Networks(*TextEncoder.parts(**self.backbone["init_args"]))
+            return Networks(*TextEncoder.parts(**self._arguments))
         if self.trunk is None:
             if self.freeze_trunk:
                 raise InputError("freeze_trunk needs a trunk. Name its last layer with --trunk.")
             return self
-        shared = {
+        branch = {"backbone": self.backbone, "after": self.trunk}
+        trunk = {
             "backbone": self.backbone,
             "until": self.trunk,
             "frozen": self.freeze_trunk,
             "stem": self.stem,
         }
         return Networks(
-            {
-                "class_path": "mtg.models.Branch",
-                "init_args": {"backbone": self.backbone, "after": self.trunk},
-            },
-            {"class_path": "mtg.models.Trunk", "init_args": shared},
+            {"class_path": "mtg.models.Branch", "init_args": branch},
+            {"class_path": "mtg.models.Trunk", "init_args": trunk},
         )
 
     def frozen_apart(self) -> tuple[Spec, Spec | None, Spec | None]:
-        """The backbone, the stem that a baseline copies with it, and the frozen stem that stays shared."""
+        """Give the backbone, the stem that a baseline copies with it, and the frozen stem that stays shared."""
         backbone, stem, *_ = self.split()
-        return (backbone, None, stem) if self.is_adapter else (backbone, stem, None)
-
-    @property
-    def is_adapter(self) -> bool:
-        """A subclass is built whole, since its parts would lack what it adds."""
-        return self._backbone_class is TextEncoder
+        return (backbone, None, stem) if self._is_adapter else (backbone, stem, None)
 
     @property
     def text_model(self) -> str | None:
-        """The name of the pretrained model whose tokens the backbone reads."""
+        """It names the pretrained model whose tokens the backbone reads, if there is one."""
         reads_text = issubclass(self._backbone_class, TextEncoder)
-        return self.backbone["init_args"].get("name") if reads_text else None
+        return self._arguments.get("name") if reads_text else None
 
-    @property
-    def _backbone_class(self) -> type:
-        return import_class(self.backbone["class_path"], nn.Module, "mtg.models")
-
-    def with_rank_times(self, factor: int) -> "Networks":
-        arguments = self.backbone["init_args"]
-        return self._replace(
-            backbone=self.backbone | {"init_args": arguments | {"rank": factor * arguments["rank"]}}
-        )
+    # Wider networks, for the rivals of equal cost
 
     @property
     def has_width(self) -> bool:
-        return any(self.backbone["init_args"].get(name) for name in _WIDTHS)
+        """It says whether the backbone has a `width` or `widths`."""
+        return any(self._arguments.get(name) for name in _WIDTHS)
+
+    @property
+    def can_widen(self) -> bool:
+        """It says whether one model can be grown to the cost of several."""
+        return self.has_width or self._is_adapter
+
+    def exactly_larger(self, factor: int) -> "Networks | None":
+        """Give networks that train `factor` times as many weights, if one setting does that: an adapter's rank."""
+        return self._with_arguments(rank=factor * self._arguments["rank"]) if self._is_adapter else None
 
     def width_steps(self) -> list[int]:
-        """The numbers that divide all its widths, from 1."""
-        widths = [self.backbone["init_args"].get(name) or 0 for name in _WIDTHS]
-        common = math.gcd(*(round(one) for width in widths for one in np.ravel(width)))
+        """List the numbers that divide all the backbone's widths, from 1."""
+        widths = [self._arguments.get(name) or 0 for name in _WIDTHS]
+        common = math.gcd(*(round(stage) for width in widths for stage in np.ravel(width)))
         return [step for step in range(1, common + 1) if common % step == 0] or [1]
 
     def widened(self, scale: float, step: int = 1) -> "Networks":
-        """Each width becomes a multiple of `step`."""
+        """Scale each width, and round it to a multiple of `step`."""
 
         def scaled(width: Any) -> Any:
             if isinstance(width, list):
                 return [scaled(stage) for stage in width]
             return step * max(round(scale * width / step), 1)
 
-        arguments = self.backbone["init_args"]
-        widths = {name: scaled(arguments[name]) for name in _WIDTHS if arguments.get(name)}
-        return self._replace(backbone=self.backbone | {"init_args": arguments | widths})
+        widths = {name: scaled(self._arguments[name]) for name in _WIDTHS if self._arguments.get(name)}
+        return self._with_arguments(**widths)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return self.backbone["init_args"]
+
+    def _with_arguments(self, **changed: Any) -> "Networks":
+        return self._replace(backbone=self.backbone | {"init_args": self._arguments | changed})
+
+    @property
+    def _backbone_class(self) -> type:
+        return import_class(self.backbone["class_path"], nn.Module, "mtg.models")
+
+    @property
+    def _is_adapter(self) -> bool:
+        """A subclass is built whole, since its parts would lack what it adds."""
+        return self._backbone_class is TextEncoder
 
 
 def without_pretraining(spec: Any) -> Any:
-    """For networks that get stored weights, so that the pretrained ones are not downloaded again."""
+    """Turn `pretrained` off at any depth, so that networks which get stored weights download none."""
     if isinstance(spec, list):
         return [without_pretraining(item) for item in spec]
     if not isinstance(spec, dict):

@@ -49,9 +49,8 @@ class TaskEmbedding(TaskAware):
         layers = list(self._batch_axes(inputs).items())[: self._most_layers]
         if not layers:
             raise InputError("embedding needs a backbone with linear or convolutional layers. Use mmoe.")
-        self._widths = [
-            2 * layer.weight.shape[0] for layer, _ in layers
-        ]  # a scale and a shift for each output
+        # Each output of a layer has a scale and a shift.
+        self._widths = [2 * layer.weight.shape[0] for layer, _ in layers]
         self.vectors = nn.Parameter(0.1 * torch.randn(tasks, self._size))
         self.film = nn.Parameter(0.1 * torch.randn(self._size, sum(self._widths)))
         self._folded: Constant | None = None

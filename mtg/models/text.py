@@ -9,8 +9,10 @@ import logging
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -22,9 +24,8 @@ from mtg.models.layers import check_at_least
 
 log = logging.getLogger(__name__)
 
-_ALPHA = (
-    2  # an adapter is scaled by this over the root of its rank, so that one learning rate suits every rank
-)
+# An adapter is scaled by this over the root of its rank, so that one learning rate suits every rank.
+_ALPHA = 2
 # The hidden states between the two parts. Not an attribute, so that threads can share a model.
 _BETWEEN: ContextVar[list[Tensor]] = ContextVar("between")
 
@@ -36,6 +37,8 @@ class TextEncoder(nn.Module):
         mtg.fit("text", data={"path": "reviews.csv", "text": "review", "targets": "stars"}, backbone={"rank": 16})
     """
 
+    _untunable: ClassVar = {"name": "another text encoder, since each has its own tokens"}
+
     def __init__(self, name: str = hub.DEFAULT_MODEL, rank: int = 8, layers: int = 1) -> None:
         """
         Args:
@@ -45,14 +48,16 @@ class TextEncoder(nn.Module):
         """
         super().__init__()
         backbone, stem = (part["init_args"] for part in self.parts(name, rank, layers))
-        self.lower, self.upper = LowerLayers(**stem), AdaptedLayers(**backbone)
+        self.lower = LowerLayers(**stem)
+        self.upper = AdaptedLayers(**backbone)
         self.lower.lend([self.upper])
 
     @staticmethod
     def parts(name: str, rank: int, layers: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The backbone and the stem that a run builds in its place. They hold the config, so they open offline."""
+        """Describe the backbone and the stem that a run builds in its place. They hold the config, to open offline."""
         check_at_least(1, rank=rank, layers=layers)
-        common = {"name": (name := hub.located(name)), **_cut(name, layers), "pretrained": True}
+        name = hub.located(name)
+        common = {"name": name, **_cut(name, layers), "pretrained": True}
         return (
             {
                 "class_path": f"{__name__}.AdaptedLayers",
@@ -66,14 +71,13 @@ class TextEncoder(nn.Module):
 
 
 class _Part(nn.Module):
-    """It stays in evaluation mode, since the frozen layers' dropout would only add noise."""
+    """Holds some of an encoder's layers. It stays in evaluation mode, since frozen layers' dropout only adds noise."""
 
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.encoder = _encoder_of(model).requires_grad_(False)
-        self.prefix = next(
-            f"{name}." if name else "" for name, one in model.named_modules() if one is self.encoder
-        )
+        path = next(name for name, module in model.named_modules() if module is self.encoder)
+        self.prefix = f"{path}." if path else ""  # what the whole model puts before the encoder's names
         if getattr(self.encoder, "pooler", None) is not None:
             self.encoder.pooler = None
         self.train()
@@ -86,6 +90,8 @@ class _Part(nn.Module):
 
 class LowerLayers(_Part, FrozenStem):
     """Adds the hidden states of its last layer to the tokens, unless they are there already."""
+
+    suits_onednn = False  # it keeps a kernel for each length of text, which takes gigabytes
 
     def __init__(self, name: str, config: str, lower: int, pretrained: bool = True) -> None:
         """
@@ -125,7 +131,7 @@ class LowerLayers(_Part, FrozenStem):
 
 
 class AdaptedLayers(_Part):
-    """The layers above `LowerLayers`, with one adapter."""
+    """Runs the layers above `LowerLayers`, with one adapter, and gives the mean over the tokens."""
 
     def __init__(
         self, name: str, config: str, lower: int, rank: int = 8, layers: int = 1, pretrained: bool = True
@@ -134,15 +140,29 @@ class AdaptedLayers(_Part):
         peft = import_extra("peft", "text")
         super().__init__(_model(name, config, pretrained))
         _take_out(self.encoder, range(lower), _Replayed)
-        self.name, self.rank = name, rank
+        self.name = name
+        self.rank = rank
         adapted = nn.ModuleList(_layers(self.encoder)[-layers:] or [self.encoder])
         linear = {one for one in adapted.modules() if type(one).__name__ in ("Linear", "Conv1D")}
         self._targets = [path for path, one in self.encoder.named_modules() if one in linear]
         self._is_transposed = any(not isinstance(one, nn.Linear) for one in linear)
-        peft.inject_adapter_in_model(self.lora_config(""), self.encoder)
+        peft.inject_adapter_in_model(self._lora_config(""), self.encoder)
         self.train()
 
-    def lora_config(self, prefix: str) -> Any:
+    def save_for_peft(self, folder: Path) -> None:
+        """Write the adapter's config and weights, so that peft loads them onto the whole model."""
+        config = self._lora_config(self.prefix)
+        config.base_model_name_or_path = self.name
+        config.inference_mode = True
+        config.save_pretrained(folder)
+        weights = {
+            f"base_model.model.{self.prefix}{name.replace('.default.', '.')}": weight.detach().contiguous()
+            for name, weight in self.encoder.named_parameters()
+            if ".lora_" in name
+        }
+        safetensors.torch.save_file(weights, folder / "adapter_model.safetensors", {"format": "pt"})
+
+    def _lora_config(self, prefix: str) -> Any:
         return import_extra("peft", "text").LoraConfig(
             r=self.rank,
             lora_alpha=_ALPHA,
@@ -174,12 +194,16 @@ class _TakenOut(nn.Module):
 
 
 class _Recorded(_TakenOut):
+    """Stands in for an upper layer in the stem, and notes the hidden states that reach it."""
+
     def passed_on(self, states: Tensor) -> Tensor:
         _BETWEEN.get().append(states)
         return states
 
 
 class _Replayed(_TakenOut):
+    """Stands in for a lower layer in the backbone, and gives the hidden states that the stem computed."""
+
     def passed_on(self, states: Tensor) -> Tensor:
         return _BETWEEN.get()[0]
 
@@ -198,7 +222,7 @@ def _encoder_of(model: Any) -> Any:
 
 
 def _layers(encoder: Any) -> Any:
-    """The list of its layers. It is empty where they share their weights, as ALBERT's do."""
+    """Find the list of the encoder's layers. It is empty where they share their weights, as ALBERT's do."""
     lists = (one for one in encoder.modules() if isinstance(one, nn.ModuleList))
     return next((one for one in lists if len(one) == encoder.config.num_hidden_layers), [])
 
@@ -207,7 +231,8 @@ def _run(encoder: Any, batch: Mapping[str, Tensor], between: list[Tensor]) -> Te
     token = _BETWEEN.set(between)
     tokens = {name: values for name, values in batch.items() if name != STATES}
     try:
-        return encoder(**tokens, **({"use_cache": False} if hasattr(encoder.config, "use_cache") else {}))[0]
+        options = {"use_cache": False} if hasattr(encoder.config, "use_cache") else {}
+        return encoder(**tokens, **options)[0]
     finally:
         _BETWEEN.reset(token)
 
@@ -221,9 +246,11 @@ def _example() -> dict[str, Tensor]:
 
 @torch.no_grad()
 def _take_out(encoder: Any, places: range, stand_in: type[_TakenOut]) -> None:
+    """Replace the encoder's layers at these places by stand-ins."""
     if not places:
         return
-    layers, results = _layers(encoder), []
+    layers = _layers(encoder)
+    results = []
     with layers[0].register_forward_hook(lambda _, __, result: results.append(result)):
         _run(encoder, _example(), [])
     for place in places:
@@ -233,7 +260,7 @@ def _take_out(encoder: Any, places: range, stand_in: type[_TakenOut]) -> None:
 @cache
 @torch.no_grad()
 def _cut(name: str, adapted: int) -> dict[str, Any]:
-    """The config, and how many layers the stem can have. It has none if the two parts would not equal the whole."""
+    """Give the config, and how many layers the stem can have: none, if the two parts would not equal the whole."""
     with torch.random.fork_rng([]):
         encoder = _encoder_of(hub.load_model(name))
         try:
@@ -242,13 +269,12 @@ def _cut(name: str, adapted: int) -> dict[str, Any]:
             raise InputError(
                 f"{name} does not turn tokens into features ({error}). Choose a text encoder."
             ) from None
-        config, layers = (
-            hub.load_config(name).to_json_string(use_diff=False),
-            encoder.config.num_hidden_layers,
-        )
+        config = hub.load_config(name).to_json_string(use_diff=False)
+        layers = encoder.config.num_hidden_layers
         if adapted > layers:
             raise InputError(f"backbone.layers is {adapted}, and {name} has {layers}. Lower it.")
-        if lower := max(len(_layers(encoder)) - adapted, 0):
+        lower = max(len(_layers(encoder)) - adapted, 0)
+        if lower:
             states = LowerLayers(name, config, lower)(_example())[STATES]
             _take_out(encoder, range(lower), _Replayed)
             if not torch.allclose(_run(encoder, _example(), [states]), whole, atol=1e-4):

@@ -10,7 +10,7 @@ from mtg.errors import InputError, unknown
 
 
 class Trunk(nn.Module):
-    """A backbone up to and including one of its layers. It takes the place of a `ModelSet`'s stem.
+    """Runs a backbone up to and including one of its layers. It takes the place of a `ModelSet`'s stem.
 
     >>> import torch
     >>> from mtg.data import Task
@@ -31,7 +31,9 @@ class Trunk(nn.Module):
         self, backbone: nn.Module, until: str, frozen: bool = False, stem: nn.Module | None = None
     ) -> None:
         super().__init__()
-        self.stem, self.layers, self._frozen = stem or nn.Identity(), _split(backbone, until)[0], frozen
+        self.stem = stem or nn.Identity()
+        self.layers, _ = _split(backbone, until)
+        self._frozen = frozen
         if frozen:
             for weight in self.layers.parameters():
                 weight.requires_grad = False  # unlike requires_grad_, a lazy layer allows this
@@ -43,12 +45,12 @@ class Trunk(nn.Module):
         return self
 
     def forward(self, inputs: Inputs) -> tuple[Tensor, ...]:
-        """All that the rest of the backbone reads: in a U-Net, the skip connections too."""
+        """Give all that the rest of the backbone reads: in a U-Net, the skip connections too."""
         return self.layers(self.stem(inputs))
 
 
 class Branch(nn.Module):
-    """The rest of a backbone, after a `Trunk`. See there for an example.
+    """Runs the layers of a backbone that follow a named one, on the output of the `Trunk` that ends there.
 
     Args:
         backbone: The whole network.
@@ -57,7 +59,7 @@ class Branch(nn.Module):
 
     def __init__(self, backbone: nn.Module, after: str) -> None:
         super().__init__()
-        self.layers = _split(backbone, after)[1]
+        _, self.layers = _split(backbone, after)
 
     def forward(self, shared: tuple[Tensor, ...]) -> Tensor:
         # Copies, or a layer that works in place would change what the other branches read.
@@ -69,6 +71,7 @@ def _copied(value: Any) -> Any:
 
 
 def _split(backbone: nn.Module, layer: str) -> tuple[fx.GraphModule, fx.GraphModule]:
+    """Cut the backbone's graph after the layer, into the trunk and the branch."""
     name = _full_name(backbone, layer)
     nodes = list(_traced(backbone, name).nodes)
     inside = [
@@ -78,14 +81,17 @@ def _split(backbone: nn.Module, layer: str) -> tuple[fx.GraphModule, fx.GraphMod
     ]
     if not inside:
         raise InputError(f"The backbone never runs its layer {name}. Choose another trunk.")
-    before, after = nodes[: inside[-1] + 1], nodes[inside[-1] + 1 :]
+    before = nodes[: inside[-1] + 1]
+    after = nodes[inside[-1] + 1 :]
     passed = [node for node in before if not set(after).isdisjoint(node.users)]
 
-    trunk, branch = fx.Graph(), fx.Graph()
+    trunk = fx.Graph()
     copies: dict[fx.Node, fx.Node] = {}
     for node in before:
         copies[node] = trunk.node_copy(node, copies.__getitem__)
     trunk.output(tuple(copies[node] for node in passed))
+
+    branch = fx.Graph()
     copies = {node: branch.placeholder(f"shared_{place}") for place, node in enumerate(passed)}
     for node in after:
         copies[node] = branch.node_copy(node, copies.__getitem__)
@@ -93,7 +99,7 @@ def _split(backbone: nn.Module, layer: str) -> tuple[fx.GraphModule, fx.GraphMod
 
 
 def _full_name(backbone: nn.Module, layer: str) -> str:
-    """Of the outermost layer whose name ends so."""
+    """Give the whole name of the outermost layer whose name ends so."""
     names = sorted((name for name, _ in backbone.named_modules() if name), key=lambda name: name.count("."))
     found = [name for name in names if f".{name}".endswith(f".{layer}")]
     if not found:

@@ -1,6 +1,7 @@
 """Checkpoint files: written whole, two at a time, and read without unpickling code."""
 
 import logging
+import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,19 @@ import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from mtg.files.storage import FORMAT, check_format, remove_leftovers, replacing
-from mtg.training.restoring import DESCRIPTION
 
 log = logging.getLogger(__name__)
-LAST, PREVIOUS = "last.ckpt", "previous.ckpt"
+
+LAST = "last.ckpt"
+PREVIOUS = "previous.ckpt"
 
 
 class CheckpointFiles(CheckpointIO):
+    """Lets Lightning save and load through mtg's files. Saving the last checkpoint keeps the one before it."""
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with replacing(path := Path(path)) as scratch:
+        path = Path(path)
+        with replacing(path) as scratch:
             try:
                 with scratch.open("wb") as file:
                     torch.save({**checkpoint, "format": FORMAT}, file)
@@ -38,7 +43,7 @@ class CheckpointFiles(CheckpointIO):
 
 
 def latest_valid_checkpoint(folder: Path) -> Path | None:
-    """The checkpoint to resume from. A damaged one is set aside, so that it never displaces a good one."""
+    """Find the checkpoint to resume from. A damaged one is set aside, so that it never displaces a good one."""
     remove_leftovers(folder / LAST)
     for path in (folder / LAST, folder / PREVIOUS):
         if path.exists():
@@ -49,15 +54,18 @@ def latest_valid_checkpoint(folder: Path) -> Path | None:
     return None
 
 
-def take_over(source: Path, folder: Path, description: dict[str, Any] | None) -> None:
-    """Start from the end of the same training in `source`, whose time has been counted already."""
-    if latest_valid_checkpoint(folder) is None and (source / LAST).exists() and is_valid(source / LAST):
-        checkpoint = CheckpointFiles().load_checkpoint(source / LAST)
-        checkpoint["callbacks"]["History"]["seconds"], checkpoint[DESCRIPTION] = 0.0, description
-        CheckpointFiles().save_checkpoint(checkpoint, folder / LAST)
+def copy_last_checkpoint(source: Path, folder: Path) -> bool:
+    """Copy the source's last checkpoint, unless the folder has one. Say whether the source has a valid one."""
+    if not (source / LAST).exists() or not is_valid(source / LAST):
+        return False
+    if latest_valid_checkpoint(folder) is None:
+        with replacing(folder / LAST) as scratch:
+            shutil.copyfile(source / LAST, scratch)
+    return True
 
 
 def is_valid(path: Path) -> bool:
+    """Say whether a checkpoint file is whole."""
     with path.open("rb") as file:
         try:
             return zipfile.ZipFile(file).testzip() is None  # torch.load does not verify the checksums

@@ -12,7 +12,6 @@ from mtg.config import Config
 from mtg.devices import switched_off
 from mtg.files import paths
 from mtg.files.storage import read_json
-from mtg.models.frozen import FrozenStem
 from mtg.models.sharding import unsharded
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
@@ -24,6 +23,7 @@ from mtg.runs.search import StoredSearch
 from mtg.runs.storing import store
 from mtg.runs.tracking import Tracker
 from mtg.runs.training import Training, quiet_lightning
+from mtg.runs.trials import TrialStore
 from mtg.runs.tuning import tune
 from mtg.training.callbacks.history import History
 from mtg.training.module import GroupingModule
@@ -45,68 +45,93 @@ def fit(
     has checked, with its data, and the `search_folder` of its runs.
     """
     if out and resume:
-        config = config.continuing(out / paths.CONFIG)
-        if config.has_default_groups and (out / paths.RESULTS).exists():
-            config = config.for_tasks(len(read_json(out / paths.RESULTS)["tasks"]))
+        config = _config_to_resume(config, out)
     with quiet_lightning(), ExitStack() as held:
         processes = ProcessGroup(config.trainer())
         # Among several, the first process checks for all. A default K is known only with the data.
         if out is not None and processes.size == 1 and not (resume and config.has_default_groups):
             run_folder.check_usable(out, config, resume)
         if not (out and resume and (out / paths.RESULTS).exists()):
-            if shared:
-                training = replace(shared, config=config, processes=processes)
-            else:
-                config = config.for_tasks(len((data := config.data()).tasks))
-                check_recipe(training := Training.of(config, data, processes))
+            training = _checked_training(config, processes, shared)
+            config = training.config
             module = checked_module(training)
+
         processes.start()
         held.enter_context(processes.noticing_lost_processes())
         folder = processes.on_rank_zero(lambda: run_folder.claim(out, config, resume, held))
         if processes.on_rank_zero((folder / paths.RESULTS).exists):
-            processes.on_rank_zero(
-                lambda: check_finished_run(folder, lambda: shared.data if shared else config.data())
-            )
+            load_data = config.data if shared is None else lambda: shared.data
+            processes.on_rank_zero(lambda: check_finished_run(folder, load_data))
             processes.on_rank_zero(lambda: finish(folder))
-        else:
-            processes.on_rank_zero(lambda: record_data(folder, training.data))
-            if isinstance(module.models.stem, FrozenStem) and processes.precision == "32-true":
-                # oneDNN keeps a kernel for each length of text, which takes gigabytes. Only bfloat16 needs it.
-                held.enter_context(switched_off(torch.backends.mkldnn))
-            if not shared:
-                log.info("Training into %s", folder)
-            tracker = Tracker(config, folder, in_study=shared is not None)
-            held.push(lambda error, *_: tracker.close(has_failed=error is not None))
-            steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
-            processes.on_rank_zero(lambda: finish(folder))
-            processes.on_rank_zero(lambda: tracker.report(steps))
+            return folder
+
+        processes.on_rank_zero(lambda: record_data(folder, training.data))
+        if not module.models._suits_onednn and processes.precision == "32-true":  # bfloat16 needs it
+            held.enter_context(switched_off(torch.backends.mkldnn))
+        if not shared:
+            log.info("Training into %s", folder)
+        tracker = Tracker(config, folder, in_study=shared is not None)
+        held.push(lambda error, *_: tracker.close(has_failed=error is not None))
+        steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
+        processes.on_rank_zero(lambda: finish(folder))
+        processes.on_rank_zero(lambda: tracker.report(steps))
     return folder
+
+
+def _config_to_resume(config: Config, folder: Path) -> Config:
+    """Give the config the defaults that the run began with, and a finished run's default K."""
+    config = config.continuing(folder / paths.CONFIG)
+    if config.has_default_groups and (folder / paths.RESULTS).exists():
+        config = config.for_tasks(len(read_json(folder / paths.RESULTS)["tasks"]))
+    return config
+
+
+def _checked_training(config: Config, processes: ProcessGroup, shared: Training | None) -> Training:
+    """Read the data and check the recipe, unless a study has done both."""
+    if shared:
+        return replace(shared, config=config, processes=processes)
+    data = config.data()
+    training = Training.of(config.for_tasks(len(data.tasks)), data, processes)
+    check_recipe(training)
+    return training
 
 
 def _train(
     training: Training, module: GroupingModule, folder: Path, search_folder: Path, tracker: Tracker
 ) -> int:
-    """Gives the number of steps of the final training."""
-    config, processes = training.config, training.processes
+    """Tune, search, train, score and store. Give the number of steps of the final training."""
+    config = training.config
+    processes = training.processes
     if processes.device.type == "cpu":
         keep_freed_memory()
-    tuned = tune(training, search_folder, module)
+
+    trials = TrialStore(search_folder, config)
+    tuned = tune(training, trials, module)
     training = tuned.training
     if tuned.chosen:
         module = checked_module(training)
         search_folder /= f"tuned-{tuned.chosen}"
-    if networks := processes.on_rank_zero(lambda: networks_begun_with(folder, module)):
+    networks = processes.on_rank_zero(lambda: networks_begun_with(folder, module))
+    if networks:
         module = checked_module(training, networks)
-    search = StoredSearch(training, search_folder, config["seed"])
+
+    search = StoredSearch(training, trials, search_folder, config["seed"])
     module.method.search(search, module.models)
-    history, trains = History(), module.method.trains_after_search  # otherwise the search is the training
+    seconds = tuned.seconds + search.seconds
+
     processes.on_rank_zero(lambda: tracker.begin(training.config))
+    trains = module.method.trains_after_search  # otherwise the search is the training
     if trains:
+        repeats_a_trial = trials.hand_over(training, len(module.models), folder)
         history = training.train(module, folder, config["seed"], config["method"], tracker.loggers)
         module.load_state_dict(history.best_weights)
+        if not repeats_a_trial:  # tuning has counted its time
+            seconds += history.seconds
     else:
         processes.place(module.models)
+        history = History()
         history.held_out = held_out_of_ensemble(module, training.data, processes.device, search.held_out)
+
     was_exact = trains and processes.precision == "32-true" and processes.device.type == "cpu"
     results = {
         "method": config["method"],
@@ -114,7 +139,7 @@ def _train(
         "groups": len(module.models),
         **({"cost_of": config["groups"]} if module.method.matches_cost else {}),
         "seed": config["seed"],
-        "seconds": tuned.seconds + search.seconds + history.seconds,
+        "seconds": seconds,
         "tuning_seconds": tuned.seconds,
         "tuned": tuned.summary,
         "search_seconds": search.seconds if trains else 0.0,

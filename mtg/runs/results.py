@@ -13,6 +13,7 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts import Layout
 from mtg.training.held_out import BlockTotals, HeldOut
+from mtg.training.methods.embedding import further_rivals_for
 from mtg.training.metrics import Scores, describe_kinds, totals_of
 from mtg.training.module import GroupingModule
 
@@ -37,7 +38,10 @@ _DATA = ("size", "augmentation")
 def score(
     module: GroupingModule, data: TaskDataModule, device: torch.device, revalidate: bool
 ) -> dict[str, Any]:
-    """In float32, as `mtg predict` runs. After any coarser arithmetic, `revalidate` chooses the servers anew."""
+    """Score the validation and test data in float32, as `mtg predict` runs.
+
+    After any coarser arithmetic, `revalidate` chooses the serving models anew.
+    """
     module.to(device).eval()
     val_batches = data.val_dataloader()
     if revalidate:
@@ -45,14 +49,18 @@ def score(
         for batch in _on_device(val_batches, device):
             module.validation_step(batch)
         module.choose_servers()
-    val, test = (_task_scores(module, batches, device) for batches in (val_batches, data.test_dataloader()))
+    val = _task_scores(module, val_batches, device)
+    test = _task_scores(module, data.test_dataloader(), device)
 
-    losses, trained, assignment = module.val_losses.cpu(), module.method.trained_pairs(), module.serving()
+    assignment = module.serving()
+    losses = module.val_losses.cpu()
+    trained = module.method.trained_pairs()
     if trained is not None:
         losses = losses.where(trained, torch.nan)
     tasks = {}
     for task, model in zip(module.models.tasks, assignment, strict=True):
-        margin, _ = val[task.name].pop("margin"), test[task.name].pop("margin")
+        margin = val[task.name].pop("margin")
+        del test[task.name]["margin"]
         tasks[task.name] = {
             "kind": task.kind,
             "group": model,
@@ -60,14 +68,13 @@ def score(
             "test": test[task.name],
             "margin": margin if trained is None else None,
         }
+    is_unsure = module.method.unsure(torch.tensor(assignment, device=device)).tolist()
     return {
         "samples": {split: len(rows) for split, rows in data.examples.splits.items()},
         "val": totals_of(val),
         "test": totals_of(test),
         "unused_models": sorted(set(range(len(module.models))) - set(assignment)),
-        "unsure": list(
-            compress(tasks, module.method.unsure(torch.tensor(assignment, device=device)).tolist())
-        ),
+        "unsure": list(compress(tasks, is_unsure)),
         "parameters": sum(weight.numel() for weight in module.models.parameters()),
         "metrics": describe_kinds(module.models.tasks, module.extra_metrics, val),
         "tasks": tasks,
@@ -80,7 +87,7 @@ def score(
 def held_out_of_ensemble(
     module: GroupingModule, data: TaskDataModule, device: torch.device, members: Sequence[HeldOut | None]
 ) -> HeldOut | None:
-    """It never trained as a whole, so it is scored here, on the batches that its members validated on."""
+    """Score an ensemble, which never trained as a whole, on the batches that its members validated on."""
     known = [member for member in members if member]
     if not known or len(known) < len(members):
         return None
@@ -88,17 +95,20 @@ def held_out_of_ensemble(
     blocks = BlockTotals(len(module.assignment), 1, device, data.val_blocks())
     for inputs, targets in _on_device(islice(data.val_dataloader(), known[0].batches), device):
         blocks.update(module.loss_matrix.per_example(module(inputs), targets))
-    return None if (totals := blocks.compute()) is None else HeldOut.of_ensemble(totals, known)
+    totals = blocks.compute()
+    return None if totals is None else HeldOut.of_ensemble(totals, known)
 
 
 def describe_data(config: Config, data: TaskDataModule, layout: Layout, processes: int) -> dict[str, Any]:
-    examples, differences = data.examples, differences_from_published(config, data, processes)
+    """Give the section "data" of results.json."""
+    examples = data.examples
+    differences = differences_from_published(config, data, processes)
     return {
         "name": type(data).__name__,
         "source": examples.source,
         **layout.description(),
-        "relative_losses": layout.measures_every_task,
-        "rivals": list(layout.rivals),
+        "relative_losses": layout.shares_examples,
+        "rivals": further_rivals_for(layout),
         "fingerprint": data.fingerprint,
         "benchmark": examples.benchmark,
         "comparable": examples.comparable and not differences,
@@ -119,7 +129,7 @@ def _on_device(batches: Iterable[Batch], device: torch.device) -> Iterator[Batch
 
 
 def differences_from_published(config: Config, data: TaskDataModule, processes: int) -> list[str]:
-    """What sets a run apart from published results. The preset with the benchmark's name is their recipe."""
+    """List what sets a run apart from published results. The preset with the benchmark's name is their recipe."""
     examples = data.examples
     if examples.benchmark is None:
         return []

@@ -16,6 +16,7 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import FORMAT, replacing, write_json
+from mtg.inference.pictures import sample_pictures
 from mtg.inference.stored_model import StoredModel, save_model
 from mtg.layouts.served import Outputs, ServedModels
 from mtg.models.flops import count_flops
@@ -34,10 +35,11 @@ def store(
     results: dict[str, Any],
     held_out: HeldOut | None,
 ) -> None:
+    """Write a trained run's model, pictures, grouping and results into its folder."""
     save_model(folder / paths.MODEL, module, data.examples.preprocessor)
     stored = StoredModel.open(folder / paths.MODEL).served()
     flops = count_flops(stored, data.sample_inputs(_EXAMPLES))
-    _save_pictures(folder / paths.SAMPLES, module.models.layout.pictures(stored, data.examples))
+    _save_pictures(folder / paths.SAMPLES, sample_pictures(stored, data.examples))
     check_stored_model(stored, module, data)
     module.grouping.save(folder / paths.GROUPING)
     if held_out:
@@ -49,15 +51,15 @@ def store(
 @torch.no_grad()
 @exact_float32()
 def check_stored_model(model: ServedModels, module: GroupingModule, data: TaskDataModule) -> None:
-    inputs, assignment = (
-        to_device(data.sample_inputs(_EXAMPLES), module.device),
-        torch.tensor(module.serving()),
-    )
+    """Refuse a stored model that answers a few examples differently from the trained module."""
+    inputs = to_device(data.sample_inputs(_EXAMPLES), module.device)
+    assignment = torch.tensor(module.serving())
 
     def trained() -> Tensor:
-        return _flat(module.models.layout.of_servers(module.eval()(inputs), assignment, inputs))
+        return _flat(module.models.layout.served_outputs(module.eval()(inputs), assignment, inputs))
 
-    stored, expected = _flat(model.to(module.device).outputs(inputs)), trained()
+    stored = _flat(model.to(module.device).outputs(inputs))
+    expected = trained()
     noise = (trained() - expected).abs().max()  # a backbone may draw random numbers in evaluation too
     if not (stored - expected).abs().max() <= _TOLERANCE * (1 + expected.abs().max()) + 10 * noise:
         raise InputError(

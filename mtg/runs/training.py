@@ -3,12 +3,14 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
+from filelock import FileLock
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
@@ -16,24 +18,27 @@ from pytorch_lightning.callbacks import EarlyStopping, ProgressBar, WeightAverag
 from pytorch_lightning.loggers import Logger
 from torch import nn
 
-from mtg.classes import build
+from mtg.classes import build, path_of
 from mtg.config import Config
+from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
 from mtg.data.seeding import seed_all
 from mtg.errors import InputError
 from mtg.files import paths
+from mtg.layouts import Layout, layout_for
 from mtg.models import ModelSet
-from mtg.models.frozen import FrozenStem
+from mtg.models.description import describe_models
 from mtg.models.linear_path import LinearPath
 from mtg.models.networks import Networks
 from mtg.runs.checkpoint_callback import CheckpointCallback
-from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint, take_over
+from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
 from mtg.runs.launcher import environment_plugins
 from mtg.runs.mid_epoch import LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.tracking import loggers_of
 from mtg.runs.trainer_options import check_batch_counts, run_length, show_profile, trainer_options
+from mtg.tasks import Task
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
@@ -45,26 +50,13 @@ _CHANGE_THE_OUTCOME = (EarlyStopping, WeightAveraging)
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A training that `tune` has run. It `is_whole` unless it was a short one, or diverged."""
-
-    folder: Path
-    method: type[Method]
-    models: int
-    val_loss: float
-    seconds: float
-    is_whole: bool
-
-
-@dataclass(frozen=True)
 class Training:
-    """What all trainings of a run share.
+    """Builds and trains modules with one config, on one set of data and processes.
 
     Attributes:
         linear_fit: Fits the linear path, at most once for all copies of this object.
-        is_trial: The user's loggers and callbacks do not see it.
+        is_trial: Whether it is hidden from the user's loggers and callbacks.
         length: The fraction of the config's epochs that it trains for.
-        best_trial: The trial of this config. A training of the same method need not repeat it.
     """
 
     config: Config
@@ -73,21 +65,38 @@ class Training:
     linear_fit: Callable[[], LinearPath]
     is_trial: bool = False
     length: float = 1.0
-    best_trial: Trial | None = None
 
     @classmethod
     def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
+        """Start from a config. Variants are copies of the result, so that they share its linear fit."""
         return cls(config, data, processes, cache(lambda: fit_linear_path(data, config.loss())))
 
+    def with_networks(self, networks: Networks) -> "Training":
+        """Give a copy that builds these networks."""
+        return replace(self, config=self.config.with_settings(**networks._asdict()))
+
+    @cached_property
+    def layout(self) -> Layout:
+        """It is the layout of the data's tasks, with the config's heads."""
+        return layout_for(self._tasks())
+
+    def _tasks(self) -> list[Task]:
+        return [replace(task, heads=self.config["heads"]) for task in self.data.tasks]
+
+    def _networks(self) -> Networks:
+        return Networks.of(self.config.settings).split()
+
+    # Building
+
     def module(self, method: Method, count: int, seed: int) -> GroupingModule:
+        """Build an untrained module of `count` models."""
         config = self.config
         check_batch_counts(config["trainer"], self.data, self.processes.size)
-        backbone, stem, *_ = Networks.of(config.settings).split()
+        networks = self._networks()
         seed_all(seed)
-        shared = build(stem, nn.Module) if stem else None
+        stem = build(networks.stem, nn.Module) if networks.stem else None
         example = self.data.sample_inputs()
-        tasks = [replace(task, heads=config["heads"]) for task in self.data.tasks]
-        models = ModelSet(lambda: build(backbone, nn.Module), tasks, count, example, shared)
+        models = ModelSet(lambda: build(networks.backbone, nn.Module), self._tasks(), count, example, stem)
         module = GroupingModule(
             models,
             method,
@@ -100,16 +109,42 @@ class Training:
         if config["linear_path"]:
             models.linear_path = LinearPath(example.shape[1], sum(models.layout.widths))  # `train` fits it
         if config["linear_path"] or self.data.expects_ties:
-            method.expect_ties(
-                torch.from_numpy(self.data.examples.labels.counts(self.data.examples.splits["val"]))
-            )
+            examples = self.data.examples
+            method.expect_ties(torch.from_numpy(examples.labels.counts(examples.splits["val"])))
         return module
 
-    def with_networks(self, networks: Networks) -> "Training":
-        config = replace(self.config, settings=self.config.settings | networks._asdict())
-        return (
-            self if config.settings == self.config.settings else replace(self, config=config, best_trial=None)
-        )
+    def describe(self, module: GroupingModule) -> dict[str, Any]:
+        """Give all that it takes to build a module of the config's method again, without the data."""
+        config = self.config
+        networks = self._networks()
+        varies = getattr(self.data.examples.inputs, "varies_in_shape", False)
+        example = self.data.sample_inputs(8)
+        return {
+            **describe_models(module.models, networks.backbone, networks.stem, example, varies),
+            "method": {"class_path": path_of(type(module.method)), "init_args": config["method_args"]},
+            "loss": config["loss"],
+            "optimizer": config["optimizer"],
+            "lr_scheduler": config["lr_scheduler"],
+            "metrics": config["metrics"] or [],
+            "monitor": config["monitor"],
+            "relative_loss": config["relative_loss"],
+        }
+
+    # Training
+
+    def is_watched(self) -> bool:
+        """Say whether the config has loggers, callbacks or a profiler that a trial is hidden from."""
+        settings = self.config.trainer()
+        return settings != _unwatched(settings)
+
+    @contextmanager
+    def holding(self, folder: Path) -> Iterator[None]:
+        """Create a folder to train in, and lock it. Another shard of the study may want the same training."""
+        with ExitStack() as held:
+            if self.processes.is_rank_zero:
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(folder / ".lock"))
+            yield
 
     def train(
         self, module: GroupingModule, folder: Path, seed: int, title: str, loggers: list[Logger] | None = None
@@ -118,34 +153,21 @@ class Training:
 
         A search has no `loggers` of its own. It logs to its folder, so that a tracker gets one run for each of mtg's.
         """
-        settings, history, checkpoints = self.config.trainer(), History(), folder / paths.CHECKPOINTS
-        kept: list[Callback] = [one for one in settings.callbacks if isinstance(one, _CHANGE_THE_OUTCOME)]
-        unwatched = replace(settings, callbacks=kept, logger=None, profiler=None)
-        settings = unwatched if self.is_trial else settings
+        settings = self.config.trainer()
+        if self.is_trial:
+            settings = _unwatched(settings)
         if loggers is None and settings.logger:
-            local = settings.logger if isinstance(settings.logger, str) else "csv"
-            loggers = loggers_of(local, folder)
-        trial, is_plain = self.best_trial, seed == self.config["seed"] and settings == unwatched
-        if trial and is_plain and (trial.method, trial.models) == (type(module.method), len(module.models)):
-            self.processes.on_rank_zero(
-                lambda: take_over(trial.folder / paths.CHECKPOINTS, checkpoints, module.description)
-            )
-        callbacks: list[Callback] = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation()]
-        callbacks += settings.callbacks
-        has_own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
-        if settings.enable_progress_bar and not has_own_bar and self.processes.is_rank_zero:
-            callbacks.append(ProgressDisplay(title))
-        saver = CheckpointCallback(
-            checkpoints, settings.checkpoint_minutes, saves_each_epoch=not self.is_trial
-        )
-        self.data.shuffle_seed, module.logs_steps = seed, not self.is_trial or bool(kept)
-        if isinstance(stem := module.models.stem, FrozenStem) and stem.has_output:
-            self.data.keep_outputs(
-                stem, Networks.of(self.config.settings).split().stem, self.processes.device
-            )
-        resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(checkpoints))
+            loggers = loggers_of(settings.logger if isinstance(settings.logger, str) else "csv", folder)
+        module.logs_steps = not self.is_trial or bool(settings.callbacks)
+
+        self.data.shuffle_seed = seed
+        if module.models._has_cacheable_stem:
+            self.data.keep_outputs(module.models.stem, self._networks().stem, self.processes.device)
+        resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(folder / paths.CHECKPOINTS))
         if module.models.linear_path is not None and resume_from is None:
             module.models.linear_path.load_state_dict(self.linear_fit().state_dict())
+
+        history = History()
         with _refusals_as_input_errors(), without_denormals():
             trainer = Trainer(
                 **self.processes.trainer_arguments(),
@@ -153,10 +175,10 @@ class Training:
                 **run_length(settings, self.data, self.processes.size, self.length),
                 logger=loggers or False,
                 sync_batchnorm=settings.sync_batchnorm,
-                callbacks=[*callbacks, saver],
+                callbacks=self._callbacks(settings, history, folder, seed, title),
                 plugins=[CheckpointFiles(), *environment_plugins()],
                 default_root_dir=folder,
-                enable_progress_bar=has_own_bar,
+                enable_progress_bar=_has_own_bar(settings),
                 enable_model_summary=False,
                 num_sanity_val_steps=0,
             )
@@ -164,6 +186,29 @@ class Training:
         show_profile(trainer)
         history.steps = trainer.global_step
         return history
+
+    def _callbacks(
+        self, settings: TrainerSettings, history: History, folder: Path, seed: int, title: str
+    ) -> list[Callback]:
+        callbacks = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation(), *settings.callbacks]
+        if settings.enable_progress_bar and not _has_own_bar(settings) and self.processes.is_rank_zero:
+            callbacks.append(ProgressDisplay(title))
+        saver = CheckpointCallback(
+            folder / paths.CHECKPOINTS, settings.checkpoint_minutes, saves_each_epoch=not self.is_trial
+        )
+        return [*callbacks, saver]
+
+
+def _unwatched(settings: TrainerSettings) -> TrainerSettings:
+    """Leave out the loggers, the profiler and the callbacks that only watch."""
+    kept: list[Callback] = [
+        callback for callback in settings.callbacks if isinstance(callback, _CHANGE_THE_OUTCOME)
+    ]
+    return replace(settings, callbacks=kept, logger=None, profiler=None)
+
+
+def _has_own_bar(settings: TrainerSettings) -> bool:
+    return any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
 
 
 @contextmanager

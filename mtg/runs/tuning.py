@@ -8,31 +8,35 @@ import json
 import logging
 import math
 import zlib
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from mtg.config import Config
-from mtg.layouts.pooled import can_pool
-from mtg.runs.search import StoredSearch
-from mtg.runs.training import Training, Trial
-from mtg.tasks.task import Task
-from mtg.training.callbacks.divergence import Diverged
+from mtg.layouts import heads_worth_trying
+from mtg.runs.training import Training
+from mtg.runs.trials import TrialStore
 from mtg.training.linear_fit import suits_linear_path
-from mtg.training.methods import Method, Mtl, StchSet
+from mtg.training.methods import StchSet
 from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
 
-# Small tasks seldom afford a head each. So own heads get a short trial, and a full one only if they lose narrowly.
-_SMALL_TASK_ROWS, _SHORT_TRIAL, _NARROWLY = 250, 0.25, 1.05
+_SHORT_TRIAL = 0.25  # of the config's epochs
 _FAR_BEHIND = 0.15  # a short trial of K models has not yet gained all that they can
+_SMALL_TASK_ROWS = 250
+_NARROW_LOSS = 1.05
 
 
 @dataclass(frozen=True)
 class Tuned:
-    """`chosen` counts from 0, which is the config as it stands."""
+    """Holds what tuning chose.
+
+    Attributes:
+        training: It has the chosen settings.
+        chosen: The alternative's number. 0 is the config as it stands, and the entries of `tune` follow.
+        seconds: The time that all trials took.
+        summary: What results.json says of the choice, if there was one.
+    """
 
     training: Training
     chosen: int = 0
@@ -41,109 +45,97 @@ class Tuned:
 
 
 def alternatives(training: Training) -> dict[int, Training]:
-    """Those that suit the data, by their number. Where it does not suit a linear path, one goes without it."""
+    """Give the alternatives that suit the data, by their number. If a linear path does not, they go without it."""
     first, *others = training.config.alternatives
     if others and not suits_linear_path(training.data):
-        others = [
-            Config(one.settings | {"linear_path": first["linear_path"]}, one.data_object) for one in others
-        ]
-    return {
-        number: replace(training, config=config)
-        for number, config in enumerate((first, *others))
-        if config["heads"] == first["heads"] or _is_worth_trying(config, training.data.tasks)
-    }
+        others = [other.with_settings(linear_path=first["linear_path"]) for other in others]
+    suitable = {}
+    for number, config in enumerate((first, *others)):
+        worth_trying = heads_worth_trying(training.data.tasks, has_trunk=bool(config["trunk"]))
+        if config["heads"] in (first["heads"], *worth_trying):
+            suitable[number] = replace(training, config=config)
+    return suitable
 
 
-def _is_worth_trying(config: Config, tasks: Sequence[Task]) -> bool:
-    """Classes have no scale, and a trunk would part the inputs from the heads."""
-    if config["heads"] == "own":
-        return True
-    return (
-        can_pool(tasks)
-        and not config["trunk"]
-        and not (config["heads"] == "pooled_by_task" and tasks[0].class_count)
-    )
-
-
-def tune(training: Training, folder: Path, module: GroupingModule) -> Tuned:
-    """For the method of `module`. The trainings in `folder` serve all the methods of a study."""
-    tried = alternatives(training)
-    if all(other.config.settings == tried[0].config.settings for other in tried.values()):
+def tune(training: Training, store: TrialStore, module: GroupingModule) -> Tuned:
+    """Choose the settings for the method of `module`. The trials in `store` serve all the methods of a study."""
+    candidates = alternatives(training)
+    if all(other.config.settings == candidates[0].config.settings for other in candidates.values()):
         return Tuned(training)
-    trials = _trials(tried, folder, module)
-    chosen = training.processes.on_rank_zero(lambda: min(trials, key=lambda number: trials[number].val_loss))
-    changed = dict([{}, *training.config["tune"]][chosen])
-    if not tried[chosen].config["linear_path"]:
+    contest = _Contest(candidates, store, module)
+    val_losses = contest.run()
+    chosen = min(val_losses, key=val_losses.__getitem__)
+
+    changed = dict(training.config["tune"][chosen - 1]) if chosen else {}
+    if not candidates[chosen].config["linear_path"]:
         changed.pop("linear_path", None)
     words = ", ".join(f"{key} {value}" for key, value in changed.items())
     log.info("Validation data chose %s.", words or "the config's own settings")
     summary = {
         "settings": changed,
-        "val_losses": [one.val_loss if one.val_loss < math.inf else None for one in trials.values()],
+        "val_losses": [loss if loss < math.inf else None for loss in val_losses.values()],
     }
-    return Tuned(
-        replace(tried[chosen], best_trial=trials[chosen] if trials[chosen].is_whole else None),
-        chosen,
-        sum(one.seconds for one in trials.values()),
-        summary,
-    )
+    return Tuned(candidates[chosen], chosen, contest.seconds, summary)
 
 
-def _trials(tried: Mapping[int, Training], folder: Path, module: GroupingModule) -> dict[int, Trial]:
-    """The first pooled alternative sets the mark. Others that are likely to lose to it get a short trial first."""
-    groups = len(module.models) if module.method.role in ("grouping", "given") else 1
-    pooled = [number for number, other in tried.items() if other.config["heads"] != "own"]
-    unpooled, tasks = [number for number in tried if number not in pooled], module.models.tasks
-    trials: dict[int, Trial] = {}
+class _Contest:
+    """Decides which alternatives get a whole trial. One that is likely to lose gets a short trial first."""
 
-    def attempt(number: int, length: float = 1.0) -> float:
-        name, count = f"tune-{number}{'-short' * (length < 1)}", groups if number in pooled else 1
-        trial = _trial(
-            replace(tried[number], length=length), folder, name, f"trying settings {number}", count, module
+    def __init__(self, candidates: dict[int, Training], store: TrialStore, module: GroupingModule) -> None:
+        self._candidates = candidates
+        self._store = store
+        self._method = module.method
+        self._group_count = len(module.models) if module.method.role in ("grouping", "given") else 1
+        self._val_losses: dict[int, float] = {}
+        self.seconds = 0.0
+
+    def run(self) -> dict[int, float]:
+        """Give each alternative's validation loss in its longest trial, in the order of their numbers."""
+        pooled = [number for number, training in self._candidates.items() if training.layout.shares_heads]
+        unpooled = [number for number in self._candidates if number not in pooled]
+
+        best_pooled = self._try(pooled[0]) if pooled else math.inf
+        for number in pooled[1:]:
+            if self._try(number, _SHORT_TRIAL) <= best_pooled + _FAR_BEHIND * abs(best_pooled):
+                best_pooled = min(best_pooled, self._try(number))
+
+        if 0 < best_pooled < math.inf and self._has_small_tasks():
+            # Small tasks seldom afford a head each. So own heads get a whole trial only if they lose narrowly.
+            short_losses = {number: self._try(number, _SHORT_TRIAL) for number in unpooled}
+            best = sorted(unpooled, key=short_losses.__getitem__)[:1]
+            unpooled = [number for number in best if 1 < short_losses[number] / best_pooled <= _NARROW_LOSS]
+        for number in unpooled:
+            self._try(number)
+        return dict(sorted(self._val_losses.items()))
+
+    def _has_small_tasks(self) -> bool:
+        data = self._candidates[0].data
+        return len(data.examples.splits["train"]) <= _SMALL_TASK_ROWS * len(data.tasks)
+
+    def _try(self, number: int, length: float = 1.0) -> float:
+        candidate = self._candidates[number]
+        model_count = self._group_count if candidate.layout.shares_heads else 1
+        training = replace(
+            candidate, config=self._with_trial_method(candidate.config, model_count), length=length
         )
-        trials[number] = replace(
-            trial, seconds=trial.seconds + (trials[number].seconds if number in trials else 0)
-        )
-        return tried[0].processes.on_rank_zero(lambda: trial.val_loss)
+        title = f"trying settings {number}"
+        trial = self._store.run(training, model_count, title, _former_name(number, training, model_count))
+        self._val_losses[number] = trial.val_loss
+        self.seconds += trial.seconds
+        return trial.val_loss
 
-    mark = attempt(pooled[0]) if pooled else math.inf
-    for number in pooled[1:]:
-        if attempt(number, _SHORT_TRIAL) <= mark + _FAR_BEHIND * abs(mark):
-            mark = min(mark, attempt(number))
-    if 0 < mark < math.inf and len(tried[0].data.examples.splits["train"]) <= _SMALL_TASK_ROWS * len(tasks):
-        unpooled = _narrow_loser({number: attempt(number, _SHORT_TRIAL) for number in unpooled}, mark)
-    for number in unpooled:
-        attempt(number)
-    return dict(sorted(trials.items()))
+    def _with_trial_method(self, config: Config, model_count: int) -> Config:
+        if model_count == 1:
+            return config.with_settings(method="mtl", method_args={})
+        return config if type(self._method) is StchSet else config.updated(method="stch-set")
 
 
-def _narrow_loser(losses: Mapping[int, float], pooled: float) -> list[int]:
-    """The best of these trials, if it has just lost to the pooled one."""
-    return [
-        number
-        for number in sorted(losses, key=losses.__getitem__)[:1]
-        if 1 < losses[number] / pooled <= _NARROWLY
-    ]
-
-
-def _trial(training: Training, folder: Path, name: str, title: str, count: int, run: GroupingModule) -> Trial:
-    config, method = training.config, cast(Method, Mtl())
-    if count > 1:
-        config = config if type(run.method) is StchSet else config.updated(method="stch-set")
-        arguments = zlib.crc32(json.dumps(config["method_args"], sort_keys=True).encode())
-        name, method = f"{name}-k{count}-{arguments:08x}", config.method()
-    search = StoredSearch(replace(training, is_trial=True), folder, config["seed"], title)
-    try:
-        losses = search.train(name, method, count).val_losses
-        servers = method.shares().argmax(dim=1, keepdim=True).to(losses.device)  # not picked by these rows
-        loss = float(losses.gather(1, servers).nanmean())
-    except Diverged:
-        loss = math.inf
-    return Trial(
-        search.folder_of(name, config["seed"]),
-        type(method),
-        count,
-        loss,
-        search.seconds,
-        loss < math.inf and training.length == 1,
-    )
+def _former_name(number: int, training: Training, model_count: int) -> str:
+    """Name the folder in which earlier releases kept this trial, by its alternative's number."""
+    name = f"tune-{number}"
+    if training.length < 1:
+        name += "-short"
+    if model_count > 1:
+        arguments = json.dumps(training.config["method_args"], sort_keys=True)
+        name += f"-k{model_count}-{zlib.crc32(arguments.encode()):08x}"
+    return f"{name}-seed{training.config['seed']}"

@@ -14,8 +14,8 @@ from mtg.config.schema import method_class
 from mtg.errors import InputError, unknown
 from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
-from mtg.layouts import RIVALS
 from mtg.models.networks import Networks
+from mtg.training.methods.embedding import FURTHER_RIVALS
 
 GroupingSource: TypeAlias = Grouping | Sequence[Sequence[str]] | str | Path
 
@@ -26,18 +26,20 @@ class MethodPlan:
 
     label: str
     config: Config
-    is_layouts_rival: bool = False
+    is_further_rival: bool = False
 
 
 def default_entries(
     config: Config, groups: Sequence[int], method_args: Mapping[str, Any]
 ) -> list[MethodPlan]:
-    """The default method and the rivals that a user has. The study keeps a layout's rival only for that layout."""
+    """Plan the default method and the rivals that a user has. A further rival is kept only if it suits the data."""
     networks = Networks.of(config.settings)
-    equal_cost = ["wide", "ensemble"] if networks.has_width or networks.is_adapter else ["ensemble"]
-    entries = method_entries(config, ["stch-set", "mtl", "random", *equal_cost, *RIVALS], groups, method_args)
+    equal_cost = ["wide", "ensemble"] if networks.can_widen else ["ensemble"]
+    entries = method_entries(
+        config, ["stch-set", "mtl", "random", *equal_cost, *FURTHER_RIVALS], groups, method_args
+    )
     return [
-        replace(entry, is_layouts_rival=entry.label in RIVALS)
+        replace(entry, is_further_rival=entry.label in FURTHER_RIVALS)
         for entry in entries
         if entry.label not in equal_cost or entry.config["groups"] > 1
     ]

@@ -14,7 +14,6 @@ from mtg.data import TaskDataModule
 from mtg.errors import InputError, listed
 from mtg.files import paths
 from mtg.files.storage import read_json, write_json, write_text
-from mtg.layouts import layout_for
 from mtg.progress import Bar, hidden_unless
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module
@@ -25,6 +24,7 @@ from mtg.studies.jobs import Job, Jobs
 from mtg.studies.plan import MethodPlan
 from mtg.studies.slurm import Cluster
 from mtg.studies.workers import check_one_device, environments, started_workers, train_at_once
+from mtg.training.methods.embedding import further_rivals_for
 
 log = logging.getLogger(__name__)
 
@@ -85,10 +85,11 @@ def run_study(
 def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Training) -> list[Job]:
     """Those that suit the data. Building each method's models finds what is wrong with it."""
     tasks = shared.data.tasks
+    further_rivals = further_rivals_for(shared.layout)
     entries = [
         replace(entry, config=entry.config.for_tasks(len(tasks)))
         for entry in entries
-        if not entry.is_layouts_rival or entry.label in layout_for(tasks).rivals
+        if not entry.is_further_rival or entry.label in further_rivals
     ]
     counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
     return _distinct(

@@ -12,7 +12,7 @@ from mtg.training.distributed import summed_with_gradient
 
 
 class Loss:
-    """Each kind's own loss: cross-entropy or squared error. For another, override a method; none reduces.
+    """Gives each kind's own loss: cross-entropy or squared error. For another, override a method; none reduces.
 
     >>> import torch
     >>> class Absolute(Loss):
@@ -42,10 +42,11 @@ class Loss:
         return Regression().loss(predictions[..., None], targets)
 
     def log_regression(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """Both are standardised logarithms. By default, they have the loss of `regression`."""
         return self.regression(predictions, targets)
 
     def of(self, task: Task, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The loss of outputs of shape (..., width): by the method named after the kind, or else the kind's own."""
+        """Give the loss of outputs of shape (..., width), by a method named after the kind, or the kind's own."""
         method = getattr(self, task.kind, None)
         if method is None:
             return task.handler.loss(outputs, targets)
@@ -55,15 +56,16 @@ class Loss:
 
 
 class LossMatrix:
-    """L[i, k], the mean loss of task i under model k over the labels of all devices."""
+    """Computes L[i, k], the mean loss of task i under model k over the labels of all devices."""
 
     def __init__(self, layout: Layout, loss: Loss) -> None:
-        self._layout, self._loss = layout, loss
+        self._layout = layout
+        self._loss = loss
 
     def __call__(
         self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The matrix, and which tasks have a label in the batch. Takes one all-reduce.
+        """Give the matrix, and the mask of the tasks that have a label in the batch. It takes one all-reduce.
 
         `teachers`, m×K, adds the pull of the models' class probabilities to the gradient. No value changes.
         """
@@ -74,5 +76,6 @@ class LossMatrix:
     def per_example(
         self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
     ) -> ExampleLosses:
+        """Give the losses of this device's examples, before they are summed."""
         with full_precision(tensors_of(targets)[0]):
             return self._layout.losses(self._loss, outputs, targets, teachers)

@@ -1,4 +1,4 @@
-"""What a method is."""
+"""The base class of the methods, which turn the loss matrix into the number to minimise."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
@@ -11,21 +11,21 @@ from mtg.grouping import Grouping
 from mtg.models import ModelSet
 from mtg.models.networks import Networks
 from mtg.tasks.task import Task
-from mtg.training.relative_loss import RelativeLoss
+from mtg.training.relative_loss import RelativeLoss, relative_loss_for
 
-# What so many models of these networks cost: the FLOPs to answer one example, or else their trainable parameters.
+# Gives the cost of so many models of these networks: the FLOPs to answer one example, or their trainable weights.
 Cost: TypeAlias = Callable[[Networks, int], float]
 
 
 class Trained(NamedTuple):
-    """Models at their best epoch, and their m×K validation losses there."""
+    """A search gives the models at their best epoch, and their m×K validation losses there."""
 
     models: ModelSet
     val_losses: Tensor
 
 
 class Search(Protocol):
-    """What a method may use before its final training."""
+    """Lets a method train other models before its final training."""
 
     seed: int
 
@@ -60,7 +60,8 @@ class Method(nn.Module):
         reads_weights: Whether it works on the models' weights or their gradients, which must then be whole.
     """
 
-    latest: Tensor
+    latest: Tensor  # m×K: each task's losses on the last batch that had a label of it
+    relative_loss: RelativeLoss | None
     role = "grouping"
     awaits_search = False
     trains_after_search = True
@@ -68,29 +69,10 @@ class Method(nn.Module):
     reads_weights = False
     _pairs: Tensor | None = None
 
-    def model_count(self, tasks: int, groups: int) -> int:
-        """How many models it trains when the user asks for `groups`."""
-        return groups
-
-    def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
-        """What a run builds in place of the config's networks. `maps` says that there are per-pixel tasks."""
-        return given
-
-    def setup(self, tasks: Sequence[Task], models: int) -> None:
-        """Create the state, now that m and K are known."""
-        self.task_names, self.models = [task.name for task in tasks], models
-        self.relative_loss: RelativeLoss | None = None
-        self.register_buffer("latest", torch.zeros(len(tasks), models))
-        self.register_load_state_dict_post_hook(Method._forget_pairs)
-
-    def search(self, search: Search, models: ModelSet) -> None:
-        """Do what comes before the training of `models`."""
-
-    def callbacks(self) -> list[Callback]:
-        return []
+    # One step
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
-        """The number to minimise, from the m×K losses and the mask of the tasks that have a label."""
+        """Give the number to minimise, from the m×K losses and the mask of the tasks that have a label."""
         raise NotImplementedError
 
     def forward(self, losses: Tensor, labelled: Tensor) -> Tensor:
@@ -100,23 +82,19 @@ class Method(nn.Module):
         return self.objective(losses, labelled)
 
     def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
-        """The m×K losses under the m weights of `relative_loss`."""
+        """Apply the m task weights of `relative_loss` to the m×K losses."""
         return losses * weights[:, None]
 
-    def expect_ties(self, val_counts: Tensor) -> None:
-        """Says that validation, with so many labels per task, may not tell the models apart."""
-
-    def prefer_routing(self) -> None:
-        """Says that the models are copies of one pretrained network, so that a row had better meet only one."""
-
     def teachers(self) -> Tensor | None:
-        """m×K: how much each model's class probabilities count as a label for all, beside the true one."""
+        """Give m×K weights with which each model's class probabilities count as a label, or None for no such pull."""
         return None
 
     def trained_pairs(self) -> Tensor | None:
-        """m×K, on the CPU: where rows are routed or groups are fixed, the only pairs whose loss counts."""
-        if self._pairs is None and (pairs := self._find_pairs()) is not None:
-            self._pairs = pairs.to("cpu", copy=True)  # once, since a read stalls the device
+        """Give an m×K mask, on the CPU, of the only pairs of task and model whose loss counts, or None for all."""
+        if self._pairs is None:
+            pairs = self._find_pairs()
+            if pairs is not None:
+                self._pairs = pairs.to("cpu", copy=True)  # once, since a read stalls the device
         return self._pairs
 
     def _find_pairs(self) -> Tensor | None:
@@ -125,25 +103,66 @@ class Method(nn.Module):
     def _forget_pairs(self, *_: object) -> None:
         self._pairs = None
 
+    def callbacks(self) -> list[Callback]:
+        """Give the Lightning callbacks with which the method acts between steps."""
+        return []
+
+    # Before training
+
+    def model_count(self, tasks: int, groups: int) -> int:
+        """Give the number of models that it trains when the user asks for `groups`."""
+        return groups
+
+    def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
+        """Give the networks that a run builds in place of the config's. `maps` says that there are per-pixel tasks."""
+        return given
+
+    def _set_up_for(self, models: ModelSet, relative_loss: bool) -> None:
+        """Tell the method all that it may know of the models. `GroupingModule` calls this once."""
+        self.setup(models.tasks, len(models))
+        if models._are_copies_of_one_network:
+            self.prefer_routing()
+        self.relative_loss = relative_loss_for(models.layout) if relative_loss else None
+
+    def setup(self, tasks: Sequence[Task], models: int) -> None:
+        """Create the state, now that m and K are known."""
+        self.task_names = [task.name for task in tasks]
+        self.models = models
+        self.relative_loss = None
+        self.register_buffer("latest", torch.zeros(len(tasks), models))
+        self.register_load_state_dict_post_hook(Method._forget_pairs)
+
+    def expect_ties(self, val_counts: Tensor) -> None:
+        """Learn that validation, with so many labels per task, may not tell the models apart."""
+
+    def prefer_routing(self) -> None:
+        """Learn that the models are copies of one pretrained network, so that a row had better meet only one."""
+
+    def search(self, search: Search, models: ModelSet) -> None:
+        """Do whatever comes before the training of `models`, such as training others to choose the groups."""
+
+    # The result
+
+    def assign(self, val_losses: Tensor) -> Tensor:
+        """Choose the model that serves each task, from the m×K validation losses."""
+        return val_losses.argmin(dim=1)
+
+    def watched(self, served_losses: Tensor) -> Tensor:
+        """Give the validation value that picks the best epoch, from each task's loss under its serving model."""
+        return served_losses.nanmean()
+
     def has_grouped(self) -> bool:
-        """False while the models are still generalists. A run keeps such weights only if it has no others."""
+        """Say whether the models have specialised. A run keeps weights from before then only if it has no others."""
         return True
 
     def shares(self) -> Tensor:
-        """The m×K soft assignment that the report draws: how each task's gradient is shared."""
+        """Give the m×K soft assignment that the report draws, which is how each task's gradient is shared."""
         return torch.eye(self.models, device=self.latest.device)[self.latest.argmin(dim=1)]
 
-    def assign(self, val_losses: Tensor) -> Tensor:
-        """The model that serves each task."""
-        return val_losses.argmin(dim=1)
-
     def unsure(self, assignment: Tensor) -> Tensor:
-        """Which of the m tasks might as well belong to another model than the one that serves them."""
+        """Mark the tasks that might as well belong to another model than the one that serves them."""
         return torch.zeros_like(assignment, dtype=torch.bool)
 
-    def watched(self, served_losses: Tensor) -> Tensor:
-        """The validation value that picks the best epoch, from each task's loss under its serving model."""
-        return served_losses.nanmean()
-
     def grouping(self, assignment: Sequence[int]) -> Grouping:
+        """Give the groups by name, where `assignment` has each task's model."""
         return Grouping.from_assignment(self.task_names, assignment, self.models)

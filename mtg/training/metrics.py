@@ -59,7 +59,9 @@ class TaskScores:
 
     def update(self, outputs: Outputs, losses: ExampleLosses, targets: Targets) -> None:
         self._add_losses(losses)
-        kept, sums = self._layout.gather(self._layout.of_servers(outputs, self._assignment, targets), targets)
+        kept, sums = self._layout.gather(
+            self._layout.served_outputs(outputs, self._assignment, targets), targets
+        )
         self._kept.append(kept)
         for task, value in sums.items():
             self._add(task, value)

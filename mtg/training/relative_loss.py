@@ -14,7 +14,7 @@ _MOST_APART = 1000  # or a task that is solved exactly would take all the weight
 
 
 class RelativeLoss(nn.Module):
-    """λ_i = 1 / the task's running loss under its best model, scaled to a mean of 1.
+    """Weighs each task by 1 / its running loss under its best model, scaled to a mean of 1.
 
     Halving any task's loss then counts the same. A task whose kind has no `relative_loss` weighs 1.
     """
@@ -29,7 +29,7 @@ class RelativeLoss(nn.Module):
         self.register_buffer("seen", torch.zeros(len(tasks)))
 
     def forward(self, losses: Tensor, labelled: Tensor) -> Tensor:
-        """The m weights, after this batch's m×K losses."""
+        """Give the m weights, after taking in this batch's m×K losses."""
         losses = losses.detach().where(losses != 0, torch.inf)  # a pair that was skipped has 0
         self.seen += labelled
         rate = (1 / self.seen.clamp(min=1)).clamp(min=1 - _MEMORY) * labelled
@@ -42,6 +42,6 @@ class RelativeLoss(nn.Module):
 
 
 def relative_loss_for(layout: Layout) -> RelativeLoss | None:
-    """None where it would change nothing, or where a batch has too few labels of a task to measure its loss."""
-    is_useful = sum(task.handler.relative_loss for task in layout.tasks) > 1 and layout.measures_every_task
+    """Give the weighing, unless it would change nothing or a batch has too few labels of a task to measure it."""
+    is_useful = sum(task.handler.relative_loss for task in layout.tasks) > 1 and layout.shares_examples
     return RelativeLoss(layout.tasks) if is_useful else None

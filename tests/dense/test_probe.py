@@ -5,7 +5,7 @@ from torch import nn
 import mtg
 from mtg.data import Task
 from mtg.models import ModelSet
-from mtg.training.methods.affinity import task_affinity
+from mtg.training.placement.affinity import task_affinity
 
 
 def test_the_affinity_of_maps_is_their_cka_on_each_image():

@@ -20,7 +20,7 @@ from mtg.runs.training import quiet_lightning
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from mtg.training.methods import Fixed, StchSet
-from mtg.training.methods.second_opinion import second_opinion
+from mtg.training.placement.second_opinion import second_opinion
 from scripts.small_tasks import regression_table
 from tests.own import Shops, Stores, shops
 from tests.processes import launch
@@ -144,8 +144,8 @@ def test_the_labels_move_an_unsure_task_to_the_model_whose_tasks_explain_them():
     models = ModelSet(torch.nn.Identity, data.tasks, 2, data.sample_inputs())
     for model, head in enumerate(models.heads):
         head.weight.data = torch.eye(6)[model].repeat(6, 1)  # even stores follow the first input
-    servers = np.array([0, 1, 0, 1, 1, 0])
-    assert second_opinion(models, data, servers, unsure=[3, 4]).tolist() == [0, 1, 0, 1, 0, 0]
+    assignment = np.array([0, 1, 0, 1, 1, 0])
+    assert second_opinion(models, data, assignment, unsure=[3, 4]).tolist() == [0, 1, 0, 1, 0, 0]
 
 
 def test_a_noisy_table_keeps_its_groups_under_early_stopping():

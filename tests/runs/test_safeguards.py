@@ -22,7 +22,7 @@ from mtg.runs.checkpoint_callback import CheckpointCallback
 from mtg.runs.results import differences_from_published
 from mtg.training.callbacks.random_state import RandomState
 from mtg.training.methods import tag
-from mtg.training.methods.affinity import task_affinity
+from mtg.training.placement.affinity import task_affinity
 from tests.tiny import TASKS, TINY, Plain, train
 
 ONE_EPOCH = {"trainer": {"max_epochs": 1}}

@@ -1,6 +1,8 @@
 """What the table preset brings: a linear path, relative losses, a length that suits the rows, and tuning."""
 
+import json
 import os
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -144,3 +146,37 @@ def test_naive_mtl_takes_over_the_winning_trial_and_a_study_fits_one_linear_path
     assert len(steps) == 7 * 20
     assert results_of("study/mtl-k1-seed0") == watched
     assert GroupingModule.load_from_checkpoint("study/mtl-k1-seed0/checkpoints/last.ckpt").models.linear_path
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """It has an entry for each training step."""
+    steps = []
+    monkeypatch.setattr(GroupingModule, "on_train_batch_start", lambda *_: steps.append(1))
+    return steps
+
+
+def test_a_trial_is_found_by_its_recipe_wherever_it_stands_in_the_list(steps, tmp_path):
+    slow, diverging = {"optimizer.lr": 1e-6}, {"optimizer.lr": 1e30}
+    settings = {"method": "mtl", "trainer": {"max_epochs": 1}}
+    first = train("first", tune=[slow, diverging], **settings)
+    shutil.copytree("first/search", "second/search")
+    steps.clear()
+    second = train("second", tune=[diverging, slow], **settings)
+    assert not steps
+    own, of_slow, of_diverging = first["tuned"]["val_losses"]
+    assert second["tuned"]["val_losses"] == [own, of_diverging, of_slow]
+    recipes = [json.loads(path.read_text())["recipe"] for path in tmp_path.glob("second/search/*/trial.json")]
+    assert sorted(str(recipe["settings"]) for recipe in recipes) == sorted(map(str, [{}, slow, diverging]))
+
+
+def test_a_trial_that_an_ensemble_or_the_run_takes_over_is_timed_once(steps):
+    recipe = {"tune": [{"optimizer.lr": 1e-6}], "trainer": {"max_epochs": 1}}
+    mtg.compare([TINY, recipe], methods=["mtl", "ensemble"], seeds=[0], out="study")
+    assert len(steps) == 3 * 10  # two trials, and the second member
+    mtl = mtg.Run("study/mtl-k1-seed0").results
+    member = torch.load("study/search/mtl-seed1000003/checkpoints/last.ckpt")["callbacks"]["History"]
+    assert mtl["seconds"] == mtl["tuning_seconds"] > 0
+    assert mtg.Run("study/ensemble-k2-seed0").results["seconds"] == pytest.approx(
+        mtl["seconds"] + member["seconds"], abs=0.2 * member["seconds"]
+    )

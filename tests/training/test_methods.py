@@ -1,8 +1,10 @@
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Callback
 from torch import nn
 
 from mtg import Grouping
@@ -11,8 +13,9 @@ from mtg.data import Task
 from mtg.models import ModelSet
 from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
-from mtg.training.methods.affinity import discount_hubs, regrouped, suggest_models, task_affinity, unsure_of
 from mtg.training.methods.tag import look_ahead
+from mtg.training.placement.affinity import task_affinity
+from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
 from tests.tiny import TASKS, Plain, suited_to, train
 
 NAMES = [name for name in method_classes() if name not in ("fixed", "ensemble")]
@@ -113,21 +116,44 @@ def test_a_task_that_linkage_merged_early_moves_to_its_closest_cluster_and_is_ca
     affinity = np.kron(np.eye(2), np.full((3, 3), 0.5)) + 0.1
     affinity[2, 3] = affinity[3, 2] = 0.9  # one noisy pair
     affinity[2, :2] = affinity[:2, 2] = 0.45
-    clusters = regrouped(affinity, np.array([0, 0, 1, 1, 1, 1]), 2)
+    clusters = move_to_closest(affinity, np.array([0, 0, 1, 1, 1, 1]), 2)
     assert clusters.tolist() == [0, 0, 0, 1, 1, 1]
-    assert unsure_of(affinity, clusters, 2).tolist() == [False, False, True, False, False, False]
+    assert unsure_tasks(affinity, clusters, 2).tolist() == [False, False, True, False, False, False]
+
+
+class Spy(Callback):
+    """Notes the steps that run a model more than once, as the probe does, and those after which models teach."""
+
+    probing: ClassVar = []
+    teaching: ClassVar = []
+
+    def on_train_start(self, trainer, module):
+        self.probing.clear()
+        self.teaching.clear()
+        for backbone in module.models.backbones:
+            backbone.register_forward_hook(lambda backbone, *_: self.note_probing(trainer, backbone))
+
+    def note_probing(self, trainer, backbone):
+        if trainer.training and not backbone.training:
+            self.probing.append(trainer.global_step)
+
+    def on_train_batch_start(self, trainer, module, *_):
+        if module.method.teachers().any():
+            self.teaching.append(trainer.global_step)
 
 
 @pytest.mark.parametrize(
-    ("noise_tasks", "looks", "steps"), [(0, 3, [37]), (1, 1, [37]), (1, 2, [37, 74]), (1, 9, [37, 74, 111])]
+    ("noise_tasks", "looks", "ends"), [(0, 3, [37]), (1, 1, [37]), (1, 2, [37, 74]), (1, 9, [37, 74, 111])]
 )
-def test_the_probe_looks_again_only_while_a_task_is_not_learned(noise_tasks, looks, steps, monkeypatch):
-    looked = []
-    monkeypatch.setattr(StchSet, "_steer", lambda method, *_: looked.append(int(method.seen.max())))
+def test_the_probe_looks_again_only_while_a_task_is_not_learned_and_no_model_teaches_before_it(
+    noise_tasks, looks, ends
+):
     data = {"class_path": "Planted", "form": "pictures", "sizes": [2], "rows": 1000, "batch_size": 32}
-    settings = {"backbone": {"class_path": "SmallResNet"}, "trainer": {"max_epochs": 4}}
+    trainer = {"max_epochs": 4, "callbacks": [{"class_path": f"{__name__}.Spy"}]}
+    settings = {"backbone": {"class_path": "SmallResNet"}, "trainer": trainer}
     train("run", data={**data, "noise_tasks": noise_tasks}, method_args={"looks": looks}, **settings)
-    assert looked == steps
+    assert Spy.probing == [step for end in ends for step in range(end - 5, end + 1)]
+    assert Spy.teaching == list(range(37, 124))
 
 
 def test_a_model_that_is_far_behind_on_a_task_does_not_teach_it():
@@ -135,14 +161,6 @@ def test_a_model_that_is_far_behind_on_a_task_does_not_teach_it():
     method.setup(TASKS, 2)
     method(torch.tensor([[1.0, 1], [1, 9], [9, 1], [1, 1]]), torch.ones(4, dtype=torch.bool))
     torch.testing.assert_close(method.teachers(), torch.tensor([[1.0, 1], [2, 0], [0, 2], [1, 1]]))
-
-
-def test_no_model_teaches_before_the_probe_has_looked():
-    method = StchSet(distil=2)
-    method.setup(TASKS, 2)
-    assert not method.teachers().any()
-    method._steer(np.eye(4), np.ones(4, bool))
-    torch.testing.assert_close(method.teachers().sum(dim=1), torch.full((4,), 2.0))
 
 
 def test_the_default_finds_planted_groups_of_unequal_size():

@@ -1,9 +1,17 @@
 """One model that is told each example's task."""
 
 from mtg.errors import InputError
+from mtg.layouts import Layout
 from mtg.models.networks import Networks
 from mtg.training.method import Cost
 from mtg.training.methods.mtl import Mtl
+
+FURTHER_RIVALS = ("embedding",)
+
+
+def further_rivals_for(layout: Layout) -> list[str]:
+    """Name the methods that suit only such tasks, and that a default study of them adds."""
+    return [] if layout.shares_examples else list(FURTHER_RIVALS)
 
 
 class Embedding(Mtl):
@@ -27,7 +35,8 @@ class Embedding(Mtl):
         for name, value in (("size", size), ("layers", layers)):
             if value is not None and value < 1:
                 raise InputError(f"method_args.{name} must be at least 1, found {value}.")
-        self.size, self.layers = size, layers
+        self.size = size
+        self.layers = layers
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         backbone, stem, frozen = given.frozen_apart()

@@ -1,12 +1,11 @@
 """K naive MTL models, averaged."""
 
-from typing import cast
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from mtg.models import ModelSet
-from mtg.models.ensemble import SideBySide
-from mtg.models.frozen import FrozenStem
 from mtg.models.networks import Networks, without_pretraining
 from mtg.training.method import Cost, Search
 from mtg.training.methods.equal_cost import TOLERANCE, EqualCost, nearest_width, warn_if_unequal
@@ -29,40 +28,53 @@ class Ensemble(EqualCost):
     trains_after_search = False
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
-        self._member, is_shared = given, bool(given.trunk or given.stem)
-        if is_shared and groups * cost(given, 1) > (1 + TOLERANCE) * (target := cost(given, groups)):
-            if given.has_width:
-                self._member = nearest_width(
-                    given, target / groups, lambda narrower: cost(narrower, 1), 0.0, 1.0
-                )
-            else:
-                groups = max(round(target / cost(given, 1)), 1)
-                warn_if_unequal(groups * cost(given, 1) / target)
+        self._member, count = _members(given, groups, cost)
         self._is_given = self._member == given
         backbone, stem, frozen = self._member.frozen_apart()
+        self._copies_stems = stem is not None
         if not frozen:  # trained weights replace them all, but for those that an adapter shares with its stem
             backbone, stem = without_pretraining([backbone, stem])
-        arguments = {"backbones": [backbone] * groups, "stems": stem and [stem] * groups, "maps": maps}
+        arguments = {"backbones": [backbone] * count, "stems": stem and [stem] * count, "maps": maps}
         return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments}, frozen)
 
     def search(self, search: Search, models: ModelSet) -> None:
-        joined, heads = cast(SideBySide, models.backbones[0]), []
-        size = sum(weight.numel() for weight in joined.backbones[0].parameters())
+        side_by_side: Any = models.backbones[0]
+        size = sum(weight.numel() for weight in side_by_side.backbones[0].parameters())
         name = "mtl" if self._is_given else f"member-of-{size}-weights"
-        for number, (stem, backbone) in enumerate(zip(joined.stems, joined.backbones, strict=True)):
+        heads = []
+        for number, backbone in enumerate(side_by_side.backbones):
             member = search.train(name, Mtl(), 1, search.seed + number * _SEEDS_APART, self._member).models
-            if not isinstance(member.stem, FrozenStem):
-                stem.load_state_dict(member.stem.state_dict())
+            if self._copies_stems:
+                side_by_side.stems[number].load_state_dict(member.stem.state_dict())
             backbone.load_state_dict(member.backbones[0].state_dict())
             heads.append(member.heads[0])
             models.linear_path = member.linear_path
-        by_name = {name: [head.state_dict()[name] for head in heads] for name in heads[0].state_dict()}
-        models.heads[0].load_state_dict(
-            {
-                name: torch.cat(parts, dim=-1) / len(parts)
-                if name.endswith("weight")
-                else torch.stack(parts).mean(0)
-                for name, parts in by_name.items()
-            }
-        )
+        models.heads[0].load_state_dict(_averaging_head(heads))
         self.awaits_search = False
+
+
+def _members(given: Networks, groups: int, cost: Cost) -> tuple[Networks, int]:
+    """Choose a member's networks and the number of members, so that they cost what K models do."""
+    if not (given.trunk or given.stem):
+        return given, groups
+    member_cost = cost(given, 1)
+    target = cost(given, groups)
+    if groups * member_cost <= (1 + TOLERANCE) * target:
+        return given, groups
+    if given.has_width:
+        return nearest_width(given, target / groups, lambda narrower: cost(narrower, 1), 0.0, 1.0), groups
+    count = max(round(target / member_cost), 1)
+    warn_if_unequal(count * member_cost / target)
+    return given, count
+
+
+def _averaging_head(heads: list[nn.Module]) -> dict[str, Tensor]:
+    """Give the state of a head that reads the members' features side by side, and averages their outputs."""
+    state = {}
+    for name in heads[0].state_dict():
+        parts = [head.state_dict()[name] for head in heads]
+        if name.endswith("weight"):
+            state[name] = torch.cat(parts, dim=-1) / len(parts)
+        else:
+            state[name] = torch.stack(parts).mean(0)
+    return state

@@ -28,7 +28,8 @@ class Mmoe(EqualCost):
             raise InputError(
                 f"method_args.gate_dropout must be at least 0 and below 1, found {gate_dropout}."
             )
-        self.experts, self.gate_dropout = experts, gate_dropout
+        self.experts = experts
+        self.gate_dropout = gate_dropout
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         count = groups * (self.experts if given.has_width else 1)

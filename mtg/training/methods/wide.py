@@ -17,8 +17,9 @@ class Wide(EqualCost):
     """
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
-        if given.is_adapter:
-            return given.with_rank_times(groups)
+        exact = given.exactly_larger(groups)
+        if exact is not None:
+            return exact
         if not given.has_width:
             raise InputError(
                 f"wide needs a backbone with a `width` or `widths`, and {given.backbone['class_path']} has neither. "

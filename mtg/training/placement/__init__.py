@@ -1,0 +1,1 @@
+"""How the default method places tasks on models. Start at `placements.py`."""

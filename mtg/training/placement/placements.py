@@ -1,0 +1,170 @@
+"""The ways in which the default method places tasks on models.
+
+`StchSet` has one objective. A placement gives it the steering matrix, m×K, which decides how much each model trains
+each task: the lower a model's entry in a task's row, the larger its share. `StchSet._placement_class` chooses one
+placement for the whole run.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback
+from torch import Tensor
+
+from mtg.data import TaskDataModule
+from mtg.layouts import Layout
+from mtg.models import ModelSet
+from mtg.training.callbacks.mu_schedule import MuSchedule
+from mtg.training.distributed import gathered
+from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
+from mtg.training.placement.probe import BranchingProbe, Probe
+from mtg.training.placement.second_opinion import second_opinion
+
+_NOISY_OUTER_MU = 100.0  # where a task's loss is too noisy to weigh it by, all tasks weigh about the same
+_MAP_INTERFERENCE = 4  # maps do not distil, and get in each other's way even at a small weight
+_NEVER = 1e4  # the handicap of a model that does not see the task's rows
+
+
+class MethodState(Protocol):
+    """A placement may use these buffers and settings of its `StchSet`, which describes them."""
+
+    running: Tensor
+    discouraged: Tensor
+    doubted: Tensor
+    inner_mu: Tensor
+    models: int
+    prior: float
+    floor: float
+    probe_at: list[float]
+    patience: int | None
+
+    def _forget_pairs(self) -> None: ...
+
+
+class Steering(NamedTuple):
+    """A task's shares of the models are softmax(−losses / inner_mu), over its row of the m×K `losses`."""
+
+    losses: Tensor
+    inner_mu: Tensor
+
+
+class Placement:
+    """Lets the running losses place the tasks: each drifts to the model that does best on it.
+
+    A subclass may also `suggest` a model for each task, usually from a callback. The other models then get a
+    handicap. A placement has no state of its own. It keeps all in the method's buffers, which checkpoints carry.
+
+    Attributes:
+        outer_mu_factor: Multiplies the outer μ. A large one weighs all tasks alike.
+        inner_mu_factor: Multiplies the inner μ. A small one ties each task firmly to one model.
+        distils: Whether the models that share a task learn each other's class probabilities.
+        trains_one_model_per_task: Whether a task's rows skip all but its suggested model, which then serves it.
+    """
+
+    outer_mu_factor = 1.0
+    inner_mu_factor = 1.0
+    distils = True
+    trains_one_model_per_task = False
+
+    def __init__(self, method: MethodState, layout: Layout, schedule: MuSchedule) -> None:
+        self.method = method
+        self.layout = layout
+        self.schedule = schedule
+
+    def steering(self) -> Steering:
+        """Give the running losses with their handicaps, and each task's inner μ. It runs in every step."""
+        method = self.method
+        level = method.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
+        prior = method.prior * _MAP_INTERFERENCE if self.layout.reads_maps else method.prior
+        losses = method.running + prior * level[:, None] * method.discouraged
+        inner_mu = method.inner_mu * level * self.inner_mu_factor
+        if method.floor:
+            ceiling = losses.amin(dim=1) - math.log(method.floor) * inner_mu
+            losses = losses.minimum(ceiling[:, None])
+        return Steering(losses, inner_mu)
+
+    def callbacks(self) -> list[Callback]:
+        """Give the callbacks that act between steps, as the probe does."""
+        return []
+
+    def is_ready(self) -> Tensor | float:
+        """Give 1 once the tasks are placed, and 0 before. Until then no model distils, and no epoch is preferred.
+
+        A value that depends on a buffer stays a tensor, since reading it in every step would stall the device.
+        """
+        return 1.0
+
+    def suggest(self, assignment: np.ndarray) -> None:
+        """Suggest model `assignment[i]` for task i. Every process must suggest the same."""
+        self.method.discouraged.copy_(1 - torch.eye(self.method.models)[assignment])
+        self.method._forget_pairs()
+
+    def suggested_models(self) -> Tensor:
+        """Give each task's suggested model. Before any suggestion, that is the first."""
+        return self.method.discouraged.argmin(dim=1)
+
+
+class SteeredPlacement(Placement):
+    """Every model trains every task until the probe has measured which tasks read the same evidence.
+
+    The tasks are then clustered, and each cluster is suggested to the model that suits it best so far.
+    """
+
+    def callbacks(self) -> list[Callback]:
+        method = self.method
+        return [Probe(method.probe_at, self.place, self.reconsider, self.schedule, method.patience)]
+
+    def is_ready(self) -> Tensor:
+        return self.method.discouraged.amax()
+
+    def place(self, affinity: np.ndarray, learned: np.ndarray) -> None:
+        """Suggest models from the probe's m×m affinity, and its mask of the tasks that beat a constant."""
+        count = self.method.models
+        affinity = self.corrected(affinity)
+        assignment = suggest_models(affinity, learned, self.method.running.cpu().double().numpy())
+        if not self.layout.shares_examples:  # a small task's affinities are noisy
+            assignment = move_to_closest(affinity, assignment, count)
+        self.suggest(assignment)
+        self.method.doubted.copy_(torch.from_numpy(unsure_tasks(affinity, assignment, count) | ~learned))
+
+    def corrected(self, affinity: np.ndarray) -> np.ndarray:
+        """Give the affinity that is clustered, from the one that was measured."""
+        return discount_hubs(affinity)
+
+    def reconsider(self, models: ModelSet, data: TaskDataModule) -> None:
+        """Let the labels of each unsure task move it to a model that explains them clearly better."""
+        unsure = self.method.doubted.nonzero()[:, 0].tolist()
+        assignment = second_opinion(models, data, self.suggested_models().cpu().numpy(), unsure)
+        # The first process decides, since batch norms may differ between them.
+        self.suggest(gathered(assignment)[0])
+
+
+class RoutedPlacement(SteeredPlacement):
+    """Each row runs through one model: the first until the probe, and then its group's copy of the first.
+
+    So K models cost what one does. It needs tasks with their own examples.
+    """
+
+    outer_mu_factor = _NOISY_OUTER_MU
+    distils = False
+    trains_one_model_per_task = True
+
+    def steering(self) -> Steering:
+        suggested = self.suggested_models()[:, None]
+        is_suggested = torch.arange(self.method.models, device=suggested.device) == suggested
+        own_loss = self.method.running.where(is_suggested, 0.0).sum(dim=1, keepdim=True)
+        return Steering(own_loss + _NEVER * ~is_suggested, self.method.inner_mu.expand(len(own_loss)))
+
+    def callbacks(self) -> list[Callback]:
+        method = self.method
+        return [BranchingProbe(method.probe_at[:1], self.place, None, self.schedule, method.patience)]
+
+
+class PooledPlacement(Placement):
+    """The tasks of a model share its head, so their losses alone say where they belong, and no probe is needed."""
+
+    outer_mu_factor = _NOISY_OUTER_MU
+    inner_mu_factor = 0.4  # with no handicap, the loss alone must tie a task to a model
+    distils = False
