@@ -21,7 +21,7 @@ from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from mtg.training.methods import Fixed, StchSet
 from mtg.training.methods.second_opinion import second_opinion
-from scripts.small_tasks import regression_table
+from scripts.benchmarks.small_tasks import regression_table
 from tests.own import Shops, Stores, shops
 from tests.processes import launch
 from tests.runs.own_processes import observe_all

@@ -22,7 +22,7 @@ from jsonargparse import auto_cli
 import mtg
 from mtg.data import Table
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 M3 = Path("data/tables/m3_monthly.csv.gz")
 QUIET = {"enable_progress_bar": False}
 

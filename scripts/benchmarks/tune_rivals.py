@@ -21,7 +21,7 @@ SEEDS = (100, 101)
 TABLES: dict[str, tuple[list[Any], dict[str, Any]]] = {
     "yeast.arff": ([], {"targets": "Class*"}),
     "wq.arff": ([], {"targets": "[0-9]*"}),
-    "mhc1.csv.gz": ([Path(__file__).parents[1] / "examples/mhc1.yaml"], {}),
+    "mhc1.csv.gz": ([Path(__file__).parents[2] / "examples/mhc1.yaml"], {}),
     "landmine.csv.gz": ([], {"targets": "mine", "task_column": "field", "batch_size": 512}),
 }
 
