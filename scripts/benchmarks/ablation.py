@@ -1,6 +1,8 @@
-"""The default method, with one of its parts changed at a time. It takes the options of `mtg compare`.
+"""Compare the default method with variants that each change one of its parts.
 
-python scripts/ablation.py --config celeba9-small --data.root data/celeba --seeds 100,101,102 --out runs/ablation
+It takes the options of `mtg compare`:
+
+    scripts/benchmark ablation --config celeba9-small --data.root data/celeba --seeds 100,101,102 --out runs/ablation
 """
 
 import sys
@@ -15,50 +17,76 @@ from mtg.training.methods import StchSet
 
 
 class NoDistillation(StchSet):
+    """The models never learn from each other's predictions."""
+
     def __init__(self) -> None:
         super().__init__(distil=0)
 
 
 class EarlyDistillation(StchSet):
+    """The models learn from each other's predictions from the first step, without waiting for the probe."""
+
     def teachers(self) -> Tensor:
         return self.distil * self.shares()
 
 
 class NoProbe(StchSet):
+    """The losses alone place the tasks."""
+
     def __init__(self) -> None:
         super().__init__(prior=0)
 
 
 class OneLook(StchSet):
+    """The probe runs only once."""
+
     def __init__(self) -> None:
         super().__init__(looks=1)
 
 
 class NoHubDiscount(StchSet):
+    """The probe's affinities are not divided by the tasks' totals."""
+
     def _discounted(self, affinity: np.ndarray) -> np.ndarray:
         return affinity
 
 
 class NoRunningMean(StchSet):
+    """The weights come from the batch's losses alone."""
+
     def __init__(self) -> None:
         super().__init__(memory=0)
 
 
 class Floor(StchSet):
+    """Every model keeps a share of every task."""
+
     def __init__(self) -> None:
         super().__init__(floor=0.3)
 
 
 class AbsoluteMu(StchSet):
-    """With the absolute schedule that suits the digits."""
+    """The inner μ follows the absolute schedule that suits the digits, whatever the task's loss."""
 
     def __init__(self) -> None:
         super().__init__(inner_mu=Schedule(0.1, 0.003))
 
     def _steady(self) -> tuple[Tensor, Tensor]:
-        return super()._steady()[0], self.inner_mu * torch.ones_like(self.preference)
+        losses, _ = super()._steady()
+        return losses, self.inner_mu * torch.ones_like(self.preference)
 
+
+VARIANTS = [
+    NoDistillation,
+    EarlyDistillation,
+    NoProbe,
+    OneLook,
+    NoHubDiscount,
+    NoRunningMean,
+    Floor,
+    AbsoluteMu,
+]
 
 if __name__ == "__main__":
-    variants = [f"{__name__}.{variant.__name__}" for variant in StchSet.__subclasses__()]
-    sys.exit(main(["compare", "--methods", ",".join(["stch-set", *variants]), *sys.argv[1:]]))
+    methods = ["stch-set", *(f"{__name__}.{variant.__name__}" for variant in VARIANTS)]
+    sys.exit(main(["compare", "--methods", ",".join(methods), *sys.argv[1:]]))

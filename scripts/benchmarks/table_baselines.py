@@ -1,14 +1,15 @@
-"""A linear model and scikit-learn's histogram boosting for each task, on a run's own features and split.
+"""Set a run on a table beside a linear model and gradient boosting for each task.
 
-python scripts/table_baselines.py runs/yeast/stch-set-k3-seed*
+They train on the run's own features and split. The linear model's penalty is chosen on validation data, and
+scikit-learn's histogram boosting has its defaults. Several runs, which must share their data, are averaged.
 
-The linear model's penalty is chosen on validation data, and boosting has its defaults. The runs, which must
-share their data, are averaged and set beside them.
+    scripts/benchmark table_baselines runs/yeast/stch-set-k3-seed*
 """
 
+import argparse
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,39 +26,53 @@ PENALTIES = np.logspace(-2, 4, 13)
 Split = tuple[np.ndarray, np.ndarray]
 
 
-def losses(model: Any, splits: dict[str, Split]) -> tuple[float, float]:
-    """On validation and on test data."""
+class Losses(NamedTuple):
+    """A model has one loss on validation data, and one on test data."""
+
+    val: float
+    test: float
+
+
+def loss(model: Any, split: Split) -> float:
+    """Return a fitted classifier's cross-entropy, or a regressor's mean squared error."""
+    inputs, labels = split
+    if hasattr(model, "classes_"):
+        return log_loss(labels, model.predict_proba(inputs), labels=model.classes_)
+    return mean_squared_error(labels, model.predict(inputs))
+
+
+def fit_and_score(model: Any, splits: dict[str, Split]) -> Losses:
+    """Fit a scikit-learn model on the training split, and score it on the other two."""
     model.fit(*splits["train"])
-    val, test = (
-        log_loss(y, model.predict_proba(x), labels=model.classes_)
-        if hasattr(model, "classes_")
-        else mean_squared_error(y, model.predict(x))
-        for x, y in (splits["val"], splits["test"])
-    )
-    return val, test
+    return Losses(val=loss(model, splits["val"]), test=loss(model, splits["test"]))
 
 
 def baselines(task: Task, splits: dict[str, Split]) -> dict[str, float]:
+    """Return the test losses of boosting, and of the linear model with the best validation loss."""
     if task.class_count:
         linear = [LogisticRegression(C=1 / penalty, max_iter=1000) for penalty in PENALTIES]
         boosting = HistGradientBoostingClassifier(random_state=0)
     else:
-        linear, boosting = list(map(Ridge, PENALTIES)), HistGradientBoostingRegressor(random_state=0)
-    return {
-        "linear": min(losses(model, splits) for model in linear)[1],
-        "boosting": losses(boosting, splits)[1],
-    }
+        linear = [Ridge(penalty) for penalty in PENALTIES]
+        boosting = HistGradientBoostingRegressor(random_state=0)
+    best_linear = min(fit_and_score(model, splits) for model in linear)
+    return {"linear": best_linear.test, "boosting": fit_and_score(boosting, splits).test}
 
 
-def main(folders: list[str]) -> None:
-    sys.path.append(str(Path.cwd()))
+def compare(folders: list[str]) -> None:
+    """Print each task's mean test loss in the runs, beside those of the baselines."""
+    sys.path.append(str(Path.cwd()))  # so that a run can name the classes in the user's folder
     data = Config.resolve([Path(folders[0])], {}).data()
-    examples, table = data.examples, {}
-    inputs, labels = np.asarray(examples.inputs[np.arange(len(examples.labels))], float), examples.labels
+    examples = data.examples
+    labels = examples.labels
+    inputs = np.asarray(examples.inputs[np.arange(len(labels))], float)
     runs = [mtg.Run(folder).results["tasks"] for folder in folders]
+    table = {}
     for index, task in enumerate(data.tasks):
-        is_own = isinstance(labels, OwnLabels)
-        values = np.where(labels.task == index, labels.values, np.nan) if is_own else labels.values[:, index]
+        if isinstance(labels, OwnLabels):
+            values = np.where(labels.task == index, labels.values, np.nan)
+        else:
+            values = labels.values[:, index]
         known = {name: rows[~np.isnan(values[rows])] for name, rows in examples.splits.items()}
         splits = {name: (inputs[rows], task.standardised(values[rows])) for name, rows in known.items()}
         ours = np.mean([run[task.name]["test"]["loss"] for run in runs])
@@ -68,5 +83,16 @@ def main(folders: list[str]) -> None:
     print(frame.to_string(float_format="{:.4g}".format))
 
 
+def main() -> None:
+    """Compare the runs that the command line names with the baselines."""
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark table_baselines",
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("runs", nargs="+", help="The runs' folders.")
+    compare(parser.parse_args().runs)
+
+
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -12,7 +12,7 @@ from mtg.data.sampling import BLOCKS
 from mtg.studies.stored import StoredRun
 from mtg.training.held_out import FOLDS, HeldOut
 from mtg.training.methods import Som
-from scripts import calibration
+from scripts.benchmarks import calibration
 from tests.own import Shops
 from tests.tiny import TINY, Mixed, train
 

@@ -1,6 +1,8 @@
-"""How cost grows with tasks, models and data, and what the optimisations that mtg leaves out would give.
+"""Measure how cost grows with tasks, models and data.
 
-python scripts/benchmark_scaling.py steps|alternatives|thousand_tasks|rows|images
+`alternatives` measures what the optimisations that mtg leaves out would give.
+
+    scripts/benchmark scaling steps|alternatives|thousand_tasks|rows|images
 """
 
 import copy
@@ -29,8 +31,8 @@ from mtg.training.methods import StchSet
 Work = Callable[[], object]
 
 
-def race(work: dict[str, Work], rounds: int) -> None:
-    """Prints median times and their ratio to the first. Taking turns evens out a noisy machine."""
+def time_in_turns(work: dict[str, Work], rounds: int) -> None:
+    """Print median times and their ratio to the first. Taking turns evens out a noisy machine."""
     keep_freed_memory()
     times: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(rounds + 1):
@@ -38,24 +40,25 @@ def race(work: dict[str, Work], rounds: int) -> None:
             start = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - start)
-    first = next(iter(times.values()))[1:]
-    for name, (_, *warm) in times.items():
+    warm_times = {name: seconds[1:] for name, seconds in times.items()}
+    first = next(iter(warm_times.values()))
+    for name, warm in warm_times.items():
         ratio = statistics.median(ours / other for ours, other in zip(warm, first, strict=True))
         print(f"  {name:28}{1000 * statistics.median(warm):9.1f} ms {ratio:6.2f}×")
 
 
-def images_of(count: int, size: int) -> torch.Tensor:
+def random_images(count: int, size: int) -> torch.Tensor:
+    """Draw a batch of square images, stored with their channels last."""
     return torch.rand(count, 3, size, size).to(memory_format=torch.channels_last)
 
 
 def steps(batch_size: int = 32, rounds: int = 7) -> None:
-    """A whole optimiser step on the celeba9 net."""
-    inputs = images_of(batch_size, 64)
+    """Time a whole optimiser step on the celeba9 net."""
+    inputs = random_images(batch_size, 64)
 
     def step_of(tasks: int, models: int) -> Work:
-        module = GroupingModule(
-            ModelSet(DmtgResNet, [Task(str(i)) for i in range(tasks)], models, inputs), StchSet()
-        )
+        model_set = ModelSet(DmtgResNet, [Task(str(i)) for i in range(tasks)], models, inputs)
+        module = GroupingModule(model_set, StchSet())
         optimizer = module.optimizer_settings.build(module.parameters(), [], fused=True)
         targets = torch.rand(batch_size, tasks).round()
 
@@ -66,23 +69,25 @@ def steps(batch_size: int = 32, rounds: int = 7) -> None:
 
         return step
 
-    race({f"{tasks} tasks, K = 3": step_of(tasks, 3) for tasks in (9, 40)}, rounds)
-    race({f"9 tasks, K = {models}": step_of(9, models) for models in (1, 2, 4)}, rounds)
+    time_in_turns({f"{tasks} tasks, K = 3": step_of(tasks, 3) for tasks in (9, 40)}, rounds)
+    time_in_turns({f"9 tasks, K = {models}": step_of(9, models) for models in (1, 2, 4)}, rounds)
 
 
 def alternatives(rounds: int = 7) -> None:
-    """Forward and backward of three backbones: in turn, as mtg runs them, as one batched call, and compiled."""
+    """Time three backbones forward and backward: in turn, as mtg runs them, as one batched call, and compiled."""
     for name, backbone, inputs in [
-        ("celeba9", DmtgResNet, images_of(16, 64)),
-        ("images", lambda: SmallResNet((16, 32, 48), 2), images_of(64, 48)),
+        ("celeba9", DmtgResNet, random_images(16, 64)),
+        ("images", lambda: SmallResNet((16, 32, 48), 2), random_images(64, 48)),
         ("table", lambda: ResidualMLP(192), torch.rand(128, 100)),
     ]:
         print(name)
-        race(_ways_to_run(list(ModelSet(backbone, [Task("a")], 3, inputs).backbones), inputs), rounds)
+        networks = list(ModelSet(backbone, [Task("a")], 3, inputs).backbones)
+        time_in_turns(_ways_to_run(networks, inputs), rounds)
 
 
 def _ways_to_run(networks: list[torch.nn.Module], inputs: torch.Tensor) -> dict[str, Work]:
-    state, template = stack_module_state(networks), copy.deepcopy(networks[0])
+    state = stack_module_state(networks)
+    template = copy.deepcopy(networks[0])
     batched = torch.vmap(
         lambda *weights: functional_call(template, weights, (inputs,)), randomness="different"
     )
@@ -95,6 +100,7 @@ def _ways_to_run(networks: list[torch.nn.Module], inputs: torch.Tensor) -> dict[
 
 
 def one_run(preset: str, epochs: int = 1, **settings: Any) -> float:
+    """Train a run, print its time per epoch and the peak memory, and return its seconds."""
     with tempfile.TemporaryDirectory() as out:
         seconds = mtg.fit(preset, out=out, trainer={"max_epochs": epochs}, **settings).results["seconds"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -103,26 +109,28 @@ def one_run(preset: str, epochs: int = 1, **settings: Any) -> float:
 
 
 def thousand_tasks() -> None:
-    """1,000 table tasks with K = 10."""
+    """Time 1,000 table tasks with K = 10."""
     one_run("table", 3, groups=10, data={"class_path": "Planted", "sizes": [100] * 10})
 
 
 def rows(few: int = 100_000) -> None:
-    """An epoch on a CSV file, and on one with ten times the rows."""
+    """Time an epoch on a CSV file, and on one with ten times the rows."""
 
     def epoch(count: int) -> float:
         values = np.random.default_rng(0).standard_normal((count, 16)).round(3)
-        table = pd.DataFrame(values).add_prefix("x").join(pd.DataFrame(values[:, :4] > 0).add_prefix("y"))
+        labels = pd.DataFrame(values[:, :4] > 0).add_prefix("y")
+        table = pd.DataFrame(values).add_prefix("x").join(labels)
         with tempfile.TemporaryDirectory() as folder:
             table.to_csv(f"{folder}/table.csv", index=False)
             return one_run("table", data={"path": f"{folder}/table.csv", "targets": "y*"})
 
     before = epoch(few)
-    print(f"Ten times the rows take {epoch(10 * few) / before:.1f}× as long.")
+    after = epoch(10 * few)
+    print(f"Ten times the rows take {after / before:.1f}× as long.")
 
 
 def images(few: int = 1500) -> None:
-    """An epoch on a folder of images, and on one with ten times as many."""
+    """Time an epoch on a folder of images, and on one with ten times as many."""
 
     def epoch(count: int) -> float:
         random = np.random.default_rng(0)
@@ -131,15 +139,17 @@ def images(few: int = 1500) -> None:
             labels.insert(0, "file", [f"{number}.jpg" for number in range(count)])
             labels.to_csv(f"{folder}/labels.csv", index=False)
             for name in labels["file"]:
-                Image.fromarray(random.integers(0, 256, (48, 48, 3), dtype=np.uint8)).save(Path(folder, name))
+                pixels = random.integers(0, 256, (48, 48, 3), dtype=np.uint8)
+                Image.fromarray(pixels).save(Path(folder, name))
             # The paper's method has no probe, whose fixed cost would flatter the ratio.
             return one_run(
                 "images", method="stch-set-paper", data={"root": folder, "labels": f"{folder}/labels.csv"}
             )
 
     before = epoch(few)
-    print(f"Ten times the images take {epoch(10 * few) / before:.1f}× as long.")
+    after = epoch(10 * few)
+    print(f"Ten times the images take {after / before:.1f}× as long.")
 
 
 if __name__ == "__main__":
-    auto_cli([steps, alternatives, thousand_tasks, rows, images])
+    auto_cli([steps, alternatives, thousand_tasks, rows, images], prog="scripts/benchmark scaling")

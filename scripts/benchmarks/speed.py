@@ -1,8 +1,8 @@
-"""Times `mtg fit` on the celeba9 net beside plain PyTorch, and beside the same convolutions alone.
-
-python scripts/benchmark_speed.py data/celeba
+"""Time `mtg fit` on the celeba9 net beside plain PyTorch and its convolutions alone.
 
 mtg's time is the whole call: decoding into a cold cache, training, checkpoint, scoring, model and page.
+
+    scripts/benchmark speed data/celeba
 """
 
 import os
@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import plain_baseline
 import torch
 from jsonargparse import auto_cli
 from torch import nn
@@ -19,12 +18,13 @@ from torch import nn
 from mtg.api import fit
 from mtg.data.images.celeba import NINE
 from mtg.runs.hardware import has_bfloat16
+from scripts.benchmarks.helpers import plain_baseline
 
 GROUPS = 3
 
 
-def subset(root: Path, folder: Path, sizes: dict[str, int]) -> None:
-    """A CelebA folder with the first images of each split."""
+def link_subset(root: Path, folder: Path, sizes: dict[str, int]) -> None:
+    """Make `folder` a CelebA folder with the first images of each split. `sizes` is counted down as it fills."""
     (folder / "img_align_celeba").mkdir(parents=True)
     for name in ("list_attr_celeba.txt", "list_eval_partition.txt"):
         (folder / name).symlink_to(root / name)
@@ -36,6 +36,7 @@ def subset(root: Path, folder: Path, sizes: dict[str, int]) -> None:
 
 
 def convolutions_alone(width: int, batch_size: int, steps: int) -> Callable[[], None]:
+    """Build a function that runs only the nets' convolutions, forward and backward, for so many steps."""
     layout = torch.channels_last
     images = torch.rand(batch_size, 3, 64, 64).to(memory_format=layout)
     maps = torch.rand(batch_size, width, 31, 31).to(memory_format=layout).requires_grad_()
@@ -52,6 +53,22 @@ def convolutions_alone(width: int, batch_size: int, steps: int) -> Callable[[], 
     return run
 
 
+def time_each(runs: dict[str, Callable[[], dict | None]]) -> None:
+    """Call each function, and print its time with the validation figures that it returns, if any."""
+    seconds = {}
+    for name, run in runs.items():
+        start = time.perf_counter()
+        figures = run()
+        seconds[name] = time.perf_counter() - start
+        speed_up = seconds["plain PyTorch"] / seconds[name]
+        scores = ""
+        if figures:
+            scores = f"validation error {figures['total_error']:.1f}, loss {figures['mean_loss']:.4f}"
+        print(f"{name:20}{seconds[name]:7.1f} s {speed_up:6.2f}×  {scores}")
+    share = seconds["convolutions alone"] / seconds["mtg, float32"]
+    print(f"mtg in float32 runs at {share:.0%} of the limit.")
+
+
 def main(
     root: Path,
     steps: int = 12,
@@ -61,7 +78,8 @@ def main(
     batch_size: int = 256,
     seed: int = 0,
 ) -> None:
-    """
+    """Print the time of each way to train the celeba9 net, and its speed-up over plain PyTorch.
+
     Args:
         root: CelebA, with its two lists and img_align_celeba/ side by side.
         steps: Batches in an epoch.
@@ -69,11 +87,11 @@ def main(
     """
     with tempfile.TemporaryDirectory() as scratch:
         faces = Path(scratch) / "celeba"
-        subset(root.absolute(), faces, {"0": steps * batch_size, "1": val, "2": 16})
+        link_subset(root.absolute(), faces, {"0": steps * batch_size, "1": val, "2": 16})
 
         def with_mtg(precision: str) -> dict:
             os.environ["MTG_CACHE"] = f"{scratch}/cache-{precision}"
-            return fit(
+            run = fit(
                 "celeba9",
                 out=f"{scratch}/{precision}",
                 method="stch-set-paper",  # the baseline's mathematics
@@ -81,7 +99,8 @@ def main(
                 data={"root": faces, "batch_size": batch_size},
                 backbone={"width": width},
                 trainer={"max_epochs": epochs, "precision": precision, "accelerator": "cpu"},
-            ).results["val"]
+            )
+            return run.results["val"]
 
         # The baseline goes first, since mtg tunes the allocator for the whole process.
         runs = {
@@ -95,23 +114,8 @@ def main(
             runs["mtg, bfloat16"] = lambda: with_mtg("bf16-mixed")
         else:
             print("This CPU has no bfloat16.")
-        seconds = {}
-        for name, run in runs.items():
-            start = time.perf_counter()
-            figures = run()
-            seconds[name] = time.perf_counter() - start
-            scores = (
-                f"validation error {figures['total_error']:.1f}, loss {figures['mean_loss']:.4f}"
-                if figures
-                else ""
-            )
-            print(
-                f"{name:20}{seconds[name]:7.1f} s {seconds['plain PyTorch'] / seconds[name]:6.2f}×  {scores}"
-            )
-        print(
-            f"mtg in float32 runs at {seconds['convolutions alone'] / seconds['mtg, float32']:.0%} of the limit."
-        )
+        time_each(runs)
 
 
 if __name__ == "__main__":
-    auto_cli(main)
+    auto_cli(main, prog="scripts/benchmark speed")

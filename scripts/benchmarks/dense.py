@@ -1,9 +1,9 @@
-"""What per-pixel tasks cost: a step of mtg beside a plain PyTorch loop, and the memory of a run.
-
-python scripts/benchmark_dense.py step
-python scripts/benchmark_dense.py memory
+"""Measure what per-pixel tasks cost: a step beside plain PyTorch, and a run's memory.
 
 Both use random images with NYUv2's three tasks, on the CPU.
+
+    scripts/benchmark dense step
+    scripts/benchmark dense memory
 """
 
 import copy
@@ -12,7 +12,7 @@ import statistics
 import sys
 import tempfile
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,12 +33,14 @@ CLASSES = 13
 
 
 class RandomScenes(TaskDataModule):
+    """Random images have random maps of classes, depths and normals, whose top two rows are unlabelled."""
+
     def __init__(self, height: int, width: int, train: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.shape = (train + 8, height, width)
 
     def load(self) -> Examples:
-        random, rows = np.random.default_rng(0), np.arange(self.shape[0])
+        random = np.random.default_rng(0)
         normals = random.standard_normal((*self.shape, 3), np.float32)
         maps = [
             random.integers(0, CLASSES, self.shape).astype(np.float16),
@@ -53,13 +55,13 @@ class RandomScenes(TaskDataModule):
             Task("normal", "normals"),
         ]
         images = random.integers(0, 256, (*self.shape, 3), np.uint8)
-        return Examples(
-            tasks, images, MapLabels(maps), {"train": rows[8:], "val": rows[:4], "test": rows[4:8]}
-        )
+        rows = np.arange(self.shape[0])
+        splits = {"train": rows[8:], "val": rows[:4], "test": rows[4:8]}
+        return Examples(tasks, images, MapLabels(maps), splits)
 
 
 class PlainLoop:
-    """The same nets and losses in plain PyTorch, on the losses' sum, from tensors that are ready in memory."""
+    """Train the same nets on the sum of the same losses in plain PyTorch, from tensors that are in memory."""
 
     def __init__(self, models: ModelSet, data: RandomScenes) -> None:
         self.backbones = copy.deepcopy(models.backbones)
@@ -71,18 +73,21 @@ class PlainLoop:
             [*self.backbones.parameters(), *self.heads.parameters()], fused=True
         )
         classes, depth, normals = map(torch.from_numpy, data.examples.labels.values)
-        self.data = (
-            torch.from_numpy(data.examples.inputs),
-            classes.nan_to_num(-1).long(),
-            depth.nan_to_num(),
-            normals.nan_to_num(),
-        )
+        self.images = torch.from_numpy(data.examples.inputs)
+        self.classes = classes.nan_to_num(-1).long()
+        self.depth = depth.nan_to_num()
+        self.normals = normals.nan_to_num()
         self.batch_size = data.batch_size
 
     def step(self) -> None:
-        rows = torch.randint(len(self.data[0]), (self.batch_size,))
-        images, classes, depth, normals = (values[rows] for values in self.data)
-        images, has_depth, has_normal = images.permute(0, 3, 1, 2) / 255, depth > 0, normals.any(dim=-1)
+        """Take one optimiser step on a random batch."""
+        rows = torch.randint(len(self.images), (self.batch_size,))
+        images = self.images[rows].permute(0, 3, 1, 2) / 255
+        classes = self.classes[rows]
+        depth = self.depth[rows]
+        normals = self.normals[rows]
+        has_depth = depth > 0
+        has_normal = normals.any(dim=-1)
         losses = []
         for backbone, heads in zip(self.backbones, self.heads, strict=True):
             features = backbone(images).permute(0, 2, 3, 1)
@@ -99,32 +104,40 @@ class PlainLoop:
 
 
 def enlarged(outputs: Tensor, images: Tensor) -> Tensor:
+    """Resize maps whose channels come last to the size of the images."""
     if outputs.shape[1:3] == images.shape[2:]:
         return outputs
-    return functional.interpolate(outputs.permute(0, 3, 1, 2), images.shape[2:], mode="bilinear").permute(
-        0, 2, 3, 1
-    )
+    resized = functional.interpolate(outputs.permute(0, 3, 1, 2), images.shape[2:], mode="bilinear")
+    return resized.permute(0, 2, 3, 1)
+
+
+class Turn(NamedTuple):
+    """A turn holds the CPU seconds of one of mtg's steps, and of the plain step that follows it."""
+
+    mtg: float
+    plain: float
 
 
 class TakeTurns(Callback):
-    """Runs a plain step between two of mtg's. All other time is mtg's: loading, callbacks and the probe too."""
+    """Run a plain step between two of mtg's. All other time is mtg's: loading, callbacks and the probe too."""
 
     def __init__(self, plain: PlainLoop) -> None:
-        self.plain, self.resumed = plain, 0.0
-        self.seconds: list[tuple[float, float]] = []
+        self.plain = plain
+        self.resumed = 0.0
+        self.turns: list[Turn] = []
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, batch: Any, index: int) -> None:
         paused = time.process_time()
         self.plain.step()
         if index > 2:
-            self.seconds.append((paused - self.resumed, time.process_time() - paused))
+            self.turns.append(Turn(mtg=paused - self.resumed, plain=time.process_time() - paused))
         self.resumed = time.process_time()
 
 
 def step(
     encoder: str | None = None, size: tuple[int, int] = (48, 64), batch_size: int = 4, steps: int = 60
 ) -> None:
-    """The median CPU time of a step of the default method at K = 2, in turns with the plain loop.
+    """Print the median CPU time of a step of the default method at K = 2, in turns with the plain loop.
 
     Args:
         encoder: An encoder's name. By default, the U-Net of the preset dense.
@@ -134,25 +147,27 @@ def step(
     models = ModelSet(
         lambda: EncoderDecoder(encoder) if encoder else UNet(16, 5), data.tasks, 2, data.sample_inputs()
     )
-    turns = TakeTurns(PlainLoop(models, data))
+    timer = TakeTurns(PlainLoop(models, data))
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
     with quiet_lightning():
-        trainer = Trainer(accelerator="cpu", max_epochs=1, num_sanity_val_steps=0, callbacks=[turns], **quiet)
+        trainer = Trainer(accelerator="cpu", max_epochs=1, num_sanity_val_steps=0, callbacks=[timer], **quiet)
         trainer.fit(GroupingModule(models, StchSet()), data)
-    ours, plain = map(statistics.median, zip(*turns.seconds, strict=True))
+    turns = timer.turns
+    ours = statistics.median(turn.mtg for turn in turns)
+    plain = statistics.median(turn.plain for turn in turns)
     # The machine's speed drifts, so each step is compared with its neighbour.
-    low, ratio, high = statistics.quantiles([first / second for first, second in turns.seconds])
-    total = sum(first for first, _ in turns.seconds) / sum(other for _, other in turns.seconds)
+    low, ratio, high = statistics.quantiles([turn.mtg / turn.plain for turn in turns])
+    total = sum(turn.mtg for turn in turns) / sum(turn.plain for turn in turns)
     print(f"The median step: mtg {1000 * ours:.0f} ms, plain PyTorch {1000 * plain:.0f} ms")
     print(
-        f"{len(turns.seconds)} pairs: {ratio:.3f}×, the middle half {low:.3f}× to {high:.3f}×, in total {total:.3f}×"
+        f"{len(turns)} pairs: {ratio:.3f}×, the middle half {low:.3f}× to {high:.3f}×, in total {total:.3f}×"
     )
 
 
 def memory(groups: int = 2, size: tuple[int, int] = (288, 384), batch_size: int = 4, steps: int = 4) -> None:
-    """The peak resident memory of a whole run with a ResNet-18 encoder: training, probe, scoring and page."""
+    """Print the peak resident memory of a whole run with a ResNet-18 encoder: training, probe, scoring and page."""
     with tempfile.TemporaryDirectory() as scratch:
         mtg.fit(
             "nyuv2",
@@ -167,4 +182,4 @@ def memory(groups: int = 2, size: tuple[int, int] = (288, 384), batch_size: int 
 
 
 if __name__ == "__main__":
-    auto_cli([step, memory])
+    auto_cli([step, memory], prog="scripts/benchmark dense")

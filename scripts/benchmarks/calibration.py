@@ -1,9 +1,10 @@
-"""How often `compare` is right, on generated tables whose true gain is known from fresh rows.
+"""Count how often `compare` is right, on generated tables whose true gain is known.
 
-    python scripts/calibration.py --out runs/calibration              # train what is missing, then report
-    python scripts/calibration.py --out runs/calibration --shard 0/2  # every second table, to run two at once
+The true gain is that on fresh rows. A table's test split stands for them: it is far larger than its validation
+split, and no choice sees it.
 
-A table's test split stands for the fresh rows: it is far larger than its validation split, and no choice sees it.
+    scripts/benchmark calibration --out runs/calibration              # train what is missing, then report
+    scripts/benchmark calibration --out runs/calibration --shard 0/2  # every second table, to run two at once
 """
 
 import argparse
@@ -25,8 +26,12 @@ from mtg.studies.runner import run_study
 from mtg.studies.verdict import Verdict
 
 METHODS = ["stch-set", "mtl", "wide"]
-GROUPS, FRESH_ROWS, SEEDS = 3, 8000, (3, 10)
-PLANTED_TABLES, PLANTED_GAINS = 20, (5, 10)
+GROUPS = 3
+FRESH_ROWS = 8000
+SEED_COUNTS = (3, 10)
+PLANTED_TABLES = 20
+LEAST_GAIN = 5
+MOST_GAIN = 10
 RECIPE = {
     "tune": None,
     "backbone": {"width": 48, "dropout": 0.0, "input_dropout": 0.0},
@@ -37,7 +42,10 @@ RECIPE = {
 
 @dataclass(frozen=True)
 class Case:
-    """`signal` is "coins", "shared" or "planted". A long table has one task per row."""
+    """A case describes one generated table.
+
+    `signal` is "coins", "shared" or "planted". A long table has one task per row.
+    """
 
     signal: str
     rows: int
@@ -50,12 +58,13 @@ class Case:
         return f"{self.signal}-{self.seed}"
 
     def table(self) -> Table:
+        """Generate the table, with the fresh rows as its test split."""
         random = np.random.default_rng(self.seed)
         val = self.rows // 5
-        split = np.repeat(
-            ["train", "val", "test"], [self.rows - val, val, FRESH_ROWS * (3 if self.is_long else 1)]
-        )
-        inputs, labels = (self._planted if self.signal == "planted" else self._alike)(len(split), random)
+        fresh = 3 * FRESH_ROWS if self.is_long else FRESH_ROWS
+        split = np.repeat(["train", "val", "test"], [self.rows - val, val, fresh])
+        draw = self._planted if self.signal == "planted" else self._alike
+        inputs, labels = draw(len(split), random)
         frame = pd.DataFrame(inputs).add_prefix("x").assign(split=split)
         settings = {"split_column": "split", "batch_size": max(64, self.rows // 20)}
         if not self.is_long:
@@ -65,71 +74,77 @@ class Case:
         return Table(frame, "y", task_column="task", **settings)
 
     def _planted(self, rows: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Three groups of three tasks, each group with hidden features of its own."""
+        """Draw three groups of three tasks, each group with hidden features of its own."""
         kind: Literal["binary", "regression"] = "binary" if self.is_binary else "regression"
         examples = Planted(kind=kind, rows=rows, seed=self.seed).examples
-        inputs, labels = examples.inputs[np.arange(rows)], np.asarray(examples.targets)[:rows]
-        return inputs, labels if self.is_binary else labels + 0.5 * random.standard_normal(labels.shape)
+        inputs = examples.inputs[np.arange(rows)]
+        labels = np.asarray(examples.targets)[:rows]
+        if self.is_binary:
+            return inputs, labels
+        return inputs, labels + 0.5 * random.standard_normal(labels.shape)
 
     def _alike(self, rows: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Six tasks that differ only by their noise."""
+        """Draw six tasks that differ only by their noise."""
         inputs = random.standard_normal((rows, 12))
         a, b, c, d = inputs[:, :4, None].transpose(1, 0, 2)
-        signal = (self.signal == "shared") * (a + b + 2 * c * d)
+        signal = a + b + 2 * c * d if self.signal == "shared" else 0.0
         if self.is_binary:
             return inputs, (signal + random.logistic(size=(rows, 6)) > 0).astype(int)
         return inputs, signal + 2 * random.standard_normal((rows, 6))
 
 
 def without_groups() -> list[Case]:
+    """List the tables whose tasks have no groups, so that grouping has nothing to gain."""
     sizes = np.geomspace(500, 5000, 20).round().astype(int).tolist()
-    return [
-        Case(
-            signal, rows, is_long=number % 4 == 3, is_binary=signal == "coins" or number % 3 > 0, seed=number
-        )
-        for signal in ("coins", "shared")
-        for number, rows in enumerate(sizes)
-    ]
+    cases = []
+    for signal in ("coins", "shared"):
+        for number, rows in enumerate(sizes):
+            is_long = number % 4 == 3
+            is_binary = signal == "coins" or number % 3 > 0
+            cases.append(Case(signal, rows, is_long, is_binary, seed=number))
+    return cases
 
 
 def with_groups(slot: int, out: Path) -> Case:
-    """The slot's first table whose gain on fresh rows is in `PLANTED_GAINS`, on the first seeds and on all."""
+    """Find the slot's first planted table whose gain on fresh rows is in range, on the first seeds and on all."""
     is_long = slot % 5 == 4
     for seed in count(1000 * (slot + 1)):
         rows = 5000 if is_long else int(np.random.default_rng(seed).integers(1000, 3000))
-        case = Case("planted", rows, is_long, (slot + seed) % 2 == 0, seed)
-        if all(
-            PLANTED_GAINS[0] <= fresh_gain(study(case, seeds, out), seeds) <= PLANTED_GAINS[1]
-            for seeds in SEEDS
-        ):
+        case = Case("planted", rows, is_long, is_binary=(slot + seed) % 2 == 0, seed=seed)
+        gains = (fresh_gain(study(case, seeds, out), seeds) for seeds in SEED_COUNTS)
+        if all(LEAST_GAIN <= gain <= MOST_GAIN for gain in gains):
             break
     return case
 
 
 def study(case: Case, seeds: int, out: Path) -> Comparison:
-    """`mtg.compare`, less the pages, which would take longer than the training."""
-    entries = method_entries(
-        Config.resolve(["table"], RECIPE | {"data": case.table()}), METHODS, [GROUPS], {}
-    )
+    """Do what `mtg.compare` does, but for the pages, which would take longer than the training."""
+    config = Config.resolve(["table"], RECIPE | {"data": case.table()})
+    entries = method_entries(config, METHODS, [GROUPS], {})
     folder, failed = run_study(entries, range(seeds), out / case.name, (0, 1), finish=lambda folder: None)
     assert not failed, failed
     return Comparison.load(folder)
 
 
 def first_seeds(comparison: Comparison, seeds: int) -> list[MethodRuns]:
-    entries = [replace(entry, runs=dict(list(entry.runs.items())[:seeds])) for entry in comparison.entries]
+    """Keep each method's first runs, as if the study had had only so many seeds."""
+    entries = []
+    for entry in comparison.entries:
+        first_runs = list(entry.runs.items())[:seeds]
+        entries.append(replace(entry, runs=dict(first_runs)))
     for entry in entries:
         entry.naive = entries[METHODS.index("mtl")]
     return entries
 
 
 def fresh_gain(comparison: Comparison, seeds: int) -> float:
-    """Over the rival that is the better one on fresh rows."""
+    """Return the grouping's gain on fresh rows, over the rival that is the better one there."""
     grouping, *rivals = first_seeds(comparison, seeds)
     return min(gain_on_test(grouping, rival) for rival in rivals)
 
 
 def judged(case: Case, comparison: Comparison, seeds: int) -> dict[str, object]:
+    """Set the verdict of the first seeds beside the gain on fresh rows, as one row of the results."""
     advice = Verdict(first_seeds(comparison, seeds)).advice
     contest = advice.contest
     assert contest is not None
@@ -147,8 +162,26 @@ def judged(case: Case, comparison: Comparison, seeds: int) -> dict[str, object]:
     }
 
 
+def summary(results: pd.DataFrame) -> pd.DataFrame:
+    """Count the verdicts and average the gains, for each kind of signal and number of seeds."""
+    results = results.assign(
+        bias=results["gain"] - results["fresh_gain"], as_good=results["outcome"] == "no gain"
+    )
+    return results.groupby(["signal", "seeds"]).agg(
+        tables=("seed", "size"),
+        fresh_gain=("fresh_gain", "mean"),
+        bias=("bias", "mean"),
+        advised=("advised", "sum"),
+        as_good=("as_good", "sum"),
+        covers=("covers", "sum"),
+    )
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    """Train the runs that the command line's shard lacks, and print its summary."""
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark calibration", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--shard", default="0/1")
     options = parser.parse_args()
@@ -157,19 +190,12 @@ def main() -> None:
     cases += [with_groups(slot, options.out) for slot in range(index, PLANTED_TABLES, shards)]
     rows = []
     for case in cases:
-        comparison = study(case, max(SEEDS), options.out)
-        rows += [judged(case, comparison, seeds) for seeds in SEEDS]
+        comparison = study(case, max(SEED_COUNTS), options.out)
+        rows += [judged(case, comparison, seeds) for seeds in SEED_COUNTS]
     results = pd.DataFrame(rows)
     if shards == 1:
         results.round(3).to_csv(options.out / "calibration.csv", index=False)
-    results = results.assign(
-        bias=results["gain"] - results["fresh_gain"], as_good=results["outcome"] == "no gain"
-    )
-    counts = dict.fromkeys(["advised", "as_good", "covers"], "sum")
-    means = {"seed": "size", "fresh_gain": "mean", "bias": "mean"}
-    print(
-        results.groupby(["signal", "seeds"]).agg(means | counts).rename(columns={"seed": "tables"}).round(2)
-    )
+    print(summary(results).round(2))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The plots of scripts/few_for_many.py, each drawn from its study's table."""
+"""The plots of `scripts/benchmark few_for_many`, each drawn from its study's table."""
 
 from pathlib import Path
 
@@ -9,14 +9,15 @@ from matplotlib.ticker import NullFormatter
 
 
 def stch_set(table: pd.DataFrame, figure: Figure) -> None:
-    """The default over the published result, on the problems whose tables can be reproduced."""
+    """Plot the default's result divided by the published one, on the problems whose tables can be reproduced."""
     figure.set_size_inches(9, 3.6)
     panels = figure.subplots(1, 2, sharey=True)
     layouts = (("convex", "objectives", "m"), ("mixed-nonlinear", "noise", "σ"))
     for axes, (problem, column, symbol) in zip(panels, layouts, strict=True):
         rows = table[(table.problem == problem) & (table.recipe == "default")]
         for value, line in rows.groupby(column):
-            ratio, spread = line.worst / line.published_worst, line.worst_sd / line.published_worst
+            ratio = line.worst / line.published_worst
+            spread = line.worst_sd / line.published_worst
             axes.errorbar(line.solutions, ratio, spread, marker="o", capsize=3, label=f"{symbol} = {value:g}")
         axes.axhline(1, color="0.6", label="published")
         axes.set(
@@ -27,7 +28,9 @@ def stch_set(table: pd.DataFrame, figure: Figure) -> None:
 
 
 def smoothing(table: pd.DataFrame, figure: Figure) -> None:
-    axes, places = figure.subplots(), np.arange(len(table))
+    """Plot the worst value at each μ beside the published one."""
+    axes = figure.subplots()
+    places = np.arange(len(table))
     axes.bar(places - 0.2, table.worst, 0.4, yerr=table.worst_sd, label=f"mtg, {table.runs[0]} runs ± s.d.")
     axes.bar(places + 0.2, table.published_worst, 0.4, color="0.7", label="published")
     axes.set_xticks(places, table.mu.astype(str))
@@ -36,6 +39,7 @@ def smoothing(table: pd.DataFrame, figure: Figure) -> None:
 
 
 def preferences(table: pd.DataFrame, figure: Figure) -> None:
+    """Plot the worst value of the preferred objectives and of the others, as the preference grows."""
     axes = figure.subplots()
     for name, label in (("preferred", "the 32 preferred objectives"), ("others", "the other 96")):
         axes.errorbar(table.factor, table[name], table[f"{name}_sd"], marker="o", capsize=3, label=label)
@@ -48,6 +52,7 @@ def preferences(table: pd.DataFrame, figure: Figure) -> None:
 
 
 def sweep(table: pd.DataFrame, figure: Figure) -> None:
+    """Plot each method's worst and average value as K grows."""
     figure.set_size_inches(9, 3.8)
     for axes, name in zip(figure.subplots(1, 2), ("worst", "average"), strict=True):
         for method, rows in table.groupby("method", sort=False):
@@ -60,6 +65,7 @@ def sweep(table: pd.DataFrame, figure: Figure) -> None:
 
 
 def scale(table: pd.DataFrame, figure: Figure) -> None:
+    """Plot the CPU time as m grows, beside a line that is proportional to m."""
     axes = figure.subplots()
     axes.loglog(table.objectives, table.seconds, "o", label="measured")
     rate = np.exp(np.log(table.seconds / table.objectives).mean())
@@ -71,27 +77,38 @@ def scale(table: pd.DataFrame, figure: Figure) -> None:
 
 
 def radar(table: pd.DataFrame, figure: Figure) -> None:
-    """A spoke an objective, ordered by the solution that serves it. The centre is best."""
+    """Plot a spoke for each objective, ordered by the solution that serves it. The centre is best."""
     figure.set_size_inches(9, 6.4)
     values = table.to_numpy()
     values = values[values.argmin(1).argsort(kind="stable")]
-    server, angles = values.argmin(1), np.linspace(0, 2 * np.pi, len(values), endpoint=False)
-    panels = [(name, values[:, k], server == k) for k, name in enumerate(table.columns)]
-    panels.append(("best of the five", values.min(1), server >= 0))
+    assignment = values.argmin(1)
+    angles = np.linspace(0, 2 * np.pi, len(values), endpoint=False)
+    panels = [(name, values[:, k], assignment == k) for k, name in enumerate(table.columns)]
+    panels.append(("best of the five", values.min(1), assignment >= 0))
     for place, (title, radii, served) in enumerate(panels, 1):
         axes = figure.add_subplot(2, 3, place, polar=True)
         radii = np.log10(radii.clip(1e-4))
         axes.fill(angles, radii, facecolor="0.88", edgecolor="0.6", linewidth=0.6)
-        axes.scatter(angles[served], radii[served], 12, [f"C{k}" for k in server[served]], zorder=3)
+        axes.scatter(angles[served], radii[served], 12, [f"C{k}" for k in assignment[served]], zorder=3)
         axes.set(title=title, xticks=[], ylim=(-5, np.log10(values.max())))
         axes.set_yticks([-4, -2, 0], ["≤ 0.0001", "0.01", "1"], fontsize="x-small")
 
 
+PLOTS = {
+    "stch-set": stch_set,
+    "smoothing": smoothing,
+    "preferences": preferences,
+    "sweep": sweep,
+    "scale": scale,
+    "radar": radar,
+}
+
+
 def draw(study: str, table: pd.DataFrame, path: Path) -> None:
     """Save the study's plot, if it has one."""
-    for plot in (stch_set, smoothing, preferences, sweep, scale, radar):
-        if plot.__name__ == study.replace("-", "_"):
-            figure = Figure((6, 3.6), layout="constrained")
-            plot(table, figure)
-            path.parent.mkdir(exist_ok=True)
-            figure.savefig(path, dpi=100)
+    if study not in PLOTS:
+        return
+    figure = Figure((6, 3.6), layout="constrained")
+    PLOTS[study](table, figure)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)

@@ -1,6 +1,7 @@
-"""STCH-Set on CelebA-9 as one would first write it in PyTorch: the yardstick of benchmark_speed.py.
+"""STCH-Set on CelebA-9 as one would first write it in PyTorch: the yardstick of the study `speed`.
 
-K separate nets, a head and a loss for each task in Python loops, JPEGs decoded every epoch, float32.
+It has K separate nets, and a head and a loss for each task in Python loops. It decodes the JPEGs every epoch, and
+computes in float32.
 """
 
 import math
@@ -16,15 +17,16 @@ from torchvision import transforms
 
 
 class Faces(Dataset):
+    """Read one split of CelebA, as 64×64 images with the labels of the given tasks."""
+
     def __init__(self, root: Path, split: int, tasks: list[str]) -> None:
         labels = pd.read_csv(root / "list_attr_celeba.txt", sep=r"\s+", skiprows=1)
         splits = pd.read_csv(root / "list_eval_partition.txt", sep=" ", header=None, index_col=0)[1]
         self.paths = sorted(
             path for path in (root / "img_align_celeba").iterdir() if splits[path.name] == split
         )
-        self.labels = torch.tensor(
-            labels.loc[[path.name for path in self.paths], tasks].to_numpy() > 0
-        ).float()
+        names = [path.name for path in self.paths]
+        self.labels = torch.tensor(labels.loc[names, tasks].to_numpy() > 0).float()
         self.transform = transforms.Compose([transforms.Resize((64, 64)), transforms.ToTensor()])
 
     def __len__(self) -> int:
@@ -35,6 +37,8 @@ class Faces(Dataset):
 
 
 class Net(nn.Module):
+    """The celeba9 net has a stem, one residual block and a head for each task."""
+
     def __init__(self, width: int, tasks: int) -> None:
         super().__init__()
 
@@ -52,16 +56,18 @@ class Net(nn.Module):
 
 
 def loss_matrix(outputs: list[list[Tensor]], labels: Tensor) -> Tensor:
-    loss = functional.binary_cross_entropy_with_logits
-    return torch.stack(
-        [torch.stack([loss(net[i], label) for net in outputs]) for i, label in enumerate(labels.T)]
-    )
+    """Compute the m×K matrix of each task's loss under each net."""
+    rows = []
+    for task, label in enumerate(labels.T):
+        losses = [functional.binary_cross_entropy_with_logits(net[task], label) for net in outputs]
+        rows.append(torch.stack(losses))
+    return torch.stack(rows)
 
 
 def train(
     root: Path, tasks: list[str], groups: int, width: int, batch_size: int, epochs: int, seed: int
 ) -> dict:
-    """Trains with the paper's μ schedule, and gives the last epoch's validation figures."""
+    """Train with the paper's μ schedule, and return the last epoch's validation figures."""
     torch.manual_seed(seed)
     batches = DataLoader(Faces(root, 0, tasks), batch_size, shuffle=True, drop_last=True)
     validation = DataLoader(Faces(root, 1, tasks), batch_size)
@@ -82,15 +88,19 @@ def train(
 
 @torch.no_grad()
 def validate(nets: nn.ModuleList, batches: DataLoader) -> dict:
+    """Return the total error and the mean loss, with each task served by its best net."""
     nets.eval()
-    losses = errors = torch.zeros(())
+    losses = torch.zeros(())
+    errors = torch.zeros(())
     for images, labels in batches:
         outputs = [net(images) for net in nets]
-        wrong = torch.stack([((torch.stack(net, dim=1) > 0) != labels).sum(0) for net in outputs], dim=1)
-        losses, errors = losses + loss_matrix(outputs, labels) * len(labels), errors + wrong
-    best, servers = losses.min(dim=1, keepdim=True)
+        answers = [torch.stack(net, dim=1) > 0 for net in outputs]
+        wrong = torch.stack([(answer != labels).sum(0) for answer in answers], dim=1)
+        losses = losses + loss_matrix(outputs, labels) * len(labels)
+        errors = errors + wrong
+    best, assignment = losses.min(dim=1, keepdim=True)
     count = len(batches.dataset)
     return {
-        "total_error": 100 * errors.gather(1, servers).sum().item() / count,
+        "total_error": 100 * errors.gather(1, assignment).sum().item() / count,
         "mean_loss": best.mean().item() / count,
     }

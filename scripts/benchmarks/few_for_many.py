@@ -1,7 +1,9 @@
-"""The studies of docs/few-for-many.md: `python scripts/few_for_many.py STUDY...`.
+"""Repeat the studies of docs/few-for-many.md on the problems of Lin et al.
 
 Each prints its table and writes it under docs/results. Finished trials are kept in --out, so a study
 resumes. Set OMP_NUM_THREADS=1 to repeat the timings, which are CPU time.
+
+    scripts/benchmark few_for_many STUDY...
 """
 
 import argparse
@@ -12,9 +14,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import fmean, stdev
-from typing import Any
+from typing import Any, NamedTuple
 
-import few_for_many_plots as plots
 import pandas as pd
 import schedulefree
 import torch
@@ -28,13 +29,16 @@ from mtg.problems.recipes import DEFAULT, PAPER
 from mtg.problems.synthetic import Setting
 from mtg.problems.tables import compare_methods
 from mtg.scalarization import Schedule
+from scripts.benchmarks import ROOT
+from scripts.benchmarks.helpers import few_for_many_plots as plots
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = ROOT / "docs"
 CONVEX = [setting for setting in published() if setting.problem == "convex"]
 Rows = Iterator[dict[str, Any]]
 
 
 def summary(trial: Trial, folder: Path) -> dict[str, Any]:
+    """Run a trial unless `folder` holds it, and return the mean and spread of its worst and average values."""
     scores = trial.scores(folder)
     return {
         "runs": trial.runs,
@@ -46,13 +50,13 @@ def summary(trial: Trial, folder: Path) -> dict[str, Any]:
 
 
 def one_instance(setting: Setting, seed: int) -> Callable[[Tensor], Tensor]:
-    """An instance as a user would write it: from (K, d) to (m, K)."""
+    """Draw an instance as a user would write it: a function from solutions (K, d) to values (m, K)."""
     batch = setting.instances([seed])
     return lambda solutions: batch(solutions[None])[0].T
 
 
 def stch_set(folder: Path) -> Rows:
-    """STCH-Set under the paper's recipe on the convex problem, and the default everywhere."""
+    """Run STCH-Set under the paper's recipe on the convex problem, and the default everywhere."""
     yield from compare_methods(CONVEX, ["stch-set"], "paper", folder=folder)
     for setting in CONVEX:
         trial = Trial(setting, "stch-set", replace(PAPER, mu=Schedule(0.1), inner_mu=Schedule(0.1)))
@@ -64,7 +68,7 @@ def stch_set(folder: Path) -> Rows:
 
 
 def methods(folder: Path) -> Rows:
-    """The methods that the paper reports, under both recipes, over 10 runs."""
+    """Compare the methods that the paper reports, under both recipes, over 10 runs."""
     for setting in CONVEX:
         if setting.solutions in (3, 5, 10):
             names = [name for name in METHODS if name in published()[setting]]
@@ -73,7 +77,7 @@ def methods(folder: Path) -> Rows:
 
 
 class WithRidge(Setting):
-    """The code's data, with 0.01‖x‖² added."""
+    """This setting has the data of the authors' code, with 0.01‖x‖² added."""
 
     def instances(self, seeds: Any) -> Callable[[Tensor], Tensor]:
         errors = super().instances(seeds)
@@ -81,35 +85,49 @@ class WithRidge(Setting):
 
 
 class TenHidden(Setting):
-    """The code's form, with the text's width."""
+    """This setting has the form of the authors' code, with the width of the paper's text."""
 
     hidden = 10
 
 
+class Variant(NamedTuple):
+    """A variant is one form of a problem under one recipe. Without a `recipe`, it takes the paper's."""
+
+    form: str
+    setting: Setting
+    runs: int
+    recipe_name: str = "paper"
+    recipe: Any = None
+
+
 def forms(folder: Path) -> Rows:
-    """Which form of each problem gives the published STCH-Set results."""
-    linear, nonlinear = "mixed-linear", "mixed-nonlinear"
+    """Find which form of each problem gives the published STCH-Set results."""
     adamw = replace(PAPER, optimiser="schedule-free adamw")
-    variants: list[Any] = [("text", "paper", Setting("convex", 128, 5, None, "text"), None, 10)]
+    variants = [Variant("text", Setting("convex", 128, 5, None, "text"), runs=10)]
     for k in (5, 10, 15):
+        with_ridge = WithRidge("mixed-linear", 1000, k, 0.1)
         variants += [
-            ("code", "paper", Setting(linear, 1000, k, 0.1), None, 8),
-            ("text", "paper", Setting(linear, 1000, k, 0.1, "text"), None, 8),
-            ("code + ridge", "paper", WithRidge(linear, 1000, k, 0.1), None, 8),
-            ("code + ridge", "paper's nonlinear", WithRidge(linear, 1000, k, 0.1), adamw, 8),
-            ("code + ridge", "default", WithRidge(linear, 1000, k, 0.1), DEFAULT, 8),
+            Variant("code", Setting("mixed-linear", 1000, k, 0.1), runs=8),
+            Variant("text", Setting("mixed-linear", 1000, k, 0.1, "text"), runs=8),
+            Variant("code + ridge", with_ridge, runs=8),
+            Variant("code + ridge", with_ridge, runs=8, recipe_name="paper's nonlinear", recipe=adamw),
+            Variant("code + ridge", with_ridge, runs=8, recipe_name="default", recipe=DEFAULT),
         ]
     for k in (5, 10):
         variants += [
-            ("code", "paper", Setting(nonlinear, 1000, k, 0.1), None, 4),
-            ("text", "paper", Setting(nonlinear, 1000, k, 0.1, "text"), None, 4),
-            ("code, 10 hidden", "paper", TenHidden(nonlinear, 1000, k, 0.1), None, 4),
+            Variant("code", Setting("mixed-nonlinear", 1000, k, 0.1), runs=4),
+            Variant("text", Setting("mixed-nonlinear", 1000, k, 0.1, "text"), runs=4),
+            Variant("code, 10 hidden", TenHidden("mixed-nonlinear", 1000, k, 0.1), runs=4),
         ]
-    for form, label, setting, recipe, runs in variants:
+    for variant in variants:
+        setting = variant.setting
         results = published()[Setting(setting.problem, setting.objectives, setting.solutions, setting.noise)]
-        trial = Trial(setting, "stch-set", recipe or recipe_for(setting, "paper"), runs)
+        trial = Trial(setting, "stch-set", variant.recipe or recipe_for(setting, "paper"), variant.runs)
         yield {
-            **{"problem": setting.problem, "form": form, "recipe": label, "solutions": setting.solutions},
+            "problem": setting.problem,
+            "form": variant.form,
+            "recipe": variant.recipe_name,
+            "solutions": setting.solutions,
             **summary(trial, folder),
             "published_worst": results["stch-set"].worst,
             "published_average": results["stch-set"].average,
@@ -117,18 +135,17 @@ def forms(folder: Path) -> Rows:
 
 
 def smoothing(folder: Path) -> Rows:
-    """A fixed μ against the schedule, under the paper's recipe."""
+    """Compare fixed values of μ with the schedule, under the paper's recipe."""
     published_worst = {10: 4.55, 5: 4.38, 1: 1.88, 0.5: 1.37, 0.1: 1.20, "schedule": 0.993}
     for mu, value in published_worst.items():
         schedule = Schedule.paper() if isinstance(mu, str) else Schedule(mu)
-        trial = Trial(
-            Setting("convex", 1024, 5), "stch-set", replace(PAPER, mu=schedule, inner_mu=schedule), 10
-        )
+        recipe = replace(PAPER, mu=schedule, inner_mu=schedule)
+        trial = Trial(Setting("convex", 1024, 5), "stch-set", recipe, 10)
         yield {"mu": mu, **summary(trial, folder), "published_worst": value}
 
 
 def preferences(folder: Path) -> Rows:
-    """What a higher preference for a quarter of the objectives buys them, and costs the rest."""
+    """Measure what a higher preference for a quarter of the objectives buys them, and costs the rest."""
     for factor in (1, 2, 4, 8, 16):
         preference = torch.cat([torch.full((32,), float(factor)), torch.ones(96)])
         instances = (one_instance(Setting("convex", 128, 3), seed) for seed in range(10))
@@ -140,13 +157,13 @@ def preferences(folder: Path) -> Rows:
 
 
 def sweep(folder: Path) -> Rows:
-    """The default recipe as K grows."""
+    """Compare the methods under the default recipe as K grows."""
     settings = [Setting("convex", 128, k) for k in (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)]
     yield from compare_methods(settings, ["ls", "stch", "som", "tch-set", "stch-set"], folder=folder)
 
 
 def fragility(folder: Path) -> Rows:
-    """The default with a wrong rate, with too low a final μ, and without relocation."""
+    """Run the default with a wrong rate, with too low a final μ, and without relocation."""
     sharp = {"mu": Schedule(1.0, 0.005), "inner_mu": Schedule(6.0, 0.05)}
     changes: dict[str, dict[str, Any]] = {
         "none": {},
@@ -162,7 +179,7 @@ def fragility(folder: Path) -> Rows:
 
 
 def ablation(folder: Path) -> Rows:
-    """The default on the networks, without the outliers' wider μ and without the plateau rule."""
+    """Run the default on the networks, without the outliers' wider μ and without the plateau rule."""
     changes: dict[str, dict[str, Any]] = {
         "none": {},
         "no wider μ": {"outlier_mu": 0.0},
@@ -176,7 +193,7 @@ def ablation(folder: Path) -> Rows:
 
 
 def plain_loop(objectives: Callable[[Tensor], Tensor], solutions: int) -> float:
-    """One run of the paper's recipe with the fixed μ of its authors' code, written without mtg."""
+    """Run the paper's recipe with the fixed μ of its authors' code, without mtg, and return the worst value."""
     x = torch.rand(solutions, 10, generator=torch.Generator().manual_seed(0)).requires_grad_()
     optimiser = schedulefree.SGDScheduleFree([x], lr=0.01, warmup_steps=100)
     optimiser.train()
@@ -190,15 +207,18 @@ def plain_loop(objectives: Callable[[Tensor], Tensor], solutions: int) -> float:
 
 
 def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Call a function, and return its CPU seconds and its result."""
     began = time.process_time()
     result = call(*arguments)
     return time.process_time() - began, result
 
 
 def speed(folder: Path) -> Rows:
-    """CPU seconds per run, all in this process. The plain loop is spared the cost of denormal floats."""
+    """Measure the CPU seconds per run, all in this process. The plain loop is spared the cost of denormal floats."""
     solve(one_instance(CONVEX[0], 0), 3, 10, steps=1)  # torch's lazy imports
-    for setting in (s for s in CONVEX if s.solutions in (3, 10)):
+    for setting in CONVEX:
+        if setting.solutions not in (3, 10):
+            continue
         objectives = one_instance(setting, 0)
         torch.set_flush_denormal(True)
         plain, plain_worst = timed(plain_loop, objectives, setting.solutions)
@@ -206,14 +226,18 @@ def speed(folder: Path) -> Rows:
         alone, found = timed(solve, objectives, setting.solutions, 10)
         batched = Trial(setting, "stch-set", DEFAULT).scores().seconds / 50
         yield {
-            **{"objectives": setting.objectives, "solutions": setting.solutions},
-            **{"plain": plain, "alone": alone, "batched": batched},
-            **{"plain_worst": plain_worst, "alone_worst": found.worst},
+            "objectives": setting.objectives,
+            "solutions": setting.solutions,
+            "plain": plain,
+            "alone": alone,
+            "batched": batched,
+            "plain_worst": plain_worst,
+            "alone_worst": found.worst,
         }
 
 
 def scale(folder: Path) -> Rows:
-    """Time, and the peak memory of this whole process, as m grows with K = 20. Run it on its own."""
+    """Measure the time, and the peak memory of this whole process, as m grows with K = 20. Run it on its own."""
     solve(one_instance(CONVEX[0], 0), 3, 10, steps=1)
     for m in (3_125, 6_250, 12_500, 25_000, 50_000, 100_000):
         seconds, found = timed(solve, one_instance(Setting("convex", m, 20), 0), 20, 10)
@@ -222,7 +246,7 @@ def scale(folder: Path) -> Rows:
 
 
 def radar(folder: Path) -> Rows:
-    """Each objective under each solution, on one instance."""
+    """List the value of each objective under each solution, on one instance."""
     values = solve(one_instance(Setting("convex", 100, 5), 0), 5, 10).values
     for row in values.tolist():
         yield {f"solution {k + 1}": value for k, value in enumerate(row)}
@@ -232,8 +256,11 @@ STUDIES = [stch_set, methods, forms, smoothing, preferences, sweep, fragility, a
 
 
 def main() -> None:
+    """Run the studies that the command line names, and write their tables and plots."""
     studies = {study.__name__.replace("_", "-"): study for study in STUDIES}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark few_for_many", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--out", type=Path, default=Path("runs/few-for-many"))
     options = parser.parse_args()

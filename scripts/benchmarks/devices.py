@@ -1,7 +1,7 @@
-"""What more processes give: a study's time with --jobs, and a run's memory when it is sharded.
+"""Measure what more processes give: a study's time, and a sharded run's memory.
 
-python scripts/benchmark_devices.py jobs data/tables/yeast.arff
-python scripts/benchmark_devices.py memory
+scripts/benchmark devices jobs data/tables/yeast.arff
+scripts/benchmark devices memory
 """
 
 import os
@@ -18,20 +18,21 @@ from jsonargparse import auto_cli
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from mtg.models.sharding import part
-
-ROOT = Path(__file__).parents[1]
+from scripts.benchmarks import ROOT
 
 
 def run(*arguments: object, **variables: str) -> str:
+    """Run an `mtg` command on one thread, with further environment variables, and return its output."""
     command = [sys.executable, "-m", "mtg", *map(str, arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1"} | variables
-    return subprocess.run(
+    finished = subprocess.run(
         command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+    )
+    return finished.stdout
 
 
 def jobs(yeast: Path, seeds: str = "0,1,2,3,4,5", count: int = 2) -> None:
-    """The whole command of a default study, with one job on one thread and then with `count` jobs."""
+    """Time the whole command of a default study, with one job on one thread and then with `count` jobs."""
     study = [
         "compare",
         "--config=table",
@@ -39,27 +40,27 @@ def jobs(yeast: Path, seeds: str = "0,1,2,3,4,5", count: int = 2) -> None:
         "--data.targets=Class*",
         f"--seeds={seeds}",
     ]
-    seconds, results = [], []
+    seconds = []
+    results = []
     for at_once in (1, count):
         with tempfile.TemporaryDirectory() as out:
             start = time.perf_counter()
             run(*study, f"--jobs={at_once}", f"--out={out}")
             seconds.append(time.perf_counter() - start)
-            results.append(
-                pd.read_csv(Path(out) / "comparison.csv").drop(columns=["seconds", "search_seconds"])
-            )
+            runs = pd.read_csv(Path(out) / "comparison.csv")
+            results.append(runs.drop(columns=["seconds", "search_seconds"]))
     pd.testing.assert_frame_equal(*results, check_exact=True)
     print(f"{len(results[0])} runs with the same results: {seconds[0]:.0f} s and {seconds[1]:.0f} s")
     print(f"{count} jobs are {seconds[0] / seconds[1]:.2f} times as fast.")
 
 
 class Memory(Callback):
-    """Prints what each process holds after the third step, and its peaks, on Linux."""
+    """Print what each process holds after the third step, and its peaks, on Linux."""
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if trainer.global_step == 0:
             self._before = _peak()
-            Path("/proc/self/clear_refs").write_text("5")
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if trainer.global_step == 3:
@@ -74,29 +75,35 @@ class Memory(Callback):
 
 
 def _peak() -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
+    """Read this process's peak resident memory, in GiB."""
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 2**20
 
 
 def memory(groups: int = 8, width: int = 2500, blocks: int = 4) -> None:
-    """Four steps of the default method on two CPU processes, under DDP and sharded."""
-    fit = ["fit", "--config=table", "--data=Planted", "--data.rows=256", "--tune=null", f"--groups={groups}"]
-    fit += [
+    """Print the memory of four steps of the default method on two CPU processes, under DDP and sharded."""
+    fit = [
+        "fit",
+        "--config=table",
+        "--data=Planted",
+        "--data.rows=256",
+        "--tune=null",
+        f"--groups={groups}",
         f"--backbone.width={width}",
         f"--backbone.blocks={blocks}",
         "--data.batch_size=64",
         "--trainer.max_epochs=1",
-    ]
-    fit += [
         "--trainer.devices=2",
         "--trainer.accelerator=cpu",
-        "--trainer.callbacks=scripts.benchmark_devices.Memory",
+        "--trainer.callbacks=scripts.benchmarks.devices.Memory",
     ]
     for strategy in ("ddp", "sharded"):
         with tempfile.TemporaryDirectory() as out:
             # So that freed memory goes back to the system, and the peak is what was in use.
             output = run(*fit, f"--trainer.strategy={strategy}", f"--out={out}", MALLOC_MMAP_MAX_="65536")
-        print(strategy, *(line for line in output.splitlines() if line.startswith("Process")), sep="\n  ")
+        lines = [line for line in output.splitlines() if line.startswith("Process")]
+        print(strategy, *lines, sep="\n  ")
 
 
 if __name__ == "__main__":
-    auto_cli([jobs, memory])
+    auto_cli([jobs, memory], prog="scripts/benchmark devices")

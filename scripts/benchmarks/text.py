@@ -1,6 +1,6 @@
-"""The CPU time of a text run beside that of plain PyTorch, both from a cold start.
+"""Time a text run beside plain PyTorch, both from a cold start.
 
-python scripts/benchmark_text.py data/tables/mixed_text.csv.gz --fraction 0.33
+scripts/benchmark text data/tables/mixed_text.csv.gz --fraction 0.33
 """
 
 import json
@@ -13,18 +13,21 @@ from pathlib import Path
 import pandas as pd
 from jsonargparse import auto_cli
 
-BASELINE = Path(__file__).with_name("plain_text_baseline.py")
-GROUPS, EPOCHS, MAX_LENGTH = 6, 3, 48
+BASELINE = Path(__file__).parent / "helpers/plain_text_baseline.py"
+GROUPS = 6
+EPOCHS = 3
+MAX_LENGTH = 48
 
 
 def measured(name: str, command: list[object], scratch: str) -> tuple[float, str]:
-    """Prints the CPU time on one thread and the peak memory. Gives that time, and the command's output."""
+    """Run Python on one thread, and print its CPU time and peak memory. Return that time and its output."""
     environment = os.environ | {
         "OMP_NUM_THREADS": "1",
         "MTG_CACHE": scratch,
         "TOKENIZERS_PARALLELISM": "false",
     }
-    with (output := Path(scratch, "output")).open("w") as file:
+    output = Path(scratch, "output")
+    with output.open("w") as file:
         child = subprocess.Popen([sys.executable, *map(str, command)], env=environment, stdout=file)
         _, status, usage = os.wait4(child.pid, 0)
     if status:
@@ -35,19 +38,29 @@ def measured(name: str, command: list[object], scratch: str) -> tuple[float, str
 
 
 def main(texts: Path, fraction: float = 1.0) -> None:
-    """
+    """Print the CPU time, peak memory and test loss of mtg and of plain PyTorch on a table of texts.
+
     Args:
         texts: A table with the columns task, text, text_pair, label and split.
-        fraction: Of the texts, in each task and split.
+        fraction: The share of the texts to use, in each task and split.
     """
     with tempfile.TemporaryDirectory() as scratch:
-        table, path = pd.read_csv(texts, keep_default_na=False), f"{scratch}/texts.csv"
+        path = f"{scratch}/texts.csv"
+        table = pd.read_csv(texts, keep_default_na=False)
         table.groupby(["task", "split"]).sample(frac=fraction, random_state=0).to_csv(path, index=False)
-        data = {"path": path, "text": "text,text_pair", "targets": "label", "task_column": "task"}
-        data |= {"split_column": "split", "max_length": MAX_LENGTH}
-        fit = ["-m", "mtg", "fit", f"--groups={GROUPS}", f"--trainer.max_epochs={EPOCHS}"]
-        fit += [f"--out={scratch}/run", *(f"--data.{name}={value}" for name, value in data.items())]
-        ours, _ = measured("mtg", fit, scratch)
+        fit = [
+            "fit",
+            f"--groups={GROUPS}",
+            f"--trainer.max_epochs={EPOCHS}",
+            f"--out={scratch}/run",
+            f"--data.path={path}",
+            "--data.text=text,text_pair",
+            "--data.targets=label",
+            "--data.task_column=task",
+            "--data.split_column=split",
+            f"--data.max_length={MAX_LENGTH}",
+        ]
+        ours, _ = measured("mtg", ["-m", "mtg", *fit], scratch)
         our_loss = json.loads(Path(scratch, "run/results.json").read_text())["test"]["mean_loss"]
         plain, plain_loss = measured("Plain PyTorch", [BASELINE, path, GROUPS, EPOCHS, MAX_LENGTH], scratch)
     print(f"mtg takes {ours / plain:.2f} times as long.")
@@ -55,4 +68,4 @@ def main(texts: Path, fraction: float = 1.0) -> None:
 
 
 if __name__ == "__main__":
-    auto_cli(main)
+    auto_cli(main, prog="scripts/benchmark text")

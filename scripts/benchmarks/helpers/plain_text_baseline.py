@@ -1,4 +1,4 @@
-"""K adapters on the last layer of a frozen MiniLM, in plain PyTorch: the yardstick of benchmark_text.py.
+"""K adapters on the last layer of a frozen MiniLM, in plain PyTorch: the yardstick of the study `text`.
 
 It does the least that such a run needs. The groups are fixed, and it neither validates nor stores anything.
 """
@@ -13,11 +13,12 @@ from torch.nn import functional
 from transformers import AutoModel, AutoTokenizer
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
-BATCH_SIZE, RANK = 64, 8
+BATCH_SIZE = 64
+RANK = 8
 
 
 class Adapted(nn.Module):
-    """A frozen linear layer with K low-rank corrections, of which each row meets that of its group."""
+    """Add K low-rank corrections to a frozen linear layer. Each row gets that of its group."""
 
     def __init__(self, frozen: nn.Linear, groups: int) -> None:
         super().__init__()
@@ -32,22 +33,25 @@ class Adapted(nn.Module):
 
 
 class LastLayer(nn.Module):
-    """BERT's last layer with adapters, a mean over the tokens, and a head for each task."""
+    """Apply BERT's last layer with adapters, a mean over the tokens, and a head for each task."""
 
     def __init__(self, layer: nn.Module, classes: Tensor, groups: int) -> None:
         super().__init__()
-        attention, mixing = layer.attention.self, layer.attention.output
+        attention = layer.attention.self
+        mixing = layer.attention.output
         linears = [attention.query, attention.key, attention.value, mixing.dense]
         linears += [layer.intermediate.dense, layer.output.dense]
         self.adapted = nn.ModuleList(Adapted(linear, groups) for linear in linears)
         self.norms = nn.ModuleList([mixing.LayerNorm, layer.output.LayerNorm])
-        self.attention_heads, self.groups = attention.num_attention_heads, groups
+        self.attention_heads = attention.num_attention_heads
+        self.groups = groups
         self.is_absent = torch.arange(int(classes.max())) >= classes[:, None]
         self.weights = nn.Parameter(torch.zeros(*self.is_absent.shape, attention.query.in_features))
         self.biases = nn.Parameter(torch.zeros(self.is_absent.shape))
 
     def forward(self, states: list[Tensor], task: Tensor) -> Tensor:
-        lengths, group = torch.tensor([len(state) for state in states]), task % self.groups
+        lengths = torch.tensor([len(state) for state in states])
+        group = task % self.groups
         tokens = nn.utils.rnn.pad_sequence(states, batch_first=True).float()
         mask = torch.arange(tokens.shape[1]) < lengths[:, None]
         *projections, mix, widen, narrow = self.adapted
@@ -64,13 +68,14 @@ class LastLayer(nn.Module):
 
 
 def lower_states(encoder: nn.Module, table: pd.DataFrame, max_length: int) -> list[Tensor]:
-    """Each text's tokens after the given layers, which run once on texts of similar length."""
+    """Compute each text's tokens after the encoder's layers, which run once on texts of similar length."""
     tokenizer = AutoTokenizer.from_pretrained(ENCODER)
     texts = [
         tokenizer(text, pair or None, truncation=True, max_length=max_length)
         for text, pair in zip(table["text"], table["text_pair"], strict=True)
     ]
-    lengths, states = torch.tensor([len(text["input_ids"]) for text in texts]), {}
+    lengths = torch.tensor([len(text["input_ids"]) for text in texts])
+    states = {}
     for rows in lengths.argsort().split(BATCH_SIZE):
         outputs = encoder(**tokenizer.pad([texts[row] for row in rows], return_tensors="pt"))
         for row, state in zip(rows.tolist(), outputs.last_hidden_state, strict=True):
@@ -79,12 +84,14 @@ def lower_states(encoder: nn.Module, table: pd.DataFrame, max_length: int) -> li
 
 
 def main(path: Path, groups: int, epochs: int, max_length: int) -> None:
-    """Trains on a table with the columns task, text, text_pair, label and split, and prints the test loss."""
+    """Train on a table with the columns task, text, text_pair, label and split, and print the test loss."""
     torch.manual_seed(0)
     table = pd.read_csv(path, keep_default_na=False)
-    task, labels = torch.tensor(pd.factorize(table["task"])[0]), table.groupby("task", sort=False)["label"]
+    task = torch.tensor(pd.factorize(table["task"])[0])
+    labels = table.groupby("task", sort=False)["label"]
     label = torch.tensor(labels.transform(lambda names: pd.factorize(names)[0]).to_numpy(int))
-    train, test = (torch.tensor(table.index[table["split"] == split].tolist()) for split in ("train", "test"))
+    train = torch.tensor(table.index[table["split"] == "train"].tolist())
+    test = torch.tensor(table.index[table["split"] == "test"].tolist())
 
     encoder = AutoModel.from_pretrained(ENCODER).eval().requires_grad_(False)
     model = LastLayer(encoder.encoder.layer.pop(-1), torch.tensor(labels.nunique().tolist()), groups)
@@ -99,7 +106,8 @@ def main(path: Path, groups: int, epochs: int, max_length: int) -> None:
     steps = epochs * len(train.split(BATCH_SIZE))
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps, pct_start=0.1)
     for _ in range(epochs):
-        batches = train[(lengths[train] + 8 * torch.rand(len(train))).argsort()].split(BATCH_SIZE)
+        noisy_lengths = lengths[train] + 8 * torch.rand(len(train))
+        batches = train[noisy_lengths.argsort()].split(BATCH_SIZE)
         for index in torch.randperm(len(batches)):
             optimizer.zero_grad()
             losses(batches[index]).mean().backward()

@@ -1,0 +1,1 @@
+"""Code that the studies use, and that is no study itself."""
