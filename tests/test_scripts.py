@@ -9,10 +9,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from scripts.benchmarks import ROOT, equal_cost
+from mtg.training.placement.placements import SteeredPlacement
+from scripts.benchmarks import ROOT, ablation, equal_cost
 from scripts.benchmarks.__main__ import main, study_files
+from tests.tiny import TASKS, train
 
 STUDIES = list(study_files())
 
@@ -98,6 +101,19 @@ def test_the_ablation_names_its_variants_as_its_stored_runs_do(benchmark, monkey
 
     monkeypatch.setattr("mtg.cli.main", check)
     assert benchmark("ablation", "--seeds", "0")[0] == 0
+
+
+def test_the_variants_of_the_ablation_train_otherwise_than_the_default():
+    def history(method):
+        return train(method, method=method, trainer={"max_epochs": 2})["history"]
+
+    default = history("stch-set")
+    for variant in (ablation.AbsoluteMu, ablation.EarlyDistillation, ablation.NoProbe):
+        assert history(f"{ablation.__name__}.{variant.__name__}") != default, variant
+    method = ablation.NoHubDiscount()
+    method.setup(TASKS, 2)
+    assert method._placement.corrected(np.full((4, 4), 2.0)).max() == 2
+    assert "corrected" in vars(SteeredPlacement)
 
 
 def test_the_command_keeps_the_callers_folder_and_a_study_is_one_file():

@@ -8,12 +8,12 @@ It takes the options of `mtg compare`:
 import sys
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mtg.cli import main
 from mtg.scalarization import Schedule
 from mtg.training.methods import StchSet
+from mtg.training.placement.placements import Placement, Steering
 
 
 class NoDistillation(StchSet):
@@ -47,8 +47,14 @@ class OneLook(StchSet):
 class NoHubDiscount(StchSet):
     """The probe's affinities are not divided by the tasks' totals."""
 
-    def _discounted(self, affinity: np.ndarray) -> np.ndarray:
-        return affinity
+    def _placement_class(self) -> type[Placement]:
+        class Undiscounted(super()._placement_class()):
+            """It is the placement that suits the data, less the discount."""
+
+            def corrected(self, affinity: np.ndarray) -> np.ndarray:
+                return affinity
+
+        return Undiscounted
 
 
 class NoRunningMean(StchSet):
@@ -71,9 +77,15 @@ class AbsoluteMu(StchSet):
     def __init__(self) -> None:
         super().__init__(inner_mu=Schedule(0.1, 0.003))
 
-    def _steady(self) -> tuple[Tensor, Tensor]:
-        losses, _ = super()._steady()
-        return losses, self.inner_mu * torch.ones_like(self.preference)
+    def _placement_class(self) -> type[Placement]:
+        class Absolute(super()._placement_class()):
+            """It is the placement that suits the data, with one inner μ for all tasks."""
+
+            def steering(self) -> Steering:
+                losses, inner_mu = super().steering()
+                return Steering(losses, self.method.inner_mu.expand_as(inner_mu))
+
+        return Absolute
 
 
 VARIANTS = [
