@@ -13,9 +13,10 @@ from mtg.training.methods.mtl import Mtl
 
 
 class Dmtg(Method):
-    """Σ_ik z[i,k] L[i,k], where z is a Gumbel-softmax sample of learned scores, from K copies of naive MTL.
+    """Learns a score for each pair of task and model, together with the models' weights.
 
-    A task is served by the model with its highest score.
+    It minimises Σ_ik z[i,k] L[i,k], where z is a Gumbel-softmax sample of the scores. The K models start as copies
+    of a trained naive MTL model. A task is served by the model with its highest score.
 
     Example:
         mtg.fit(method="dmtg", method_args={"temperature": 1})
@@ -26,7 +27,7 @@ class Dmtg(Method):
     def __init__(self, temperature: float = 2.5) -> None:
         """
         Args:
-            temperature: Of the Gumbel softmax.
+            temperature: The temperature of the Gumbel softmax.
         """
         super().__init__()
         check_positive("method_args.temperature", temperature)
@@ -37,6 +38,7 @@ class Dmtg(Method):
         self.scores = nn.Parameter(torch.full((len(tasks), models), 1 / models))
 
     def search(self, search: Search, models: ModelSet) -> None:
+        """Train one model on all tasks, and copy its weights into each of the K models."""
         trained = search.train("mtl", Mtl(), 1).models
         models.stem.load_state_dict(trained.stem.state_dict())
         for backbone, head in zip(models.backbones, models.heads, strict=True):

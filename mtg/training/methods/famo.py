@@ -17,12 +17,15 @@ from mtg.training.methods.mtl import Mtl
 from mtg.training.module import GroupingModule
 
 _SMALLEST_LOSS = 1e-8
-_ADAM_BETAS, _ADAM_EPSILON = (0.9, 0.999), 1e-8
+_ADAM_BETA1 = 0.9
+_ADAM_BETA2 = 0.999
+_ADAM_EPSILON = 1e-8
 
 
 class Famo(Mtl):
-    """One model on Σ_i c z_i / L_i × L_i, where z = softmax(ξ) and c makes those weights add up to 1.
+    """Trains one model on a weighted sum of the losses, with weights that make all log losses fall alike.
 
+    The weight of task i is c z_i / L_i, where z = softmax(ξ) and c makes the weights add up to 1.
     After each step it scores the batch again, and moves ξ towards the tasks whose log loss fell least.
 
     Example:
@@ -31,10 +34,10 @@ class Famo(Mtl):
 
     role = "variant"
     reads_weights = True
-    logits: Tensor
-    levels: Tensor
-    moments: Tensor
-    steps: Tensor
+    logits: Tensor  # ξ
+    levels: Tensor  # the running mean of each task's loss
+    moments: Tensor  # Adam's first and second moment of ξ's gradient
+    steps: Tensor  # how many steps Adam has taken
 
     def __init__(self, rate: float = 0.001, decay: float = 0.001, memory: float = 0.9) -> None:
         """
@@ -49,7 +52,9 @@ class Famo(Mtl):
             raise InputError(f"method_args.decay must be finite and at least 0, found {decay}.")
         if not 0 <= memory < 1:
             raise InputError(f"method_args.memory must be at least 0 and below 1, found {memory}.")
-        self.rate, self.decay, self.memory = rate, decay, memory
+        self.rate = rate
+        self.decay = decay
+        self.memory = memory
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
@@ -66,38 +71,49 @@ class Famo(Mtl):
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         latest = losses.detach()[:, 0].clamp(min=_SMALLEST_LOSS).to(self.levels.dtype)
-        levels = latest.lerp(self.levels, self.memory * (self.levels > 0).to(latest.dtype))
+        memory = self.memory * (self.levels > 0).to(latest.dtype)
+        levels = latest.lerp(self.levels, memory)
         self.levels.copy_(levels.where(labelled, self.levels))
         weights = (self.logits.softmax(dim=0) / levels).where(labelled, 0.0)
         return (weights * losses[:, 0]).sum() / weights.sum().clamp(min=torch.finfo(weights.dtype).tiny)
 
     def learn(self, after: Tensor, labelled: Tensor) -> None:
-        """One step of Adam on ξ, from the batch's m losses after the model's step."""
-        before, shares = self.latest[:, 0], self.logits.softmax(dim=0) * labelled
-        falls = (
-            (before.clamp(min=_SMALLEST_LOSS) / after.clamp(min=_SMALLEST_LOSS))
-            .log()
-            .nan_to_num(0.0, 0.0, 0.0)
-        )
+        """Update ξ by one step of Adam, from how much the model's step lowered each task's log loss.
+
+        Args:
+            after: The batch's m losses after the model's step.
+            labelled: Which tasks have a label in the batch.
+        """
+        before = self.latest[:, 0]
+        ratios = before.clamp(min=_SMALLEST_LOSS) / after.clamp(min=_SMALLEST_LOSS)
+        improvements = ratios.log().nan_to_num(0.0, 0.0, 0.0)
+        shares = self.logits.softmax(dim=0) * labelled
         shares = shares / shares.sum().clamp(min=torch.finfo(shares.dtype).tiny)
-        gradient = shares * (falls - (shares * falls).sum()) + self.decay * self.logits
+        mean_improvement = (shares * improvements).sum()
+        self._adam_step(shares * (improvements - mean_improvement) + self.decay * self.logits)
+
+    def _adam_step(self, gradient: Tensor) -> None:
         self.steps += 1
-        for moment, power, beta in zip(self.moments, (1, 2), _ADAM_BETAS, strict=True):
-            moment.lerp_((gradient**power).to(moment.dtype), 1 - beta)
-        mean, square = (
-            moment / (1 - beta**self.steps) for moment, beta in zip(self.moments, _ADAM_BETAS, strict=True)
-        )
-        self.logits -= self.rate * mean / (square.sqrt() + _ADAM_EPSILON)
+        first_moment, second_moment = self.moments
+        first_moment.lerp_(gradient.to(self.moments.dtype), 1 - _ADAM_BETA1)
+        second_moment.lerp_((gradient**2).to(self.moments.dtype), 1 - _ADAM_BETA2)
+        mean = first_moment / (1 - _ADAM_BETA1**self.steps)
+        mean_square = second_moment / (1 - _ADAM_BETA2**self.steps)
+        self.logits -= self.rate * mean / (mean_square.sqrt() + _ADAM_EPSILON)
 
 
 class _SecondPass(Callback):
-    """It draws the first pass's dropout again, so that only the step makes the difference."""
+    """Scores each batch again after the optimiser's step, and lets FAMO learn from the change.
+
+    It draws the first pass's dropout again, so that only the step makes the difference.
+    """
 
     def __init__(self, method: Famo) -> None:
         self._method = method
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        self._step, self._random_state = trainer.global_step, _random_state(pl_module.device)
+        self._step = trainer.global_step
+        self._random_state = _get_random_state(pl_module.device)
 
     @torch.no_grad()
     def on_train_batch_end(
@@ -105,23 +121,23 @@ class _SecondPass(Callback):
     ) -> None:
         if trainer.global_step == self._step:  # the gradient is still accumulating
             return
-        module, (inputs, targets) = cast(GroupingModule, pl_module), batch
-        statistics = {name: buffer.clone() for name, buffer in module.models.named_buffers()}
-        afterwards = _random_state(module.device)
+        module = cast(GroupingModule, pl_module)
+        inputs, targets = batch
+        # The pass runs on copies of the buffers, so that it leaves the batch-norm statistics alone.
+        buffers = {name: buffer.clone() for name, buffer in module.models.named_buffers()}
+        state_after_step = _get_random_state(module.device)
         _set_random_state(self._random_state, module.device)
         with trainer.precision_plugin.forward_context():
-            predictions = functional_call(module.models, statistics, (inputs,))
-        _set_random_state(afterwards, module.device)
+            predictions = functional_call(module.models, buffers, (inputs,))
+        _set_random_state(state_after_step, module.device)
         losses, labelled = module.loss_matrix(predictions, targets)
         self._method.learn(losses[:, 0], labelled)
 
 
-def _random_state(device: torch.device) -> Tensor:
-    return (
-        torch.get_rng_state()
-        if device.type == "cpu"
-        else torch.get_device_module(device).get_rng_state(device)
-    )
+def _get_random_state(device: torch.device) -> Tensor:
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.get_device_module(device).get_rng_state(device)
 
 
 def _set_random_state(state: Tensor, device: torch.device) -> None:

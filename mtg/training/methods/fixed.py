@@ -17,10 +17,13 @@ log = logging.getLogger(__name__)
 
 
 class FixedInAdvance(Method):
-    """Each model minimises the sum of its own tasks' losses. A subclass calls `fix` before training."""
+    """The base of the methods whose groups are fixed before training, by a call of `fix`.
 
-    trains: Tensor
-    servers: Tensor
+    Each model minimises the sum of its own tasks' losses.
+    """
+
+    trains: Tensor  # m×K: whether model k trains on task i
+    servers: Tensor  # the model that serves each task
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
@@ -28,6 +31,7 @@ class FixedInAdvance(Method):
         self.register_buffer("servers", torch.zeros(len(tasks), dtype=torch.long))
 
     def fix(self, grouping: Grouping) -> None:
+        """Set which tasks each model trains on and serves. The grouping must have a group for each model."""
         if len(grouping.groups) != self.models:
             raise InputError(
                 f"The grouping has {len(grouping.groups)} groups, and there are {self.models} models."
@@ -50,12 +54,15 @@ class FixedInAdvance(Method):
         return self.servers
 
     def grouping(self, assignment: Sequence[int]) -> Grouping:
-        trained = [[self.task_names[i] for i in column.nonzero()[:, 0].tolist()] for column in self.trains.T]
+        trained = []
+        for trains_task in self.trains.T:
+            indices = trains_task.nonzero()[:, 0].tolist()
+            trained.append([self.task_names[index] for index in indices])
         return Grouping(super().grouping(assignment).groups, trained)
 
 
 class Fixed(FixedInAdvance):
-    """The method behind `mtg evaluate`.
+    """Trains one model for each of the groups that it is given. It is the method behind `mtg evaluate`.
 
     >>> Fixed([["beard", "moustache"], ["hat"]]).model_count(tasks=3, groups=3)
     2
@@ -81,11 +88,12 @@ class Fixed(FixedInAdvance):
 
 
 class Selected(FixedInAdvance):
-    """What HOA and TAG share."""
+    """The base of the methods that measure affinities between tasks and select groups by them, as HOA and TAG do."""
 
     awaits_search = True
 
     def select(self, affinity: np.ndarray, rule: Rule) -> None:
+        """Select the groups that `rule` scores best on the m×m `affinity`, and fix them for training."""
         selection = select(affinity, self.task_names, self.models, rule)
         if not selection.exact:
             log.warning(

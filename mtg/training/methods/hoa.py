@@ -27,17 +27,24 @@ class Hoa(Selected):
         self.search_seed = search_seed
 
     def search(self, search: Search, models: ModelSet) -> None:
-        affinity = np.empty((len(self.task_names),) * 2)
-        for a, b in combinations_with_replacement(range(len(affinity)), 2):
-            losses = search.train(f"hoa-{a}-{b}", _Pair(a, b), 1, self.search_seed).val_losses[:, 0]
-            affinity[a, b], affinity[b, a] = -float(losses[a]), -float(losses[b])
+        """Train every task alone and every pair, and select the groups by their validation losses."""
+        tasks = len(self.task_names)
+        affinity = np.empty((tasks, tasks))
+        for a, b in combinations_with_replacement(range(tasks), 2):
+            trained = search.train(f"hoa-{a}-{b}", _Pair(a, b), 1, self.search_seed)
+            losses = trained.val_losses[:, 0]
+            affinity[a, b] = -float(losses[a])
+            affinity[b, a] = -float(losses[b])
         self.select(affinity, "hoa")
 
 
 class _Pair(Method):
+    """Trains one model on the mean loss of two tasks, given by index. The same index twice trains that task alone."""
+
+    members: Tensor
+
     def __init__(self, *tasks: int) -> None:
         super().__init__()
-        self.members: Tensor
         self.register_buffer("members", torch.tensor(tasks))
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Mtl(FixedInAdvance):
-    """One model for all tasks, on their mean loss.
+    """Trains one model for all tasks, on their mean loss.
 
     Example:
         mtg.fit(method="mtl")

@@ -17,7 +17,7 @@ _MOST_GRADIENT_VALUES = 2**30  # 4 GiB, and as much again while the processes ad
 
 
 class Pcgrad(Mtl):
-    """One model. Each task's gradient loses its part along any other task's that it conflicts with.
+    """Trains one model, and removes from each task's gradient its part along any other that it conflicts with.
 
     What is left is a weighted sum of the tasks' gradients, so the objective is that sum of their losses.
     Finding the weights takes a backward pass for each task.
@@ -28,7 +28,7 @@ class Pcgrad(Mtl):
 
     role = "variant"
     reads_weights = True
-    weights: Tensor
+    weights: Tensor  # how much of each task's gradient is in the sum of the projected ones
 
     def __init__(self, every: int = 16, heads: bool = False) -> None:
         """
@@ -39,7 +39,8 @@ class Pcgrad(Mtl):
         super().__init__()
         if every < 1:
             raise InputError(f"method_args.every must be at least 1, found {every}.")
-        self.every, self.heads = every, heads
+        self.every = every
+        self.heads = heads
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
@@ -48,35 +49,48 @@ class Pcgrad(Mtl):
         self.step = 0
 
     def callbacks(self) -> list[Callback]:
-        return [_Parameters(self)]
+        return [_ParameterFeed(self)]
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         if self.compared:
-            jacobian = _jacobian(losses[:, 0] * labelled, self.compared)
-            # By the step, so that every process draws the same orders.
-            draws = torch.rand(len(losses), len(losses), generator=torch.Generator().manual_seed(self.step))
-            with torch.autocast(losses.device.type, enabled=False):
-                self.weights.copy_(
-                    projection_weights(jacobian @ jacobian.T, draws.argsort().to(losses.device))
-                )
+            self._update_weights(losses[:, 0] * labelled)
         return super().objective(losses * self.weights.clone()[:, None], labelled)
+
+    def _update_weights(self, task_losses: Tensor) -> None:
+        """Find the weights again, from the gradients of the m losses."""
+        tasks = len(task_losses)
+        jacobian = _jacobian(task_losses, self.compared)
+        # The step is the seed, so that every process draws the same orders.
+        generator = torch.Generator().manual_seed(self.step)
+        orders = torch.rand(tasks, tasks, generator=generator).argsort().to(task_losses.device)
+        with torch.autocast(task_losses.device.type, enabled=False):
+            self.weights.copy_(projection_weights(jacobian @ jacobian.T, orders))
 
 
 def projection_weights(gramian: Tensor, orders: Tensor) -> Tensor:
-    """How much of each task's gradient is in the sum of the projected ones. Row i of `orders` is task i's order."""
-    parts = torch.eye(len(gramian), dtype=gramian.dtype, device=gramian.device)
-    tasks, squared_norms = torch.arange(len(gramian), device=gramian.device), gramian.diagonal()
+    """Return how much of each task's gradient is in the sum of PCGrad's projected gradients.
+
+    Args:
+        gramian: The m×m inner products of the tasks' gradients.
+        orders: An m×m matrix whose row i is the order in which task i is projected against the tasks.
+    """
+    # Row i gives task i's projected gradient as a combination of the original gradients.
+    coefficients = torch.eye(len(gramian), dtype=gramian.dtype, device=gramian.device)
+    tasks = torch.arange(len(gramian), device=gramian.device)
+    squared_norms = gramian.diagonal()
     for others in orders.T:
-        conflicts = (parts * gramian[others]).sum(dim=1).clamp(max=0)
-        lengths = (conflicts / squared_norms[others]).where(
-            (others != tasks) & (squared_norms[others] > 0), 0.0
-        )
-        parts = parts.scatter_add(1, others[:, None], -lengths[:, None])
-    return parts.sum(dim=0)
+        conflicts = (coefficients * gramian[others]).sum(dim=1).clamp(max=0)
+        can_project = (others != tasks) & (squared_norms[others] > 0)
+        lengths = (conflicts / squared_norms[others]).where(can_project, 0.0)
+        coefficients = coefficients.scatter_add(1, others[:, None], -lengths[:, None])
+    return coefficients.sum(dim=0)
 
 
 def _jacobian(losses: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """One row per task, of the whole batch: each process has the gradient of its own examples alone."""
+    """Return each task's gradient on the whole batch, as one row per task.
+
+    Each process has the gradient of its own examples alone, so the processes' rows are averaged.
+    """
     rows = []
     for loss in losses:
         gradients = torch.autograd.grad(loss, parameters, retain_graph=True, materialize_grads=True)
@@ -84,8 +98,8 @@ def _jacobian(losses: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     return summed(torch.stack(rows)) / world_size()
 
 
-class _Parameters(Callback):
-    """Hands the method the parameters and the step, which an objective does not see."""
+class _ParameterFeed(Callback):
+    """Hands PCGrad the models' parameters and the number of the step, which an objective does not see."""
 
     def __init__(self, method: Pcgrad) -> None:
         self._method = method
@@ -97,9 +111,8 @@ class _Parameters(Callback):
             for name, weight in models.named_parameters()
             if weight.requires_grad and (self._method.heads or not name.startswith("heads."))
         ]
-        if (size := sum(weight.numel() for weight in self._parameters)) * len(
-            models.tasks
-        ) > _MOST_GRADIENT_VALUES:
+        size = sum(weight.numel() for weight in self._parameters)
+        if size * len(models.tasks) > _MOST_GRADIENT_VALUES:
             raise InputError(
                 f"pcgrad holds a gradient for each task, and {len(models.tasks):,} tasks × {size:,} parameters are "
                 f"over its limit of {_MOST_GRADIENT_VALUES:,}. Use famo, which holds one."
@@ -107,7 +120,8 @@ class _Parameters(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._method.step = trainer.global_step
-        self._method.compared = [] if trainer.global_step % self._method.every else self._parameters
+        is_due = trainer.global_step % self._method.every == 0
+        self._method.compared = self._parameters if is_due else []
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._method.compared = []

@@ -1,4 +1,4 @@
-"""A grouping drawn by chance: what K models gain by their size alone."""
+"""A grouping drawn by chance, which shows what K models gain by their size alone."""
 
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
@@ -7,7 +7,7 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Random(FixedInAdvance):
-    """Draws, by the run's seed, one of the partitions into K groups.
+    """Trains a random partition of the tasks into K groups, which it draws by the run's seed.
 
     Example:
         mtg.fit(method="random")

@@ -7,7 +7,7 @@ from mtg.training.method import Method
 
 
 class Som(Method):
-    """mean_i min_k L[i,k]: each task trains the model that is best for it on the batch.
+    """Minimises mean_i min_k L[i,k], so each task trains the model that is best for it on the batch.
 
     Example:
         mtg.fit(method="som")

@@ -14,7 +14,7 @@ from mtg.training.methods.tch_set import TchSet
 
 
 class StchSetPaper(TchSet):
-    """STCH-Set of each batch's own loss matrix, by default with one μ that falls from 1 to 0.05.
+    """Minimises STCH-Set of each batch's own loss matrix, by default with one μ that falls from 1 to 0.05.
 
     Example:
         mtg.fit(method="stch-set-paper", method_args={"mu": 0.1})
@@ -35,9 +35,7 @@ class StchSetPaper(TchSet):
             inner_mu: The inner smoothing: how firmly a task is tied to one model.
         """
         super().__init__(**kwargs)
-        self._schedule = MuSchedule(
-            *(value if isinstance(value, Schedule) else Schedule(value) for value in (mu, inner_mu))
-        )
+        self._schedule = MuSchedule(_as_schedule(mu), _as_schedule(inner_mu))
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
@@ -52,3 +50,7 @@ class StchSetPaper(TchSet):
 
     def shares(self) -> Tensor:
         return soft_assignment(self.latest, self.inner_mu)
+
+
+def _as_schedule(mu: Schedule | float) -> Schedule:
+    return mu if isinstance(mu, Schedule) else Schedule(mu)

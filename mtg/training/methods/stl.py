@@ -13,7 +13,7 @@ from mtg.training.methods.fixed import FixedInAdvance
 
 
 class Stl(FixedInAdvance):
-    """A model for each task. Each gets its own copy of a trunk or a stem, unless that is frozen.
+    """Trains a model for each task. Each gets its own copy of a trunk or a stem, unless that is frozen.
 
     Example:
         mtg.fit(method="stl")
@@ -25,9 +25,12 @@ class Stl(FixedInAdvance):
         return tasks
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
+        """Fold a trainable stem or trunk into the backbone, so that the tasks share nothing that learns."""
         backbone, stem, *_ = given.split()
-        shared = build(without_pretraining(stem), nn.Module).parameters() if stem else ()
-        if not any(weight.requires_grad for weight in shared):
+        if not stem:
+            return given
+        shared = build(without_pretraining(stem), nn.Module)
+        if not any(weight.requires_grad for weight in shared.parameters()):
             return given
         arguments = {"backbones": [backbone], "stems": [stem], "maps": maps}
         return Networks({"class_path": "mtg.models.ensemble.SideBySide", "init_args": arguments})

@@ -13,7 +13,7 @@ from mtg.training.method import Method
 
 
 class TchSet(Method):
-    """max_i λ_i (min_k L[i,k] − z_i): each step trains only the worst task, on its best model.
+    """Minimises max_i λ_i (min_k L[i,k] − z_i), so each step trains only the worst task, on its best model.
 
     Example:
         mtg.fit(method="tch-set", method_args={"preference": {"red_even": 2}})
@@ -31,20 +31,27 @@ class TchSet(Method):
             ideal: z, the ideal loss, by task name; 0 for a task that is left out.
         """
         super().__init__()
-        check_positive("Every preference", list((preference or {}).values()))
-        self._by_name = {"preference": (preference or {}, 1.0), "ideal": (ideal or {}, 0.0)}
+        self._preference_by_name = preference or {}
+        self._ideal_by_name = ideal or {}
+        check_positive("Every preference", list(self._preference_by_name.values()))
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         super().setup(tasks, models)
-        for name, (given, default) in self._by_name.items():
-            for task in given.keys() - set(self.task_names):
-                raise unknown(f"task in the {name}:", task, self.task_names)
-            self.register_buffer(
-                name, torch.tensor([float(given.get(task, default)) for task in self.task_names])
-            )
+        self._register_per_task("preference", self._preference_by_name, default=1.0)
+        self._register_per_task("ideal", self._ideal_by_name, default=0.0)
+
+    def _register_per_task(self, name: str, given: dict[str, float], default: float) -> None:
+        """Register the buffer `name`, with each task's value from `given`, or else `default`."""
+        unknown_tasks = list(given.keys() - set(self.task_names))
+        if unknown_tasks:
+            raise unknown(f"task in the {name}:", unknown_tasks[0], self.task_names)
+        values = [float(given.get(task, default)) for task in self.task_names]
+        self.register_buffer(name, torch.tensor(values))
 
     def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
-        return super().weighted(losses - self.ideal[:, None], weights) + self.ideal[:, None]
+        """Weigh each task's distance from its ideal loss, rather than the loss itself."""
+        ideal = self.ideal[:, None]
+        return super().weighted(losses - ideal, weights) + ideal
 
     def objective(self, losses: Tensor, labelled: Tensor) -> Tensor:
         return tch_set(losses, self.preference, self.ideal, labelled=labelled)

@@ -12,7 +12,9 @@ from mtg.training.methods.mtl import Mtl
 
 
 class Uncertainty(Mtl):
-    """One model on the mean of L_i / (2σ_i²) + log σ_i, with a learned σ_i. A classification has no factor 2.
+    """Trains one model, and weighs each task by a learned uncertainty σ_i.
+
+    It minimises the mean of L_i / (2σ_i²) + log σ_i. A classification has no factor 2.
 
     Example:
         mtg.fit(method="uncertainty", method_args={"rate": 10})
