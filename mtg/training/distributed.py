@@ -1,4 +1,4 @@
-"""What the processes of a run exchange. In one process, nothing."""
+"""Exchanges values between the processes of a run. With one process, nothing is exchanged."""
 
 from typing import Any
 
@@ -9,15 +9,17 @@ from mtg.devices import with_gradient_of
 
 
 def world_size() -> int:
+    """Return the number of processes in the run, which is 1 if it is not distributed."""
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
 def is_rank_zero() -> bool:
+    """Say whether this process is the run's first, or its only one."""
     return world_size() == 1 or dist.get_rank() == 0
 
 
 def summed(local: Tensor) -> Tensor:
-    """The sum of `local` over the processes, without a gradient."""
+    """Sum `local` over the processes. The result is a new tensor without a gradient."""
     total = local.detach().clone()
     if world_size() > 1:
         dist.all_reduce(total)
@@ -25,8 +27,10 @@ def summed(local: Tensor) -> Tensor:
 
 
 def summed_with_gradient(local: Tensor) -> Tensor:
-    """The sum of `local` over the processes. Its gradient is scaled up to undo DDP's averaging."""
-    return local if world_size() == 1 else with_gradient_of(summed(local), local * world_size())
+    """Sum `local` over the processes, with a gradient that is scaled up to undo DDP's averaging."""
+    if world_size() == 1:
+        return local
+    return with_gradient_of(summed(local), local * world_size())
 
 
 def share_buffers(module: nn.Module) -> None:
@@ -37,8 +41,8 @@ def share_buffers(module: nn.Module) -> None:
 
 
 def gathered(local: Any) -> list[Any]:
-    """Every process's `local`, by rank."""
-    everyone = [local] * world_size()
+    """Collect `local` from every process, in the order of their ranks."""
+    by_rank = [local] * world_size()
     if world_size() > 1:
-        dist.all_gather_object(everyone, local)
-    return everyone
+        dist.all_gather_object(by_rank, local)
+    return by_rank

@@ -19,7 +19,7 @@ from mtg.models.sharding import laid_out_like
 
 @dataclass(frozen=True)
 class Optimizer:
-    """Fused AdamW with a choice of schedules, or any of torch's optimisers and schedulers.
+    """Trains with fused AdamW and a choice of schedules, or with any of torch's optimisers and schedulers.
 
     Args:
         lr: The peak learning rate.
@@ -55,15 +55,21 @@ class Optimizer:
         if not 0 <= self.warmup < 1:
             raise InputError(f"optimizer.warmup must be at least 0 and below 1, found {self.warmup}.")
         for name in ("weight_decay", "patience"):
-            if not getattr(self, name) >= 0:
-                raise InputError(f"optimizer.{name} must be at least 0, found {getattr(self, name)}.")
+            value = getattr(self, name)
+            if not value >= 0:
+                raise InputError(f"optimizer.{name} must be at least 0, found {value}.")
         if self.algorithm or self.scheduler:
             self._try_a_step()
 
     def configure(
         self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], trainer: Trainer
     ) -> tuple[Any, ReduceLROnPlateau | None]:
-        """What `configure_optimizers` returns, and the plateau rule, which the module steps itself."""
+        """Build the optimiser and its scheduler for the trainer's run.
+
+        Returns:
+            What Lightning's `configure_optimizers` should return, and the plateau scheduler or None.
+            The module steps a plateau scheduler itself.
+        """
         steps = trainer.estimated_stepping_batches
         if not 0 <= steps < math.inf:
             raise InputError(
@@ -72,10 +78,10 @@ class Optimizer:
         # Lightning cannot clip the gradients that a fused optimiser unscales itself.
         fused = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         optimizer = self.build(weights, others, fused)
-        optimizer.register_load_state_dict_pre_hook(_laid_out_like_weights)
+        optimizer.register_load_state_dict_pre_hook(_shard_state_like_weights)
         if not fused and optimizer.defaults.get("fused"):
             raise InputError("A fused optimiser cannot clip under mixed precision. Unset optimizer.fused.")
-        scheduler, interval = self._scheduler(optimizer, max(int(steps), 1))
+        scheduler, interval = self._build_scheduler(optimizer, max(int(steps), 1))
         if isinstance(scheduler, ReduceLROnPlateau):
             return optimizer, scheduler
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": interval}}, None
@@ -83,43 +89,59 @@ class Optimizer:
     def build(
         self, weights: Iterable[nn.Parameter], others: Iterable[nn.Parameter], fused: bool
     ) -> torch.optim.Optimizer:
-        """`weights` are the models' parameters, and `others` the method's, which never decay."""
+        """Build the optimiser, with one parameter group that decays and one that does not.
+
+        Args:
+            weights: The models' parameters. Frozen ones are left out, and only the matrices decay.
+            others: The method's parameters, which never decay.
+            fused: Whether the default AdamW uses its fused kernel.
+        """
         trained = [weight for weight in weights if weight.requires_grad]
+        matrices = [weight for weight in trained if weight.ndim > 1]
+        biases_and_norms = [weight for weight in trained if weight.ndim <= 1]
         groups: list[dict[str, Any]] = [
-            {"params": [weight for weight in trained if weight.ndim > 1]},
-            {
-                "params": [weight for weight in trained if weight.ndim <= 1] + list(others),
-                "weight_decay": 0.0,
-            },
+            {"params": matrices},
+            {"params": [*biases_and_norms, *others], "weight_decay": 0.0},
         ]
         if self.algorithm is None:
             # `fused=False` alone would also switch off the foreach kernels, and loop over the tensors.
             kernels: dict[str, Any] = {"fused": True} if fused else {"foreach": True}
             return AdamW(groups, self.lr, weight_decay=self.weight_decay, **kernels)
-        decay = {"weight_decay": self.weight_decay} if self.weight_decay else {}
-        return self.algorithm(groups, **{"lr": self.lr, **decay, **getattr(self.algorithm, "keywords", {})})
+        arguments = {"lr": self.lr}
+        if self.weight_decay:
+            arguments["weight_decay"] = self.weight_decay
+        arguments.update(getattr(self.algorithm, "keywords", {}))  # a partial's own arguments win
+        return self.algorithm(groups, **arguments)
 
     def per_step(self, optimizer: torch.optim.Optimizer, steps: float) -> LambdaLR:
+        """Build the scheduler for a run of `steps` steps: a constant rate, or a linear warm-up and a cosine decay."""
+
         def factor(step: int) -> float:
             if self.schedule == "constant":
                 return 1.0
-            warm = self.warmup * steps
-            if step < warm:
-                return min((step + 1) / warm, 1.0)
-            return (1 + math.cos(math.pi * (step - warm) / (steps - warm))) / 2
+            warmup_steps = self.warmup * steps
+            if step < warmup_steps:
+                return min((step + 1) / warmup_steps, 1.0)
+            return (1 + math.cos(math.pi * (step - warmup_steps) / (steps - warmup_steps))) / 2
 
         return LambdaLR(optimizer, factor)
 
     def on_plateau(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau:
+        """Build the scheduler that halves the rate when the validation loss stalls for over `patience` epochs."""
         return ReduceLROnPlateau(optimizer, factor=0.5, patience=self.patience)
 
-    def _scheduler(self, optimizer: torch.optim.Optimizer, steps: int) -> tuple[LRScheduler, str]:
+    def _build_scheduler(self, optimizer: torch.optim.Optimizer, steps: int) -> tuple[LRScheduler, str]:
+        """Return the scheduler for a run of `steps` steps, and the interval at which it steps."""
         if self.scheduler is None:
-            on_plateau = self.schedule == "plateau"
-            return self.on_plateau(optimizer) if on_plateau else self.per_step(optimizer, steps), "step"
-        cls, given = getattr(self.scheduler, "func", self.scheduler), getattr(self.scheduler, "keywords", {})
-        lacks_length = cls is OneCycleLR and not (given.get("total_steps") or given.get("epochs"))
-        scheduler = self.scheduler(optimizer, **({"total_steps": steps} if lacks_length else {}))
+            if self.schedule == "plateau":
+                return self.on_plateau(optimizer), "step"
+            return self.per_step(optimizer, steps), "step"
+        scheduler_class = getattr(self.scheduler, "func", self.scheduler)
+        given = getattr(self.scheduler, "keywords", {})
+        if scheduler_class is OneCycleLR and not (given.get("total_steps") or given.get("epochs")):
+            scheduler = self.scheduler(optimizer, total_steps=steps)
+        else:
+            scheduler = self.scheduler(optimizer)
         if isinstance(scheduler, ReduceLROnPlateau) and scheduler.mode != "min":
             raise ValueError("ReduceLROnPlateau watches the validation loss, so its mode must be min")
         if isinstance(scheduler, OneCycleLR) and self.interval != "epoch" and scheduler.total_steps < steps:
@@ -127,63 +149,60 @@ class Optimizer:
                 f"OneCycleLR ends after {scheduler.total_steps} of the run's {steps} steps. "
                 "Leave its length out, and it spans the run."
             )
-        by_step = isinstance(scheduler, OneCycleLR | CyclicLR)
-        return scheduler, self.interval or ("step" if by_step else "epoch")
+        default_interval = "step" if isinstance(scheduler, OneCycleLR | CyclicLR) else "epoch"
+        return scheduler, self.interval or default_interval
 
     def _try_a_step(self) -> None:
-        """Finds a bad argument, or an optimiser that cannot train these models, before a run has begun."""
+        """Step on dummy weights, to find a bad argument or an unsuitable optimiser before a run has begun."""
         weights = [nn.Parameter(torch.ones(2, 2)), nn.Parameter(torch.ones(2))]
         for weight in weights:
             weight.grad = torch.ones_like(weight)
         try:
             optimizer = self.build(weights, [], fused=False)
-            self._scheduler(optimizer, 2)
+            self._build_scheduler(optimizer, 2)
             if not optimizer.defaults.get("capturable"):  # that needs a GPU
                 optimizer.step()
         except (ArithmeticError, RuntimeError, TypeError, ValueError) as error:
+            reason = " ".join(str(error).split()).rstrip(".")
             raise InputError(
-                f"The optimiser or its scheduler cannot be used: {' '.join(str(error).split()).rstrip('.')}. "
+                f"The optimiser or its scheduler cannot be used: {reason}. "
                 "It gets dense gradients, in a group of weight matrices and a group of biases and norms."
             ) from None
 
 
-def _laid_out_like_weights(optimizer: torch.optim.Optimizer, stored: dict[str, Any]) -> None:
-    """A run may resume sharded from a checkpoint that was not, or the reverse."""
+def _shard_state_like_weights(optimizer: torch.optim.Optimizer, stored: dict[str, Any]) -> None:
+    """Shard each tensor of a stored optimiser state as its weight is sharded.
+
+    A run may resume sharded from a checkpoint that was not, or the reverse.
+    """
     weights = [weight for group in optimizer.param_groups for weight in group["params"]]
-    stored["state"] = {
-        index: {
-            name: laid_out_like(weights[index], value)
-            if isinstance(value, Tensor) and value.ndim and value.shape == weights[index].shape
-            else value
-            for name, value in state.items()
-        }
-        for index, state in stored["state"].items()
-    }
+    states = {}
+    for index, state in stored["state"].items():
+        states[index] = dict(state)
+        for name, value in state.items():
+            if isinstance(value, Tensor) and value.ndim and value.shape == weights[index].shape:
+                states[index][name] = laid_out_like(weights[index], value)
+    stored["state"] = states
 
 
 def optimizer_from(
     optimizer: Mapping[str, Any], lr_scheduler: Mapping[str, Any] | None, build: Callable[..., Any] = build
 ) -> Optimizer:
-    """From a config's two sections of these names."""
+    """Build an `Optimizer` from the `optimizer` and `lr_scheduler` sections of a config."""
     settings = dict(optimizer)
     if "class_path" in settings:
         schedule = {key: settings.pop(key) for key in ("schedule", "warmup", "patience")}
-        settings = {
-            "lr": settings["lr"],
-            **schedule,
-            "algorithm": _factory(settings, torch.optim.Optimizer, build),
-        }
+        algorithm = _partial_from(settings, torch.optim.Optimizer, build)
+        settings = {"lr": settings["lr"], **schedule, "algorithm": algorithm}
     if lr_scheduler:
         arguments = {key: value for key, value in lr_scheduler.items() if key not in ("interval", "monitor")}
-        settings |= {
-            "scheduler": _factory(arguments, LRScheduler, build),
-            "interval": lr_scheduler["interval"],
-        }
+        settings["scheduler"] = _partial_from(arguments, LRScheduler, build)
+        settings["interval"] = lr_scheduler["interval"]
     return Optimizer(**settings)
 
 
-def _factory(section: Mapping[str, Any], base: type, build: Callable[..., Any]) -> partial[Any]:
-    """The section's class with all its arguments but the first, which only training can supply."""
+def _partial_from(section: Mapping[str, Any], base: type, build: Callable[..., Any]) -> partial[Any]:
+    """Bind a config section's class to all its arguments but the first, which only training can supply."""
     arguments = dict(section)
     path = arguments.pop("class_path")
     typed = build({"class_path": path, "init_args": arguments}, Callable[[Any], base])

@@ -16,7 +16,7 @@ DESCRIPTION = "mtg_module"
 
 
 def arguments_from(checkpoint: Any) -> dict[str, Any]:
-    """The arguments of `GroupingModule`, from a checkpoint's path or open file."""
+    """Build the arguments of `GroupingModule` from a checkpoint, given as a path or an open file."""
     description = torch.load(checkpoint, map_location="cpu", weights_only=True).get(DESCRIPTION)
     if hasattr(checkpoint, "seek"):
         checkpoint.seek(0)

@@ -1,1 +1,1 @@
-"""What happens around the training steps, one concern a file."""
+"""The callbacks that act around the training steps. Each file has one concern."""

@@ -14,24 +14,33 @@ CHECK_EVERY = 20
 
 
 class Diverged(InputError):
-    """A loss turned NaN or infinite."""
+    """The error that stops a run when a loss turns NaN or infinite."""
 
 
 class DivergenceGuard(Callback):
-    """Remembers, on the device, which tasks' losses turned NaN first: a step later all of them have."""
+    """Stops the run when a loss turns NaN or infinite, and names the tasks whose losses did so first.
+
+    It remembers those tasks on the device, because a step later the losses of all tasks have followed.
+    """
 
     def __init__(self, tasks: Sequence[str]) -> None:
         self._tasks = tasks
-        self._first: Tensor | None = None
+        self._first_diverged: Tensor | None = None
 
     def watch(self, losses: Tensor) -> None:
-        broken = ~losses.detach().isfinite().all(dim=1)
-        self._first = broken if self._first is None else torch.where(self._first.any(), self._first, broken)
+        """Note which tasks have a non-finite entry in the m×K `losses`, unless some have diverged already."""
+        diverged = ~losses.detach().isfinite().all(dim=1)
+        if self._first_diverged is None:
+            self._first_diverged = diverged
+        else:
+            self._first_diverged = torch.where(self._first_diverged.any(), self._first_diverged, diverged)
 
     def check(self) -> None:
-        first, self._first = self._first, None
-        if first is not None and first.any():
-            names = listed(task for task, broken in zip(self._tasks, first.tolist(), strict=True) if broken)
+        """Raise `Diverged` if a loss that was watched since the last check was not finite."""
+        diverged = self._first_diverged
+        self._first_diverged = None
+        if diverged is not None and diverged.any():
+            names = listed(task for task, flag in zip(self._tasks, diverged.tolist(), strict=True) if flag)
             raise Diverged(
                 f"The loss of {names} turned NaN or infinite, so the run stopped; the last good checkpoint, "
                 "if any, is kept. Lower --optimizer.lr, or look for extreme values in the data."

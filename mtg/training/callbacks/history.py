@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -16,20 +16,38 @@ from mtg.training.callbacks.mu_schedule import progress
 from mtg.training.held_out import BlockTotals, HeldOut, served
 from mtg.training.module import GroupingModule
 
-_MOST_WEIGHTS_KEPT = 200_000  # of the soft assignments, over all validations
+_MAX_ASSIGNMENT_VALUES = 200_000  # how many entries of soft assignments are kept, over all validations
+
+
+class EpochRank(NamedTuple):
+    """How good an epoch is. Ranks are compared field by field, and the lower one is better.
+
+    Attributes:
+        before_probe: 1.0 if the method has not yet grouped the tasks, so that such epochs come last. Otherwise 0.0.
+        metric: The monitored metric, negated if higher is better. It is infinite if there is none, or it is NaN.
+        val_loss: The validation loss, which breaks a tie.
+    """
+
+    before_probe: float
+    metric: float
+    val_loss: float
 
 
 class History(Callback):
-    """Its state is part of each checkpoint, so one file is enough to resume from."""
+    """Records each validation, and keeps the best epoch's weights, the held-out losses and the training time.
+
+    Its state is part of each checkpoint, so one file is enough to resume from.
+    """
 
     def __init__(self) -> None:
         self.epochs: list[dict[str, Any]] = []
         self.best_epoch = 0
-        self.best_rank: list[float] | None = None
+        self.best_rank: EpochRank | None = None
         self.best_weights: dict[str, Tensor] = {}
         self.held_out: HeldOut | None = None
-        self.seconds, self.steps = 0.0, 0
-        self._validated: dict[str, Tensor] = {}
+        self.seconds = 0.0
+        self.steps = 0
+        self._validated_weights: dict[str, Tensor] = {}
         self._blocks: list[np.ndarray] = []
         self._totals: BlockTotals | None = None
         self._clock = time.perf_counter()
@@ -46,8 +64,14 @@ class History(Callback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         tasks, models = cast(GroupingModule, pl_module).val_losses.shape
-        self._blocks = self._blocks or trainer.datamodule.val_blocks()  # type: ignore[attr-defined]
+        if not self._blocks:
+            self._blocks = trainer.datamodule.val_blocks()  # type: ignore[attr-defined]
         self._totals = BlockTotals(tasks, models, pl_module.device, self._blocks)
+
+    def on_validation_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # Weight averaging swaps its weights in for the validation alone, so they are copied during it.
+        if not self._validated_weights:
+            self._validated_weights = copy_state(cast(GroupingModule, pl_module).models)
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
@@ -55,53 +79,68 @@ class History(Callback):
         assert self._totals is not None
         self._totals.update(outputs)
 
-    def on_validation_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        # Weight averaging swaps its weights in for the validation alone, so they are copied during it.
-        self._validated = self._validated or copy_state(cast(GroupingModule, pl_module).models)
-
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module, validated, self._validated = cast(GroupingModule, pl_module), self._validated, {}
+        module = cast(GroupingModule, pl_module)
+        weights = self._validated_weights
+        self._validated_weights = {}
         if trainer.sanity_checking:
             return
-        is_best = self.best_rank is None or _rank(module) < self.best_rank
-        self._hold_out(module, is_best)
+        rank = _epoch_rank(module)
+        is_best = self.best_rank is None or rank < self.best_rank
+        self._update_held_out(module, is_best)
         if is_best:
-            self.best_epoch, self.best_rank = trainer.current_epoch, _rank(module)
+            self.best_epoch = trainer.current_epoch
+            self.best_rank = rank
             self.best_weights = {
                 name: value.to("cpu", copy=True) for name, value in module.bookkeeping().items()
             }
-            self.best_weights |= {f"models.{name}": value for name, value in validated.items()}
-        self.epochs.append(self._entry(trainer, module))
+            self.best_weights |= {f"models.{name}": value for name, value in weights.items()}
+        self.epochs.append(self._epoch_record(trainer, module))
 
-    def _hold_out(self, module: GroupingModule, is_best: bool) -> None:
-        """A checkpoint without held-out losses has lost its earlier epochs, so its run goes on without them."""
+    def _update_held_out(self, module: GroupingModule, is_best: bool) -> None:
+        """Add the validation that has just run to the held-out losses.
+
+        A checkpoint without held-out losses has lost its earlier epochs, so its run goes on without them.
+        """
         assert self._totals is not None
         if not self.epochs:
             self.held_out = HeldOut.empty(len(module.assignment), self._totals.batches)
-        if (totals := self._totals.compute()) is None:
+        totals = self._totals.compute()
+        if totals is None:
             self.held_out = None
         elif self.held_out:
             self.held_out.consider(totals, module.method)
             if is_best:
                 self.held_out.in_sample = served(totals, module.assignment)
 
-    def _entry(self, trainer: Trainer, module: GroupingModule) -> dict[str, Any]:
-        soft_assignment, buffers = module.method.shares(), dict(module.method.named_buffers())
-        done = len(self.epochs) + 1
-        expected = round(done / max(progress(trainer), 1e-9))
-        keeps = (expected - done) % (1 + soft_assignment.numel() * expected // _MOST_WEIGHTS_KEPT) == 0
-        return {
+    def _epoch_record(self, trainer: Trainer, module: GroupingModule) -> dict[str, Any]:
+        """Describe the validation that has just run, as an entry of `epochs`."""
+        record: dict[str, Any] = {
             "epoch": trainer.current_epoch,
             "progress": progress(trainer),
             "val_loss": float(module.val_loss),
-            **({f"val_{module.monitor.name}": module.monitored} if module.monitor else {}),
-            **{name: float(buffers[name]) if name in buffers else None for name in ("mu", "inner_mu")},
-            "assignment": soft_assignment.cpu().to(torch.float64, copy=True).round(decimals=4)
-            if keeps
-            else None,
         }
+        if module.monitor:
+            record[f"val_{module.monitor.name}"] = module.monitored
+        soft_assignment = module.method.shares()
+        buffers = dict(module.method.named_buffers())
+        for name in ("mu", "inner_mu"):
+            record[name] = float(buffers[name]) if name in buffers else None
+        if self._keeps_assignment(trainer, soft_assignment.numel()):
+            record["assignment"] = soft_assignment.cpu().to(torch.float64, copy=True).round(decimals=4)
+        else:
+            record["assignment"] = None
+        return record
+
+    def _keeps_assignment(self, trainer: Trainer, size: int) -> bool:
+        """Say whether to keep this soft assignment. Large ones are kept at intervals that end on the last."""
+        done = len(self.epochs) + 1
+        expected = round(done / max(progress(trainer), 1e-9))
+        interval = 1 + size * expected // _MAX_ASSIGNMENT_VALUES
+        return (expected - done) % interval == 0
 
     def as_json(self) -> list[dict[str, Any]]:
+        """Return the record of each validation, with its soft assignment as nested lists."""
         return [
             {**epoch, "assignment": None if epoch["assignment"] is None else epoch["assignment"].tolist()}
             for epoch in self.epochs
@@ -109,22 +148,32 @@ class History(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         now = time.perf_counter()
-        self.seconds, self._clock = self.seconds + now - self._clock, now
+        self.seconds = self.seconds + now - self._clock
+        self._clock = now
+        # Checkpoints are loaded with `weights_only`, which takes lists and dicts, but none of mtg's classes.
         return {
-            name: getattr(self, name)
-            for name in ("epochs", "best_epoch", "best_rank", "best_weights", "seconds")
-        } | {"held_out": self.held_out and vars(self.held_out)}
+            "epochs": self.epochs,
+            "best_epoch": self.best_epoch,
+            "best_rank": None if self.best_rank is None else list(self.best_rank),
+            "best_weights": self.best_weights,
+            "seconds": self.seconds,
+            "held_out": None if self.held_out is None else vars(self.held_out),
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
         self.held_out = HeldOut(**state_dict["held_out"]) if state_dict.get("held_out") else None
-        if "best_rank" not in state_dict and self.epochs:  # a checkpoint that ranked by the loss alone
-            self.best_rank = [0.0, math.inf, self.epochs[self.best_epoch]["val_loss"]]
+        if state_dict.get("best_rank") is not None:
+            self.best_rank = EpochRank(*state_dict["best_rank"])
+        elif "best_rank" not in state_dict and self.epochs:  # a checkpoint that ranked by the loss alone
+            val_loss = self.epochs[self.best_epoch]["val_loss"]
+            self.best_rank = EpochRank(before_probe=0.0, metric=math.inf, val_loss=val_loss)
 
 
-def _rank(module: GroupingModule) -> list[float]:
-    """Lower is better. Weights from before the method has grouped the tasks come last, and the loss breaks a tie."""
-    monitored = math.inf
+def _epoch_rank(module: GroupingModule) -> EpochRank:
+    metric = math.inf
     if module.monitor and not math.isnan(module.monitored):
-        monitored = -module.monitored if module.monitor.higher_is_better else module.monitored
-    return [float(not module.method.has_grouped()), monitored, float(module.val_loss)]
+        metric = -module.monitored if module.monitor.higher_is_better else module.monitored
+    return EpochRank(
+        before_probe=float(not module.method.has_grouped()), metric=metric, val_loss=float(module.val_loss)
+    )

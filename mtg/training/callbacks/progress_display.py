@@ -1,4 +1,4 @@
-"""Progress of a training: a bar, or else now and then a line in the log."""
+"""Shows the progress of a training: a bar, or else now and then a line in the log."""
 
 import logging
 import math
@@ -16,31 +16,36 @@ _SECONDS_BETWEEN_LINES = 5
 
 
 class ProgressDisplay(Callback):
+    """Shows a bar with the steps, the epoch and the validation loss.
+
+    Where the bar is not visible, it logs a line after a validation instead: every few seconds, and in the last epoch.
+    """
+
     def __init__(self, title: str) -> None:
         self._title = title
-        self._open = ExitStack()
-        self._printed_at = -math.inf
+        self._exit_stack = ExitStack()
+        self._logged_at = -math.inf
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar = self._open.enter_context(
-            Bar(self._title, trainer.estimated_stepping_batches, trainer.global_step)
-        )
+        bar = Bar(self._title, trainer.estimated_stepping_batches, trainer.global_step)
+        self._bar = self._exit_stack.enter_context(bar)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._bar.update(done=trainer.global_step)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        epoch, val_loss = trainer.current_epoch + 1, float(cast(GroupingModule, pl_module).val_loss)
-        of_all = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
-        line = f"{self._title}: epoch {epoch}{of_all}, validation loss {val_loss:.4f}"
+        epoch = trainer.current_epoch + 1
+        val_loss = float(cast(GroupingModule, pl_module).val_loss)
+        out_of = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
+        line = f"{self._title}: epoch {epoch}{out_of}, validation loss {val_loss:.4f}"
         self._bar.update(title=line)
-        due = time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES or epoch == trainer.max_epochs
-        if due and not self._bar.is_visible:
+        is_due = time.monotonic() - self._logged_at > _SECONDS_BETWEEN_LINES or epoch == trainer.max_epochs
+        if is_due and not self._bar.is_visible:
             log.info(line)
-            self._printed_at = time.monotonic()
+            self._logged_at = time.monotonic()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open.close()
+        self._exit_stack.close()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)

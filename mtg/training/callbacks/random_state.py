@@ -16,8 +16,9 @@ log = logging.getLogger(__name__)
 
 
 class RandomState(Callback):
-    """Seeds each process differently, so that dropout and augmentation differ between them.
+    """Seeds each process, and saves and restores its random state with the checkpoints.
 
+    Each process gets a different seed, so that dropout and augmentation differ between them.
     A checkpoint from other hardware goes on with fresh draws, as long as its steps stay the same.
     """
 
@@ -27,12 +28,14 @@ class RandomState(Callback):
         self._restored: list[dict[str, Any]] = []
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._device, before = pl_module.device, len(self._restored)
+        self._device = pl_module.device
+        stored_count = len(self._restored)
+        count_changed = stored_count not in (0, trainer.world_size)
         data = getattr(trainer, "datamodule", None)
-        if before not in (0, trainer.world_size) and getattr(data, "batch_size_is", None) == "per_device":
+        if count_changed and getattr(data, "batch_size_is", None) == "per_device":
             raise InputError(
-                f"The run started on {before} processes, each with a batch of its own, so {trainer.world_size} "
-                f"would change the batch size. Resume it on {before}, or start a new run in another --out."
+                f"The run started on {stored_count} processes, each with a batch of its own, so {trainer.world_size} "
+                f"would change the batch size. Resume it on {stored_count}, or start a new run in another --out."
             )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -40,14 +43,16 @@ class RandomState(Callback):
             seed_all(self._seed, 1 + trainer.global_rank)
             return
         first = self._restored[0]
-        before = len(self._restored), first.get("device_type", "cpu" if first["device"] is None else "cuda")
-        if before == (trainer.world_size, self._device.type):
+        stored_count = len(self._restored)
+        stored_type = first.get("device_type", "cpu" if first["device"] is None else "cuda")
+        if stored_count == trainer.world_size and stored_type == self._device.type:
             self._restore(self._restored[trainer.global_rank])
             return
         log.warning(
             "The run moves from %d × %s to %d × %s. It takes the same batches, but its random draws differ from "
             "those of a run that never stopped.",
-            *before,
+            stored_count,
+            stored_type,
             trainer.world_size,
             self._device.type,
         )
