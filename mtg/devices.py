@@ -67,5 +67,5 @@ def full_precision(values: Tensor) -> AbstractContextManager[Any]:
 
 
 def with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
-    """Exactly `value`, but back-propagating into `source`."""
+    """Give exactly `value`, with the gradient of `source` added to any that `value` has."""
     return value + (source - source.detach())

@@ -196,6 +196,7 @@ def test_notes_appear_once_and_can_be_silenced(frame, monkeypatch, capsys):
     assert notes().count("Constant, so left out") == 1
 
 
+@pytest.mark.slow
 def test_a_comparison_fits_one_screen_and_needs_no_config(frame, cli):
     frame.assign(**{f"task_{n}": frame["a"] * n for n in range(1, 15)}).to_csv("table.csv", index=False)
     quick = ["--trainer.max_epochs=1", "--tune=null", "--seeds=0", "--backbone.width=8", "--out=study"]

@@ -3,6 +3,7 @@ import pytest
 import mtg
 
 
+@pytest.mark.slow
 def test_the_table_preset_beats_the_constant_predictor_on_water_quality(shared):
     run = mtg.fit(
         "table", data={"path": shared / "tables/wq.arff", "targets": "[0-9]*"}, trainer={"max_epochs": 20}
@@ -12,6 +13,7 @@ def test_the_table_preset_beats_the_constant_predictor_on_water_quality(shared):
     assert sum(scores) / 14 > 0.05
 
 
+@pytest.mark.slow
 def test_celeba_stands_beside_the_published_figures_with_their_caveat(shared, cli):
     quick = ["--data.size", 16, "--backbone.widths", "[8,8]", "--trainer.max_epochs", 1, "--out", "run"]
     status, out, _ = cli("fit", "--config", "celeba9-small", "--data.root", shared / "celeba", *quick)
@@ -23,6 +25,7 @@ def test_celeba_stands_beside_the_published_figures_with_their_caveat(shared, cl
     assert results["test"]["total_error"] < majority == pytest.approx(102.0)
 
 
+@pytest.mark.slow
 def test_the_default_run_finds_the_digits_grouping():
     groups = {frozenset(task.split("_")[0] for task in group) for group in mtg.fit().grouping.groups}
     assert groups == {frozenset([channel]) for channel in ("red", "green", "blue")}

@@ -127,7 +127,7 @@ class Method(nn.Module):
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         """Create the state, now that m and K are known."""
         self.task_names = [task.name for task in tasks]
-        self.models = models
+        self.models = models  # their number, K
         self.relative_loss = None
         self.register_buffer("latest", torch.zeros(len(tasks), models))
         self.register_load_state_dict_post_hook(Method._forget_pairs)

@@ -85,6 +85,7 @@ def test_skewed_labels_are_warned_of(warned):
 
 
 @pytest.mark.parametrize(("long", "setting"), [(True, "ic50_nM"), (False, True)])
+@pytest.mark.slow
 def test_the_logarithm_is_learned_and_answers_are_in_the_users_units(long, setting, warned):
     frame = IC50 if long else IC50[IC50["assay"] == IC50["assay"][0]]
     data = Table(frame, "ic50_nM", task_column="assay" if long else None, log_targets=setting, batch_size=16)

@@ -11,6 +11,7 @@ from mtg.runs.fit import fit
 CONFIG = Path(__file__).parents[2] / "examples" / "tweeteval.yaml"
 
 
+@pytest.mark.slow
 def test_a_short_run_trains_adapters_over_one_frozen_encoder():
     pytest.importorskip("peft")
     from examples.tweeteval import Tokenize

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from torch import nn
 
@@ -26,6 +27,7 @@ def test_the_affinity_of_maps_is_their_cka_on_each_image():
     np.testing.assert_allclose(task_affinity(models, 1, images), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_parts_scene_tasks_from_edges_and_keypoints(shared):
     short = {"max_epochs": 2, "enable_progress_bar": False}
     data = {"root": shared / "nyuv2", "size": [24, 32]}

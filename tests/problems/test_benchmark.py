@@ -27,6 +27,7 @@ def test_the_default_is_far_below_the_published_results():
     assert fmean(scores.average) < 0.6 * results.average
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_gives_the_published_results():
     scores = Trial(SMALL, "stch-set", recipe_for(SMALL, "paper"), 12).scores()
     assert (fmean(scores.worst), fmean(scores.average)) == pytest.approx((0.191, 0.0512), rel=0.25)

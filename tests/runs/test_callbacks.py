@@ -38,6 +38,7 @@ def own_fit(method, callbacks=(), **options):
     return module, trainer, data
 
 
+@pytest.mark.slow
 def test_early_stopping_under_a_generous_max_epochs_finds_the_groups():
     data = {"class_path": "Planted", "sizes": [2, 2], "rows": 1000, "kind": "regression", "batch_size": 128}
     trainer = {"max_epochs": 200, "callbacks": [callback("EarlyStopping", monitor="val_loss", patience=2)]}

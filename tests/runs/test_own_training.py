@@ -88,11 +88,15 @@ def test_the_probe_judges_a_task_that_its_last_batches_lack():
     for head in models.heads:
         head.bias.data.fill_(5.0)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    with quiet_lightning(), mock.patch.object(method, "_steer") as steer:
+    with quiet_lightning():
         Trainer(accelerator="cpu", max_epochs=1, limit_val_batches=0, **quiet).fit(
             GroupingModule(models, method), DataLoader(batches, batch_size=None)
         )
-    assert steer.call_args.args[1].tolist() == [True, True]
+    assert method.has_grouped()
+    assert method.unsure(method.shares().argmax(dim=1)).tolist() == [
+        False,
+        False,
+    ]  # an unlearned task is unsure
 
 
 def test_a_resumed_run_equals_an_unbroken_one():
@@ -119,6 +123,7 @@ def test_a_device_without_float64_gives_the_results_of_the_cpu(method, on_device
     assert found[1] == pytest.approx(expected[1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradient_and_metrics_of_one(tmp_path):
     save_encoder(tmp_path / "encoder")
     with quiet_lightning():
@@ -148,6 +153,7 @@ def test_the_labels_move_an_unsure_task_to_the_model_whose_tasks_explain_them():
     assert second_opinion(models, data, assignment, unsure=[3, 4]).tolist() == [0, 1, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_noisy_table_keeps_its_groups_under_early_stopping():
     stopper = {"class_path": "EarlyStopping", "init_args": {"monitor": "val_loss"}}
     trainer = {"max_epochs": 200, "callbacks": [stopper], "enable_progress_bar": False}

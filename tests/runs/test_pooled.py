@@ -63,6 +63,7 @@ def test_the_training_matrix_leaves_out_the_correction_which_a_penalty_shrinks()
     assert not matrix(models.eval()(inputs), targets)[0].allclose(before)
 
 
+@pytest.mark.slow
 def test_the_preset_pools_small_tasks_finds_their_groups_and_exports():
     data = Stores(stores=40)
     with mock.patch.object(

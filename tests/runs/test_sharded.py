@@ -86,6 +86,7 @@ def assert_same_weights(first, second, tolerance):
     torch.testing.assert_close(*weights, atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_each_hold_half_and_train_and_resume_as_one_does():
     stopped("resumed sharded")
     launch(2, train_sharded)

@@ -47,6 +47,7 @@ def test_the_linear_path_is_the_least_squares_fit_of_the_labelled_rows(lines):
     assert path.scale[1] / path.scale[0] == pytest.approx(10, rel=0.4)
 
 
+@pytest.mark.slow
 def test_the_preset_fits_a_small_clean_table_finds_its_groups_and_exports(lines):
     run = mtg.fit(
         "table", data=Table(lines, "[ab]*"), groups=2, backbone={"width": 16}, trainer={"max_epochs": 40}

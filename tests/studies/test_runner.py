@@ -23,6 +23,7 @@ def finished():
 
 
 @pytest.mark.usefixtures("without_pages")
+@pytest.mark.slow
 def test_shards_cover_the_study_once_and_match_single_runs():
     study = {"methods": ["som", "mtl"], "groups": [2, 3], "seeds": [0, 1], "out": "study", **QUICK}
     mtg.compare(TINY, shard=(1, 2), **study)

@@ -106,6 +106,7 @@ def test_a_run_holds_each_frozen_weight_once_and_opens_without_the_encoder(encod
     torch.testing.assert_close(exported(*tokens), run.model(tokens), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_every_method_trains_and_the_lower_layers_run_once(encoder, monkeypatch):
     monkeypatch.setattr(states, "_MOST_BYTES_IN_MEMORY", 0)
     methods = [

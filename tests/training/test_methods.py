@@ -163,6 +163,7 @@ def test_a_model_that_is_far_behind_on_a_task_does_not_teach_it():
     torch.testing.assert_close(method.teachers(), torch.tensor([[1.0, 1], [2, 0], [0, 2], [1, 1]]))
 
 
+@pytest.mark.slow
 def test_the_default_finds_planted_groups_of_unequal_size():
     data = {"class_path": "Planted", "sizes": [4, 2, 1], "rows": 4000, "kind": "regression", "decades": 3}
     train(

@@ -172,6 +172,7 @@ def test_embedding_names_the_rival_for_shared_examples():
 @pytest.mark.parametrize(
     ("method", "data"), [("mmoe", "mmoe"), ("mmoe", "embedding"), ("embedding", "embedding")]
 )
+@pytest.mark.slow
 def test_the_new_networks_export_with_a_trunk(method, data):
     train("run", suited_to(data), method=method, trunk="entry", trainer={"max_epochs": 1})
     inputs = (torch.randn(7, 3), torch.arange(7) % 4) if data == "embedding" else (torch.randn(7, 6),)
@@ -187,6 +188,7 @@ def test_the_new_networks_export_with_a_trunk(method, data):
         np.testing.assert_allclose(one, other.detach(), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_default_study_of_a_long_table_has_every_rival():
     data = mtg.data.Table(shops(), "y", task_column="shop", batch_size=64)
     settings = {"tune": None, "backbone": {"width": 32}, "trainer": {"max_epochs": 1}}

@@ -33,7 +33,7 @@ class StchSet(StchSetPaper):
     """
 
     # Checkpoints hold these buffers under their names.
-    running: Tensor  # m×K: the running mean of the loss matrix
+    running: Tensor  # m×K: the running mean of the loss matrix, after any relative weights
     seen: Tensor  # m×1: the number of batches that had a label of each task
     discouraged: Tensor  # m×K: 1 for every model but the one that is suggested for the task; 0 until then
     doubted: Tensor  # m: 1 where that suggestion is unsure
@@ -154,7 +154,7 @@ class StchSet(StchSetPaper):
         return [*super().callbacks(), *self._placement.callbacks()]
 
     def has_grouped(self) -> bool:
-        return bool(self._placement.is_ready())
+        return bool(self._placement.has_grouped())
 
     def shares(self) -> Tensor:
         steering = self._placement.steering()
@@ -164,10 +164,10 @@ class StchSet(StchSetPaper):
         if self.distil == 0 or self.models == 1 or not self._placement.distils:
             return None
         # Until the tasks are placed, the pull would keep the models from finding their own.
-        return self._placement.is_ready() * self.distil * self.shares()
+        return self._placement.has_grouped() * self.distil * self.shares()
 
     def _find_pairs(self) -> Tensor | None:
-        return self.shares() > 0 if self._placement.trains_one_model_per_task else None
+        return self._placement.trained_pairs()
 
     def assign(self, val_losses: Tensor) -> Tensor:
         """Serve each task by the model with its lowest validation loss.
@@ -175,8 +175,9 @@ class StchSet(StchSetPaper):
         Where ties are expected, a task leaves the model that trained it most only for a clearly better one. That
         is two standard errors, or the margin of `prior` if the probe was sure. So luck cannot place a task.
         """
-        if self._placement.trains_one_model_per_task:
-            return self._placement.suggested_models()
+        binding = self._placement.binding_assignment()
+        if binding is not None:
+            return binding
         if self._val_counts is None:
             return super().assign(val_losses)
         shares = self.shares()

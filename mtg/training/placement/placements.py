@@ -2,7 +2,7 @@
 
 `StchSet` has one objective. A placement gives it the steering matrix, m×K, which decides how much each model trains
 each task: the lower a model's entry in a task's row, the larger its share. `StchSet._placement_class` chooses one
-placement for the whole run.
+placement for the whole run. Which model serves a task in the end is a separate choice, which validation makes.
 """
 
 import math
@@ -53,20 +53,17 @@ class Steering(NamedTuple):
 class Placement:
     """Lets the running losses place the tasks: each drifts to the model that does best on it.
 
-    A subclass may also `suggest` a model for each task, usually from a callback. The other models then get a
-    handicap. A placement has no state of its own. It keeps all in the method's buffers, which checkpoints carry.
+    A placement has no state of its own. It keeps all in the method's buffers, which checkpoints carry.
 
     Attributes:
         outer_mu_factor: Multiplies the outer μ. A large one weighs all tasks alike.
         inner_mu_factor: Multiplies the inner μ. A small one ties each task firmly to one model.
         distils: Whether the models that share a task learn each other's class probabilities.
-        trains_one_model_per_task: Whether a task's rows skip all but its suggested model, which then serves it.
     """
 
     outer_mu_factor = 1.0
     inner_mu_factor = 1.0
     distils = True
-    trains_one_model_per_task = False
 
     def __init__(self, method: MethodState, layout: Layout, schedule: MuSchedule) -> None:
         self.method = method
@@ -74,27 +71,51 @@ class Placement:
         self.schedule = schedule
 
     def steering(self) -> Steering:
-        """Give the running losses with their handicaps, and each task's inner μ. It runs in every step."""
+        """Give the running losses with any handicaps, and each task's inner μ. It runs in every step."""
         method = self.method
         level = method.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
-        prior = method.prior * _MAP_INTERFERENCE if self.layout.reads_maps else method.prior
-        losses = method.running + prior * level[:, None] * method.discouraged
+        losses = self.handicapped(method.running, level)
         inner_mu = method.inner_mu * level * self.inner_mu_factor
         if method.floor:
             ceiling = losses.amin(dim=1) - math.log(method.floor) * inner_mu
             losses = losses.minimum(ceiling[:, None])
         return Steering(losses, inner_mu)
 
+    def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
+        """Raise the m×K running losses where a task should not go. `level` is each task's lowest."""
+        return running
+
     def callbacks(self) -> list[Callback]:
         """Give the callbacks that act between steps, as the probe does."""
         return []
 
-    def is_ready(self) -> Tensor | float:
+    def has_grouped(self) -> Tensor | float:
         """Give 1 once the tasks are placed, and 0 before. Until then no model distils, and no epoch is preferred.
 
         A value that depends on a buffer stays a tensor, since reading it in every step would stall the device.
         """
         return 1.0
+
+    def trained_pairs(self) -> Tensor | None:
+        """Give the m×K mask of the only pairs of task and model that need to run, or None for all."""
+        return None
+
+    def binding_assignment(self) -> Tensor | None:
+        """Give the model that must serve each task, or None to let validation choose."""
+        return None
+
+
+class SuggestingPlacement(Placement):
+    """Suggests a model for each task at some point of the run. The other models then get a handicap.
+
+    A subclass calls `suggest` from one of its `callbacks`. Callbacks run again in a run that resumes, so one that
+    should suggest only once asks `has_grouped` first.
+
+    Attributes:
+        is_binding: Whether the suggested model serves the task, even if another has a lower validation loss.
+    """
+
+    is_binding = False
 
     def suggest(self, assignment: np.ndarray) -> None:
         """Suggest model `assignment[i]` for task i. Every process must suggest the same."""
@@ -105,8 +126,18 @@ class Placement:
         """Give each task's suggested model. Before any suggestion, that is the first."""
         return self.method.discouraged.argmin(dim=1)
 
+    def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
+        prior = self.method.prior * _MAP_INTERFERENCE if self.layout.reads_maps else self.method.prior
+        return running + prior * level[:, None] * self.method.discouraged
 
-class SteeredPlacement(Placement):
+    def has_grouped(self) -> Tensor | float:
+        return self.method.discouraged.amax() if self.method.models > 1 else 1.0
+
+    def binding_assignment(self) -> Tensor | None:
+        return self.suggested_models() if self.is_binding else None
+
+
+class SteeredPlacement(SuggestingPlacement):
     """Every model trains every task until the probe has measured which tasks read the same evidence.
 
     The tasks are then clustered, and each cluster is suggested to the model that suits it best so far.
@@ -115,9 +146,6 @@ class SteeredPlacement(Placement):
     def callbacks(self) -> list[Callback]:
         method = self.method
         return [Probe(method.probe_at, self.place, self.reconsider, self.schedule, method.patience)]
-
-    def is_ready(self) -> Tensor:
-        return self.method.discouraged.amax()
 
     def place(self, affinity: np.ndarray, learned: np.ndarray) -> None:
         """Suggest models from the probe's m×m affinity, and its mask of the tasks that beat a constant."""
@@ -149,11 +177,14 @@ class RoutedPlacement(SteeredPlacement):
 
     outer_mu_factor = _NOISY_OUTER_MU
     distils = False
-    trains_one_model_per_task = True
+    is_binding = True
+
+    def trained_pairs(self) -> Tensor:
+        suggested = self.suggested_models()[:, None]
+        return torch.arange(self.method.models, device=suggested.device) == suggested
 
     def steering(self) -> Steering:
-        suggested = self.suggested_models()[:, None]
-        is_suggested = torch.arange(self.method.models, device=suggested.device) == suggested
+        is_suggested = self.trained_pairs()
         own_loss = self.method.running.where(is_suggested, 0.0).sum(dim=1, keepdim=True)
         return Steering(own_loss + _NEVER * ~is_suggested, self.method.inner_mu.expand(len(own_loss)))
 
