@@ -8,36 +8,37 @@ import torch
 from torch import Tensor
 
 from mtg.errors import InputError
-from mtg.problems.box import Box
-from mtg.problems.methods.base import Batch, SolverMethod
+from mtg.problems.arguments import BatchedFunction, Box
+from mtg.problems.methods import SolverMethod
 from mtg.problems.optimisers import AnnealedAdam, ScheduleFree
 from mtg.progress import Bar, hidden_unless
 
 _RELOCATE_EVERY = 10
 _RELOCATE_UNTIL = 0.7  # of the run, which leaves time to settle
-_NUDGE = 0.25  # of a stride
+_RELOCATION_OFFSET = 0.25  # of the step size
 
 _SPARE_BELOW = 0.15
 
 
 def descend(
-    function: Batch,
-    start: Tensor,
+    function: BatchedFunction,
+    starts: Tensor,
     method: SolverMethod,
     box: Box,
-    length: Tensor,
     advance: Callable[[], None] = lambda: None,
 ) -> Tensor:
-    """Improve a batch of runs, (runs, K, d), within `box`. `length` is the unit of a step."""
+    """Improve the solutions of a batch of runs, (runs, K, d), from `starts` and within `box`, and return them.
+
+    The method weights the values, and its recipe sets the steps. `advance` is called after each step.
+    """
     recipe = method.recipe
-    relocates = recipe.relocates and method.cooperative and start.shape[1] > 1
-    relocations = range(_RELOCATE_EVERY, int(_RELOCATE_UNTIL * recipe.steps * relocates), _RELOCATE_EVERY)
-    solutions = method.seeds(function, start, box, length).clone().requires_grad_()
-    optimiser = (
-        AnnealedAdam(solutions, recipe, length)
-        if recipe.optimiser == "adam"
-        else ScheduleFree(solutions, recipe)
-    )
+    relocation_steps = _relocation_steps(method, starts.shape[1])
+    solutions = method.initial_solutions(function, starts, box).clone().requires_grad_()
+    optimiser: AnnealedAdam | ScheduleFree
+    if recipe.optimiser == "adam":
+        optimiser = AnnealedAdam(solutions, recipe, box.step_unit)
+    else:
+        optimiser = ScheduleFree(solutions, recipe)
     for step in range(recipe.steps):
         values = function(solutions)
         check_values(values.detach(), step)
@@ -48,9 +49,10 @@ def descend(
             optimiser.step(gradient, step)
             if isinstance(optimiser, AnnealedAdam):
                 optimiser.plateau.observe(values, step)
-                if step in relocations:
-                    direction = torch.randn(start[:, 0].shape, generator=method.generator).to(start)
-                    relocate(solutions, values, _NUDGE * optimiser.stride.flatten(1) * direction)
+                if step in relocation_steps:
+                    direction = torch.randn(starts[:, 0].shape, generator=method.generator).to(starts)
+                    offset = _RELOCATION_OFFSET * optimiser.step_size.flatten(1) * direction
+                    relocate(solutions, values, offset)
             solutions.clamp_(box.low, box.high)
         advance()
     optimiser.finish()
@@ -58,6 +60,7 @@ def descend(
 
 
 def check_values(values: Tensor, step: int) -> None:
+    """Refuse values, (runs, K, m), that hold a NaN or an infinity, and say where the first one is."""
     # The sum is the quick test. It may also overflow, so the slow one has the last word.
     if math.isfinite(values.sum()) or values.isfinite().all():
         return
@@ -76,7 +79,13 @@ def _check_gradient(gradient: Tensor, step: int) -> None:
         )
 
 
-def relocate(solutions: Tensor, values: Tensor, nudge: Tensor) -> None:
+def _relocation_steps(method: SolverMethod, solutions: int) -> range:
+    if method.recipe.relocates and method.cooperative and solutions > 1:
+        return range(_RELOCATE_EVERY, int(_RELOCATE_UNTIL * method.recipe.steps), _RELOCATE_EVERY)
+    return range(0)
+
+
+def relocate(solutions: Tensor, values: Tensor, offset: Tensor) -> None:
     """In each run, move the most spare solution beside the one that serves the worst objective.
 
     A solution is spare if, without it, no objective would rise by 15% of the range of the best values.
@@ -85,22 +94,27 @@ def relocate(solutions: Tensor, values: Tensor, nudge: Tensor) -> None:
     Args:
         solutions: (runs, K, d), changed in place.
         values: (runs, K, m).
-        nudge: (runs, d), the offset from the new neighbour.
+        offset: (runs, d), from the new neighbour to the moved solution.
     """
-    best, server = values.min(1)
-    second = values.scatter(1, server[:, None], torch.inf).amin(1)
-    missed = torch.zeros_like(values[..., 0]).scatter_reduce_(1, server, second - best, "amax")
+    best, assignment = values.min(1)
+    second_best = values.scatter(1, assignment[:, None], torch.inf).amin(1)
+    # For each solution, the most that an objective would rise without it.
+    removal_cost = torch.zeros_like(values[..., 0])
+    removal_cost.scatter_reduce_(1, assignment, second_best - best, "amax")
+
     worst, worst_objective = best.max(1)
     runs = torch.arange(len(values), device=values.device)
-    burdened = server[runs, worst_objective]
-    missed[runs, burdened] = torch.inf
-    least_missed, spare = missed.min(1)
-    moves = least_missed < _SPARE_BELOW * (worst - best.amin(1))
-    solutions[runs[moves], spare[moves]] = (solutions[runs, burdened] + nudge)[moves]
+    neighbour = assignment[runs, worst_objective]
+    removal_cost[runs, neighbour] = torch.inf
+
+    least_cost, spare = removal_cost.min(1)
+    moves = least_cost < _SPARE_BELOW * (worst - best.amin(1))
+    destination = solutions[runs, neighbour] + offset
+    solutions[runs[moves], spare[moves]] = destination[moves]
 
 
 @contextmanager
 def progress_bar(label: str, steps: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """On standard error, and shown only to a person. Yields the function to call after each step."""
+    """Show a bar on standard error, if a person reads it, and yield the function to call after each step."""
     with hidden_unless(shown), Bar(label, steps) as bar:
         yield lambda: bar.update(done=bar.row.done + 1)

@@ -14,7 +14,7 @@ _ALWAYS_IN_KEY = ("relative", "relocates")
 
 @dataclass(frozen=True)
 class SolverRecipe:
-    """How to descend.
+    """A recipe holds every choice of a descent except its method.
 
     Args:
         optimiser: mtg's annealed Adam, or one of the schedule-free optimisers that the authors use.
@@ -41,17 +41,17 @@ class SolverRecipe:
 
     @property
     def key(self) -> str:
-        """Names stored trials. An option that is off is left out, so adding one keeps them valid."""
-        listed = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in fields(self)
-            if field.name in _ALWAYS_IN_KEY or getattr(self, field.name) != field.default
-        ]
+        """This text names stored trials. An option that is off is left out, so adding one keeps them valid."""
+        listed = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name in _ALWAYS_IN_KEY or value != field.default:
+                listed.append(f"{field.name}={value!r}")
         return f"Recipe({', '.join(listed)})"
 
 
 DEFAULT = SolverRecipe(
-    "adam",
+    optimiser="adam",
     rate=0.2,
     steps=600,
     mu=Schedule(1.0, 0.05),
@@ -61,15 +61,26 @@ DEFAULT = SolverRecipe(
     rate_floor=0.1,
     outlier_mu=5.0,
 )
-PAPER = SolverRecipe("schedule-free sgd", 0.01, 10_000, Schedule.paper(), Schedule.paper())
+PAPER = SolverRecipe(
+    optimiser="schedule-free sgd",
+    rate=0.01,
+    steps=10_000,
+    mu=Schedule.paper(),
+    inner_mu=Schedule.paper(),
+)
 
 _STEPS_PER_DIMENSION = 30
 _MOST_STEPS = 3000
 
 
 def named_recipe(name: str, dimensions: int, steps: int | None = None) -> SolverRecipe:
+    """Return the recipe `default` or `paper`. Unless `steps` is given, the default grows with the dimensions."""
     if name not in get_args(RecipeName):
         raise unknown("recipe", name, get_args(RecipeName))
-    longer = min(max(DEFAULT.steps, _STEPS_PER_DIMENSION * dimensions), _MOST_STEPS)
-    recipe = replace(DEFAULT, steps=longer) if name == "default" else PAPER
-    return recipe if steps is None else replace(recipe, steps=check_count("steps", steps))
+    recipe = DEFAULT if name == "default" else PAPER
+    if steps is not None:
+        return replace(recipe, steps=check_count("steps", steps))
+    if name == "default":
+        steps = max(recipe.steps, _STEPS_PER_DIMENSION * dimensions)
+        return replace(recipe, steps=min(steps, _MOST_STEPS))
+    return recipe

@@ -10,14 +10,15 @@ from torch import Tensor
 from mtg.problems import arguments
 from mtg.problems.descent import check_values, descend, progress_bar
 from mtg.problems.methods import named_method
-from mtg.problems.objectives import batched, count_objectives, weighted
 from mtg.problems.recipes import RecipeName, named_recipe
 from mtg.scalarization.arguments import PerTask
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `solve` found. Values are the function's own, without preferences or the ideal point.
+    """A `Solution` holds the K solutions that `solve` found, and each objective's value under each of them.
+
+    The values are the function's own, without preferences or the ideal point.
 
     >>> Solution(torch.zeros(2, 1), torch.tensor([[1.0, 4.0], [5.0, 2.0]])).worst
     2.0
@@ -32,17 +33,17 @@ class Solution:
 
     @property
     def assignment(self) -> Tensor:
-        """(m,), the solution that serves each objective: the one with the lowest value."""
+        """This gives the solution that serves each objective, (m,): the one with the lowest value."""
         return self.values.argmin(1)
 
     @property
     def worst(self) -> float:
-        """The highest value of an objective under the solution that serves it."""
+        """This is the highest value of an objective under the solution that serves it."""
         return float(self.values.amin(1).max())
 
     @property
     def average(self) -> float:
-        """The mean value of the objectives under the solutions that serve them."""
+        """This is the mean value of the objectives under the solutions that serve them."""
         return float(self.values.amin(1).mean())
 
     def __repr__(self) -> str:
@@ -92,25 +93,30 @@ def solve(
         seed: Sets every random choice. torch's global generator is left alone.
         progress: Whether to show a bar, when standard error is a terminal.
     """
-    for name, count in (("solutions", solutions), ("dimensions", dimensions), ("restarts", restarts)):
-        arguments.check_count(name, count)
+    arguments.check_count("solutions", solutions)
+    arguments.check_count("dimensions", dimensions)
+    arguments.check_count("restarts", restarts)
     generator = torch.Generator().manual_seed(arguments.check_seed(seed))
-    rule = named_method(method)(named_recipe(recipe, int(dimensions), steps), generator)
-    given = None if start is None else arguments.start_point(start, solutions, dimensions)
-    box = arguments.box(bounds, torch.empty(dimensions) if given is None else given)
-    starts, length = box.starts((restarts, solutions, dimensions), generator, given)
+    method_class = named_method(method)
+    solver_recipe = named_recipe(recipe, int(dimensions), steps)
+    solver_method = method_class(solver_recipe, generator)
+    given = None if start is None else arguments.check_start(start, solutions, dimensions)
+    box = arguments.check_bounds(bounds, like=torch.empty(dimensions) if given is None else given)
+    starts = box.draw_starts((restarts, solutions, dimensions), generator, given)
 
-    count = count_objectives(objectives, starts[0])
-    values = batched(objectives, starts)
-    scaled = weighted(values, count, preference, ideal, starts)
-    with progress_bar(method, rule.recipe.steps, progress) as advance:
-        found = descend(scaled, starts, rule, box, length, advance)
+    count = arguments.count_objectives(objectives, starts[0])
+    function = arguments.batched(objectives, starts)
+    function = arguments.weighted(function, count, preference, ideal, like=starts)
+    with progress_bar(method, solver_recipe.steps, progress) as advance:
+        found = descend(function, starts, solver_method, box, advance)
 
     with torch.no_grad():
-        final = scaled(found)
-        check_values(final, rule.recipe.steps)
-        scores = rule.score(final)
+        values = function(found)
+        check_values(values, solver_recipe.steps)
+        scores = solver_method.score(values)
         best = found[scores.argmin()]
-        if given is not None and rule.score(scaled(starts))[0] < scores.min():
-            best = starts[0]
+        if given is not None:
+            given_score = solver_method.score(function(starts))[0]
+            if given_score < scores.min():
+                best = starts[0]
         return Solution(best, objectives(best))

@@ -3,7 +3,7 @@
 The paper's text and its authors' code describe different problems, so each comes in two forms.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from mtg.errors import InputError, unknown
+from mtg.problems.arguments import BatchedFunction
 
 Problem = Literal["convex", "mixed-linear", "mixed-nonlinear"]
 Form = Literal["code", "text"]
@@ -24,7 +25,7 @@ _MOST_NOISE = 1e6
 
 @dataclass(frozen=True)
 class Setting:
-    """One row of the paper's tables. Each seed draws one instance of it."""
+    """A setting is a problem with its sizes, as in a row of the paper's tables. Each seed draws one instance."""
 
     problem: Problem
     objectives: int
@@ -33,12 +34,14 @@ class Setting:
     form: Form = "code"
 
     def __post_init__(self) -> None:
-        for name, known in (("problem", Problem), ("form", Form)):
-            if getattr(self, name) not in get_args(known):
-                raise unknown(name, getattr(self, name), get_args(known))
-        for name in ("objectives", "solutions"):
-            if getattr(self, name) < 1:
-                raise InputError(f"{name} must be at least 1, found {getattr(self, name)}.")
+        if self.problem not in get_args(Problem):
+            raise unknown("problem", self.problem, get_args(Problem))
+        if self.form not in get_args(Form):
+            raise unknown("form", self.form, get_args(Form))
+        if self.objectives < 1:
+            raise InputError(f"objectives must be at least 1, found {self.objectives}.")
+        if self.solutions < 1:
+            raise InputError(f"solutions must be at least 1, found {self.solutions}.")
         if self.problem == "convex" and self.noise is not None:
             raise InputError("The convex problem has no noise. Leave that option out.")
         if self.problem != "convex" and (self.noise is None or not 0 <= self.noise <= _MOST_NOISE):
@@ -46,36 +49,44 @@ class Setting:
 
     @property
     def hidden(self) -> int:
-        """The networks' width. The text says 10; the authors' script has 5, which gives their table."""
+        """This is the networks' width. The text says 10; the authors' script has 5, which gives their table."""
         return 5 if self.form == "code" else 10
 
     @property
     def dimensions(self) -> int:
-        return self.hidden * (INPUTS + 2) + 1 if self.problem == "mixed-nonlinear" else INPUTS
+        """This is the length of a solution: the weights of a network, or else of a linear model."""
+        if self.problem == "mixed-nonlinear":
+            return self.hidden * (INPUTS + 2) + 1
+        return INPUTS
 
-    def instances(self, seeds: Sequence[int]) -> Callable[[Tensor], Tensor]:
-        """One instance a seed, as one function from solutions (runs, K, d) to values (runs, K, m)."""
-        inputs, targets = (torch.stack(part) for part in zip(*map(self._draw, seeds), strict=True))
+    def instances(self, seeds: Sequence[int]) -> BatchedFunction:
+        """Draw an instance for each seed, as one function from solutions (runs, K, d) to values (runs, K, m)."""
+        drawn = [self._draw(seed) for seed in seeds]
+        inputs = torch.stack([run_inputs for run_inputs, _ in drawn])
+        targets = torch.stack([run_targets for _, run_targets in drawn])
 
         def values(solutions: Tensor) -> Tensor:
             predictions = self._predict(solutions, inputs)
             errors = mse_loss(predictions, targets.expand_as(predictions), reduction="none")
             if self.form == "code" or self.problem == "convex":
                 return errors
-            return torch.add(RIDGE * solutions.square().sum(-1, keepdim=True), errors, alpha=0.5)
+            penalty = RIDGE * solutions.square().sum(-1, keepdim=True)
+            return torch.add(penalty, errors, alpha=0.5)
 
         return values
 
     def _predict(self, solutions: Tensor, inputs: Tensor) -> Tensor:
         if self.problem != "mixed-nonlinear":
             return solutions @ inputs
-        first, second, offset = solutions.split([self.hidden * (INPUTS + 1), self.hidden, 1], -1)
-        hidden = (first.reshape(len(first), -1, INPUTS + 1) @ inputs).relu_()
-        return (second[..., None] * hidden.unflatten(1, (-1, self.hidden))).sum(2) + offset
+        first_layer, second_layer, bias = solutions.split([self.hidden * (INPUTS + 1), self.hidden, 1], -1)
+        first_layer = first_layer.reshape(len(solutions), -1, INPUTS + 1)
+        activations = (first_layer @ inputs).relu_()
+        return (second_layer[..., None] * activations.unflatten(1, (-1, self.hidden))).sum(2) + bias
 
     def _draw(self, seed: int) -> tuple[Tensor, Tensor]:
-        """Inputs (10, m) and targets (1, m). The network's inputs end in a row of ones, for its biases."""
-        random, m = np.random.default_rng(seed), self.objectives
+        """Draw inputs (10, m) and targets (1, m). A network's inputs end in a row of ones, for its biases."""
+        random = np.random.default_rng(seed)
+        m = self.objectives
         uniform = self.form == "code" and self.problem != "mixed-nonlinear"
 
         def draw(width: float, *shape: int) -> Tensor:
@@ -87,7 +98,9 @@ class Setting:
             return inputs, draw(2, 1, m)
         if self.problem == "mixed-nonlinear":
             inputs = torch.cat([inputs, torch.ones(1, m)])
-        truths = draw(2, 1, self.solutions, self.dimensions)
-        in_turn = (torch.arange(m) % self.solutions)[None]
-        clean = self._predict(truths, inputs[None])[0].gather(0, in_turn)
-        return inputs, clean + torch.from_numpy(random.normal(0, self.noise or 0, m)).float()
+        true_solutions = draw(2, 1, self.solutions, self.dimensions)
+        assignment = torch.arange(m) % self.solutions
+        predictions = self._predict(true_solutions, inputs[None])[0]
+        clean_targets = predictions.gather(0, assignment[None])
+        noise = torch.from_numpy(random.normal(0, self.noise or 0, m)).float()
+        return inputs, clean_targets + noise

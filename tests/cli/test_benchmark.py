@@ -43,7 +43,9 @@ def test_results_that_cannot_be_compared_are_flagged(run):
 
 
 def test_an_interrupted_table_resumes(run, tmp_path, monkeypatch):
-    line, real, started = "convex --objectives 128 --runs 2 --steps 5 --json", Trial._run, []
+    line = "convex --objectives 128 --runs 2 --steps 5 --json"
+    real = Trial._run
+    started = []
 
     def interrupted_once(trial):
         started.append(trial.setting.solutions)

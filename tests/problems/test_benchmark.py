@@ -5,11 +5,16 @@ import pytest
 import torch
 
 from mtg.files.storage import write_json
-from mtg.problems.benchmark import Trial, recipe_for
-from mtg.problems.published import MISPRINTED, published
+from mtg.problems.benchmark import (
+    MISPRINTED,
+    Trial,
+    choose_settings,
+    published,
+    recipe_for,
+    significance_mark,
+)
 from mtg.problems.recipes import DEFAULT
 from mtg.problems.synthetic import Setting
-from mtg.problems.tables import choose_settings, mark
 from mtg.scalarization import Schedule
 
 SMALL = Setting("convex", 128, 5)
@@ -22,7 +27,8 @@ def test_the_published_table_is_whole():
 
 
 def test_the_default_is_far_below_the_published_results():
-    scores, results = Trial(SMALL, "stch-set", DEFAULT, 20).scores(), published()[SMALL]["stch-set"]
+    scores = Trial(SMALL, "stch-set", DEFAULT, 20).scores()
+    results = published()[SMALL]["stch-set"]
     assert fmean(scores.worst) < 0.4 * results.worst
     assert fmean(scores.average) < 0.6 * results.average
 
@@ -48,7 +54,8 @@ def test_the_text_form_halves_the_error_and_adds_a_ridge(problem):
 
 def test_the_true_vectors_are_taken_in_turn():
     inputs, targets = Setting("mixed-linear", 3000, 3, 0.5)._draw(0)
-    a, b = inputs[:, 1::3].T, targets[:, 1::3].T
+    a = inputs[:, 1::3].T
+    b = targets[:, 1::3].T
     assert float((a @ torch.linalg.lstsq(a, b).solution - b).std()) == pytest.approx(0.5, rel=0.1)
 
 
@@ -61,7 +68,8 @@ def test_seeds_share_no_instance():
 
 def test_a_stored_trial_is_reused_only_for_its_own_recipe(tmp_path):
     # The names are those that the first release wrote.
-    paper, first_default = "convex-stch-set-855298aa5140.json", "convex-stch-set-1bedc8948292.json"
+    paper = "convex-stch-set-855298aa5140.json"
+    first_default = "convex-stch-set-1bedc8948292.json"
     for name in (paper, first_default):
         write_json(tmp_path / name, {"scores": {"worst": [-1, -1], "average": [-1, -1], "seconds": 1}})
 
@@ -87,5 +95,9 @@ def test_the_default_takes_more_steps_in_more_dimensions():
 
 
 def test_marks():
-    low, high = [1, 2, 3, 4], [5, 6, 7, 8]
-    assert [mark(low, high), mark(high, low), mark(low, low), mark([1], [2])] == ["+", "-", "=", "="]
+    low = [1, 2, 3, 4]
+    high = [5, 6, 7, 8]
+    assert significance_mark(low, high) == "+"
+    assert significance_mark(high, low) == "-"
+    assert significance_mark(low, low) == "="
+    assert significance_mark([1], [2]) == "="

@@ -4,10 +4,9 @@ import pytest
 import torch
 
 from mtg.problems import solve
-from mtg.problems.box import Box
+from mtg.problems.arguments import Box
 from mtg.problems.descent import relocate
-from mtg.problems.methods import METHODS
-from mtg.problems.methods.most import common_descent, matching
+from mtg.problems.methods import METHODS, common_descent, transport_plan
 from mtg.problems.optimisers import Plateau
 from mtg.problems.recipes import DEFAULT, PAPER
 from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
@@ -54,7 +53,9 @@ def test_an_outlier_pulls_on_its_second_best_solution_until_late_in_the_run():
 def test_the_rate_falls_only_in_runs_on_a_plateau_and_recovers():
     plateau = Plateau(0.1, torch.zeros(3, 1, 1))
     for step in range(300):
-        flat, worst_falls, average_falls = [0.0, 900], [2 * step, 900 - step], [-step, 900]
+        flat = [0.0, 900]
+        worst_falls = [2 * step, 900 - step]
+        average_falls = [-step, 900]
         plateau.observe(torch.tensor([flat, worst_falls, average_falls])[:, None], step)
     assert plateau.factor.flatten().tolist() == pytest.approx([0.1, 1, 1])
     for step in range(300, 360):
@@ -88,9 +89,9 @@ def test_som_keeps_its_clusters_between_assignments(values):
 
 def test_som_seeds_one_solution_in_each_cluster():
     points = torch.tensor([-1.0, 0.0, 1.0]).repeat(20)
-    box, generator = Box.unbounded(1), torch.Generator().manual_seed(0)
-    start, length = box.starts((20, 3, 1), generator)
-    seeds = make("som").seeds(lambda x: (x - points) ** 2, start, box, length)
+    box = Box.unbounded(1)
+    starts = box.draw_starts((20, 3, 1), torch.Generator().manual_seed(0))
+    seeds = make("som").initial_solutions(lambda x: (x - points) ** 2, starts, box)
     errors = seeds[..., 0].sort().values - points[:3]
     assert (errors.abs().amax(1) < 0.25).float().mean() >= 0.9
 
@@ -103,7 +104,7 @@ def test_som_ends_at_the_means_of_its_clusters():
 
 def test_the_matching_is_even_and_cheapest():
     costs = torch.tensor([[[0.0, 0, 0, 0], [9, 1, 8, 2]]])
-    assert matching(costs).tolist() == [[[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5]]]
+    assert transport_plan(costs).tolist() == [[[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5]]]
 
 
 def test_common_descent_finds_the_shortest_mix_of_the_matched_gradients():
@@ -115,7 +116,9 @@ def test_common_descent_finds_the_shortest_mix_of_the_matched_gradients():
 
 def test_only_a_spare_solution_is_relocated():
     points = torch.tensor([0.0, 10, 20, 24])
-    twins, unused, needed = [0.0, 0, 15], [0.0, -99, 15], [0.0, 10, 22]
+    twins = [0.0, 0, 15]
+    unused = [0.0, -99, 15]
+    needed = [0.0, 10, 22]
     solutions = torch.tensor([twins, unused, needed])[..., None]
     relocate(solutions, (solutions - points) ** 2, torch.full((3, 1), 0.5))
     assert solutions[..., 0].sort().values.tolist() == [[0, 15, 15.5], [0, 15, 15.5], needed]

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -180,6 +181,12 @@ def test_a_faulty_function_is_explained(objectives, message):
 def test_a_faulty_setting_is_explained(settings, message):
     with pytest.raises(InputError, match=message):
         solve(distances(TOWNS), **{"solutions": 2, "dimensions": 1, **settings})
+
+
+def test_a_pickled_solution_names_the_class_path_that_older_pickles_name():
+    pickled = pickle.dumps(solve(distances(TOWNS), 2, 1, steps=2), protocol=2)
+    assert b"mtg.problems.solver\nSolution\n" in pickled
+    assert set(vars(pickle.loads(pickled))) == {"solutions", "values"}
 
 
 def test_the_default_needs_no_lightning_and_no_extra():
