@@ -10,17 +10,18 @@ from rich.table import Table
 
 from mtg.cli.parsing import Parser, comma_list
 from mtg.files.storage import FORMAT, to_json, write_text
+from mtg.problems.benchmark import choose_settings, compare_methods
 from mtg.problems.methods import METHODS
-from mtg.problems.tables import choose_settings, compare_methods
 
-_FLAGS = {"not reproduced": "*", "misprinted": "?"}
-_LEGEND = {
+_FOOTNOTE_SIGNS = {"not reproduced": "*", "misprinted": "?"}
+_FOOTNOTES = {
     "not reproduced": "* For reference only: on this form, the paper's recipe does not reproduce the paper.",
     "misprinted": "? As printed in the paper, where it looks like a misprint.",
 }
 
 
-def main(arguments: list[str]) -> None:
+def run_benchmark(arguments: list[str]) -> None:
+    """Run the solver's methods on one of the paper's problems, and print a table or JSON."""
     options = _parser().parse_args(arguments)
     settings = choose_settings(
         options.problem, options.objectives, options.solutions, options.noise, options.form
@@ -28,12 +29,20 @@ def main(arguments: list[str]) -> None:
     methods = list(METHODS) if options.method == "all" else comma_list(options.method, str, "--method")
     out = None if options.out is None else Path(options.out)
     rows = compare_methods(
-        settings, methods, options.recipe, options.runs, options.seed, options.steps, out and out / "trials"
+        settings,
+        methods,
+        recipe=options.recipe,
+        runs=options.runs,
+        seed=options.seed,
+        steps=options.steps,
+        folder=None if out is None else out / "trials",
     )
-    if out:
-        write_text(out / "benchmark.csv", pd.DataFrame(rows).assign(format=FORMAT).to_csv(index=False))
+    if out is not None:
+        table = pd.DataFrame(rows).assign(format=FORMAT)
+        write_text(out / "benchmark.csv", table.to_csv(index=False))
     if options.json:
-        print(to_json((rows[0] if len(rows) == 1 else {}) | {"results": rows}), end="")
+        single_row = rows[0] if len(rows) == 1 else {}
+        print(to_json(single_row | {"results": rows}), end="")
     else:
         _print_table(rows)
 
@@ -71,21 +80,44 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         table.add_column(heading, no_wrap=True)
     for row in rows:
         noise = "" if row["noise"] is None else f"{row['noise']:g}"
-        setting = (str(row["objectives"]), str(row["solutions"]), noise, row["method"])
-        table.add_row(*setting, *_cells(row, "worst"), *_cells(row, "average"))
+        table.add_row(
+            str(row["objectives"]),
+            str(row["solutions"]),
+            noise,
+            row["method"],
+            _measured_cell(row, "worst"),
+            _published_cell(row, "worst"),
+            _measured_cell(row, "average"),
+            _published_cell(row, "average"),
+        )
     Console(width=200).print(table)  # a narrow terminal wraps the line, and cuts no number short
+    _print_footnotes(rows)
+
+
+def _print_footnotes(rows: list[dict[str, Any]]) -> None:
     if any(row["worst_mark"] for row in rows):
         print("(+), (=), (-): better than, level with, worse than stch-set (Wilcoxon rank-sum, p < 0.05).")
-    for status, line in _LEGEND.items():
+    for status, line in _FOOTNOTES.items():
         if any(row["published_status"] == status for row in rows):
             print(line)
     if any(row["published_status"] for row in rows):
         print("Published: Lin et al., arXiv:2405.19650, mean of 50 runs.")
 
 
-def _cells(row: dict[str, Any], name: str) -> tuple[str, str]:
-    spread, mark, published = row[f"{name}_sd"], row[f"{name}_mark"], row[f"published_{name}"]
-    ours = (
-        f"{row[name]:.3g}" + ("" if spread is None else f" ± {spread:.2g}") + (f" ({mark})" if mark else "")
-    )
-    return ours, "" if published is None else f"{published:g}{_FLAGS.get(row['published_status'], '')}"
+def _measured_cell(row: dict[str, Any], name: str) -> str:
+    deviation = row[f"{name}_sd"]
+    mark = row[f"{name}_mark"]
+    cell = f"{row[name]:.3g}"
+    if deviation is not None:
+        cell += f" ± {deviation:.2g}"
+    if mark:
+        cell += f" ({mark})"
+    return cell
+
+
+def _published_cell(row: dict[str, Any], name: str) -> str:
+    published = row[f"published_{name}"]
+    if published is None:
+        return ""
+    sign = _FOOTNOTE_SIGNS.get(row["published_status"], "")
+    return f"{published:g}{sign}"

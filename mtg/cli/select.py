@@ -12,7 +12,8 @@ from mtg.grouping.tables import read_affinity
 log = logging.getLogger(__name__)
 
 
-def main(arguments: list[str]) -> None:
+def run_select(arguments: list[str]) -> None:
+    """Read an affinity matrix, and print the best grouping under it as JSON."""
     parser = Parser("select", "Pick the best grouping from an affinity matrix, and print it as JSON.")
     parser.add_argument("affinity", help="A square table: how well the row's task does with the column's.")
     parser.add_argument("--groups", type=int, required=True, help="K, the number of groups.")
@@ -31,5 +32,5 @@ def main(arguments: list[str]) -> None:
             MOST_TASKS,
             len(tasks),
         )
-    verdict = {"rule": options.rule, "score": selection.score, "exact": selection.exact}
-    print(to_json(selection.grouping.to_json() | verdict), end="")
+    details = {"rule": options.rule, "score": selection.score, "exact": selection.exact}
+    print(to_json(selection.grouping.to_json() | details), end="")

@@ -1,4 +1,4 @@
-"""What the training commands share: a config, and options that override it."""
+"""Read the command line of a training command: its own options, a config, and flags that override it."""
 
 import re
 from pathlib import Path
@@ -8,151 +8,127 @@ import yaml
 from jsonargparse import Namespace
 
 from mtg.api import sources_of
-from mtg.cli.help import answer_help
-from mtg.cli.parsing import Parser, comma_list
+from mtg.cli.help import print_help_if_asked
+from mtg.cli.parsing import Flag, Parser
 from mtg.config import Config
 from mtg.config.checking import classes_of
-from mtg.config.layers import CONFIG_ENDINGS, presets, presets_below, read_file, read_layers, stacked
+from mtg.config.layers import CONFIG_ENDINGS, Layer, presets_below, read_file, read_layers, stacked
 from mtg.config.messages import nested, unknown_setting
 from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
 from mtg.errors import InputError, unknown
 
-_SLURM = {
-    "time": "Submit the runs to SLURM, each with this time limit. Any --slurm.NAME is an option of sbatch.",
-    "partition": "The partition to run in.",
-    "gpus": "The GPUs of one run, such as 1 or a100:4.",
-}
 
+def parse_settings(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, Any]]:
+    """Return the options that `parser` knows, and every other setting as an argument for `mtg.api`.
 
-def training_parser(command: str, description: str) -> Parser:
-    parser = Parser(command, description)
-    parser.add_argument(
-        "--config",
-        action="append",
-        metavar="PRESET|FILE",
-        help=f"Repeat it to lay one over another. Presets: {', '.join(presets())}. "
-        "By default, the one that suits the data.",
-    )
-    parser.add_argument(
-        "--print_config", action="store_true", help="Print every setting as a config file, and exit."
-    )
-    parser.add_argument("--out", metavar="DIR", help="By default, a new folder under runs/.")
-    parser.add_argument(
-        "--resume", action="store_true", help="Go on from the last checkpoint; a study always does."
-    )
-    return parser
-
-
-def study_parser(command: str, description: str) -> Parser:
-    parser = training_parser(command, description)
-    parser.add_argument("--groups", metavar="K,...", help="By default, the config's K.")
-    parser.add_argument("--seeds", default="0,1,2", metavar="N,...", help="Each has its own run.")
-    parser.add_argument(
-        "--shard", default="0/1", metavar="I/N", help="Train every N-th run, from the I-th; I from 0."
-    )
-    parser.add_argument(
-        "--jobs",
-        type=int,
-        metavar="N",
-        help="Train N runs at once. -1 is one for each GPU, or else each core.",
-    )
-    for name, purpose in _SLURM.items():
-        parser.add_argument(f"--slurm.{name}", dest=f"slurm_{name}", metavar=name.upper(), help=purpose)
-    return parser
-
-
-def study_arguments(options: Namespace) -> dict[str, Any]:
-    index, _, shards = options.shard.partition("/")
-    if not (index.isdecimal() and shards.isdecimal()):
-        raise InputError(f"--shard takes I/N, such as 0/4, found {options.shard!r}.")
-    if options.groups == "auto":
-        raise InputError("List each K to try, as in --groups 1,2,3,4. The comparison then chooses one.")
-    return {
-        "groups": options.groups and comma_list(options.groups, int, "--groups"),
-        "seeds": comma_list(options.seeds, int, "--seeds"),
-        "out": options.out,
-        "shard": (int(index), int(shards)),
-        "jobs": options.jobs,
-    }
-
-
-def parse(parser: Parser, arguments: list[str]) -> tuple[Namespace, dict[str, Any]]:
-    """The command's own options, and every setting.
-
-    The options that name a class or give a whole section come first, wherever they stand, since they decide
-    which other options there are. jsonargparse then applies those in order.
+    The flags that name a class or give a whole section come first, wherever they stand, since they decide
+    which other flags there are. jsonargparse then applies those in order. A request for the help or for
+    `--print_config` is answered here, and ends the program.
     """
-    is_study = "--seeds" in parser.options()
-    own_options = [option for option in parser.options() if not option.startswith("--slurm.")]
-    command_options, pairs = _split(arguments, own_options)
-    slurm = {key[6:]: text == "true" or text for key, text in pairs if is_study and key.startswith("slurm.")}
-    pairs = [(key, text) for key, text in pairs if not (slurm and key.startswith("slurm."))]
-    layer: dict[str, Any] = {}
-    flags: list[tuple[str, str]] = []
-    for key, text in pairs:
-        # A study's methods differ in their arguments, so each run checks its own.
-        if key in ("method", *SECTIONS) or (is_study and re.match(r"method_args\.(?!help$)", key)):
-            layer = _merged(layer, nested(key, _section(key, text)))
-        elif key in ("metrics", "trainer.callbacks") and not text.startswith(("[", "null")):
-            flags += [(key, "[]"), (f"{key}+", text)]  # one class, in place of a list
-        else:
-            flags.insert(_place(key, text, flags), (key, text))
-    for key, text in flags:
-        if key in ("data.path", "data.text"):  # these may choose the preset
-            layer = _merged(layer, nested(key, text))
-    answer_help(parser, command_options, layer, flags)
-    options = parser.parse_args(command_options)
-    sources = sources_of(
-        options.config, options.out if options.resume else None, options.out if is_study else None
-    )
+    is_study = parser.is_for_study()
+    command_words, flags = _split_arguments(arguments, parser)
+    slurm: dict[str, str | bool] = {}
+    if is_study:
+        slurm, flags = _split_off_slurm(flags)
+    layer, ordered_flags = _split_off_sections(flags, is_study)
+    print_help_if_asked(parser, command_words, layer, ordered_flags)
+
+    options = parser.parse_args(command_words)
+    resumed_folder = options.out if options.resume else None
+    study_folder = options.out if is_study else None
+    sources = sources_of(options.config, resumed_folder, study_folder)
     layers = read_layers(sources, layer)
-    options.config = sources = [*presets_below(layers), *sources]
-    for key, _ in pairs:
-        if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
-            raise unknown("option", f"--{key}", [f"--{key}s"])
-        if key.partition(".")[0].rstrip("+") not in KEYS:
-            raise unknown_setting(key, classes_of(stacked(layers)), parser.options())
-    of_methods = {"method_args": layer.pop("method_args", {})} if is_study else {}
-    config = Config.resolve(sources, layer, [f"--{key}={text}" for key, text in flags])
+    options.config = [*presets_below(layers), *sources]
+    _check_keys(flags, parser, layers)
+
+    study_method_args = layer.pop("method_args", {}) if is_study else {}
+    config = Config.resolve(options.config, layer, [f"--{key}={text}" for key, text in ordered_flags])
     if options.print_config:
         print(config.to_yaml(), end="")
-        if of_methods.get("method_args"):
-            print(f"# And for the methods that take them: {of_methods['method_args']}")
+        if study_method_args:
+            print(f"# And for the methods that take them: {study_method_args}")
         parser.exit()
-    settings = config.settings | of_methods | ({"slurm": slurm} if slurm else {})
+
+    settings = dict(config.settings)
     if config.has_default_groups:
         del settings["groups"]
-    if is_study:  # each run has its own
-        del settings["seed"], settings["method"]
+    if is_study:
+        del settings["seed"], settings["method"]  # each run has its own
+        settings["method_args"] = study_method_args
+    if slurm:
+        settings["slurm"] = slurm
     return options, {key: value for key, value in settings.items() if f"--{key}" not in parser.options()}
 
 
-def _split(arguments: list[str], own_options: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    """The words for the command's parser, and the settings as (key, value)."""
-    command_options, pairs, words = [], [], list(arguments)
+def _split_arguments(arguments: list[str], parser: Parser) -> tuple[list[str], list[Flag]]:
+    """Separate the words that are meant for `parser` from the flags that give settings."""
+    own_options = [option for option in parser.options() if not option.startswith("--slurm.")]
+    command_words = []
+    flags = []
+    words = list(arguments)
     while words:
-        option, equals, text = (word := words.pop(0)).partition("=")
+        word = words.pop(0)
+        option, equals, text = word.partition("=")
         if option in own_options or not option.startswith("--"):
-            command_options.append(word)
+            command_words.append(word)
             continue
-        if not equals and words and not words[0].startswith("--"):
-            text = words.pop(0)
-        elif not equals and not option.endswith(".help"):
-            raise InputError(f"{option} needs a value, such as `true` for a switch.")
-        key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option[2:])
-        pairs.append((key, re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)))
-    return command_options, pairs
+        if not equals:
+            if words and not words[0].startswith("--"):
+                text = words.pop(0)
+            elif not option.endswith(".help"):
+                raise InputError(f"{option} needs a value, such as `true` for a switch.")
+        # `--data.class_path` means `--data`, and `--data.init_args.path` means `--data.path`.
+        key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option.removeprefix("--"))
+        # Lightning comes as two packages whose classes do not mix.
+        text = re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)
+        flags.append(Flag(key, text))
+    return command_words, flags
 
 
-def _place(key: str, text: str, flags: list[tuple[str, str]]) -> int:
-    """Last, but a class goes before its own arguments, which jsonargparse cannot read without it."""
-    prefix = f"{key.removesuffix('.class_path')}."
-    arguments = [place for place, (other, _) in enumerate(flags) if other.startswith(prefix)]
-    return arguments[0] if arguments and not text.startswith(("{", "[", "null")) else len(flags)
+def _split_off_slurm(flags: list[Flag]) -> tuple[dict[str, str | bool], list[Flag]]:
+    """Return the options for sbatch, which `--slurm.NAME` gives, and the other flags."""
+    slurm: dict[str, str | bool] = {}
+    others = []
+    for flag in flags:
+        if flag.key.startswith("slurm."):
+            slurm[flag.key.removeprefix("slurm.")] = True if flag.text == "true" else flag.text
+        else:
+            others.append(flag)
+    return slurm, others
 
 
-def _section(key: str, text: str) -> Any:
-    """A class's name, a mapping in YAML, or a file that holds one."""
+def _split_off_sections(flags: list[Flag], is_study: bool) -> tuple[Layer, list[Flag]]:
+    """Return a layer of the flags that choose classes, and the others in the order for jsonargparse."""
+    layer: Layer = {}
+    others: list[Flag] = []
+    for flag in flags:
+        key, text = flag
+        # A study's methods differ in their arguments, so each run checks its own.
+        is_checked_by_run = is_study and key.startswith("method_args.") and key != "method_args.help"
+        if key in ("method", *SECTIONS) or is_checked_by_run:
+            layer = _merged(layer, nested(key, _read_section(key, text)))
+        elif key in ("metrics", "trainer.callbacks") and not text.startswith(("[", "null")):
+            others += [Flag(key, "[]"), Flag(f"{key}+", text)]  # one class, in place of a list
+        else:
+            others.insert(_position(flag, others), flag)
+    for key, text in others:
+        if key in ("data.path", "data.text"):  # these may choose the preset
+            layer = _merged(layer, nested(key, text))
+    return layer, others
+
+
+def _position(flag: Flag, earlier: list[Flag]) -> int:
+    """A flag goes last, but a class goes before its own arguments, which jsonargparse cannot read without it."""
+    if not flag.text.startswith(("{", "[", "null")):
+        prefix = flag.key.removesuffix(".class_path") + "."
+        for position, other in enumerate(earlier):
+            if other.key.startswith(prefix):
+                return position
+    return len(earlier)
+
+
+def _read_section(key: str, text: str) -> Any:
+    """Read a flag's text, which is a class's name, a mapping in YAML, or a file that holds one."""
     if key in SECTIONS and text.endswith(CONFIG_ENDINGS):
         return read_file(Path(text).expanduser())
     if text == "null":
@@ -163,6 +139,16 @@ def _section(key: str, text: str) -> Any:
         return yaml.safe_load(text)
     except yaml.YAMLError:
         raise InputError(f"{text} is not valid YAML. Write a mapping as '{{name: value}}'.") from None
+
+
+def _check_keys(flags: list[Flag], parser: Parser, layers: list[Layer]) -> None:
+    """Refuse a flag that names no setting of this command."""
+    for key, _ in flags:
+        if f"--{key}s" in parser.options():  # a study has --seeds in place of --seed
+            raise unknown("option", f"--{key}", [f"--{key}s"])
+        top_level_key = key.partition(".")[0].rstrip("+")
+        if top_level_key not in KEYS:
+            raise unknown_setting(key, classes_of(stacked(layers)), parser.options())
 
 
 def _merged(lower: Any, upper: Any) -> Any:
