@@ -48,7 +48,7 @@ class Plateau:
 
 
 class AnnealedAdam:
-    """This is Adam with cosine decay, and with a step size that follows the scale of each run's solutions.
+    """Runs Adam with cosine decay, and with a step size that follows the scale of each run's solutions.
 
     The step size grows once they have come far, and shrinks while they are all tiny, so that their unit
     needs no tuning. `torch.optim.Adam` has one rate for a whole tensor.

@@ -22,12 +22,10 @@ import torch
 from torch import Tensor
 
 from mtg.problems import solve
-from mtg.problems.benchmark import Trial, recipe_for
+from mtg.problems.benchmark import MISPRINTED, Trial, compare_methods, published, recipe_for
 from mtg.problems.methods import METHODS
-from mtg.problems.published import MISPRINTED, published
 from mtg.problems.recipes import DEFAULT, PAPER
 from mtg.problems.synthetic import Setting
-from mtg.problems.tables import compare_methods
 from mtg.scalarization import Schedule
 from scripts.benchmarks import ROOT
 from scripts.benchmarks.helpers import few_for_many_plots as plots
