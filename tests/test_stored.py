@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mtg
 from mtg.config import Config
@@ -183,6 +184,27 @@ def test_pickled_estimators(third_release):
     assert sorted(task for group in regressor.grouping_.groups for task in group) == ["a", "b"]
 
 
+@pytest.fixture
+def alike_on_every_cpu(monkeypatch):
+    """The endings were reached with these two changes, without which they depend on the CPU.
+
+    torch's dropout draws other masks on Intel's CPUs. And the gradient of a bias before a batch norm is only rounding
+    error, which Adam scales up to whole steps.
+    """
+
+    def dropout(input, p=0.5, training=True, inplace=False):
+        return input * (torch.rand(input.shape) >= p) / (1 - p) if training and p else input
+
+    def drop_rounding_errors(module, optimizer):
+        for weight in module.parameters():
+            if weight.grad is not None:
+                weight.grad[weight.grad.abs() < 1e-5] = 0
+
+    monkeypatch.setattr(GroupingModule, "on_before_optimizer_step", drop_rounding_errors)
+    monkeypatch.setattr(torch.nn.functional, "dropout", dropout)
+
+
+@pytest.mark.usefixtures("alike_on_every_cpu")
 @pytest.mark.parametrize("name", ENDINGS)
 def test_a_half_trained_run_trains_on_to_where_its_release_ended(name, monkeypatch):
     monkeypatch.chdir(shutil.copytree(HALF_TRAINED, "copy"))
@@ -200,6 +222,7 @@ def test_a_half_trained_run_trains_on_to_where_its_release_ended(name, monkeypat
 
     expected = ENDINGS[name]
     # A trial that an earlier release began is finished, but is not taken over as the run's own 42 steps.
+    # So that run ends where its release did without the half-trained trial.
     assert step.call_count == expected["steps_left"] + (42 if name == "pooled-trial" else 0)
     assert (results["tuned"] and results["tuned"]["settings"]) == expected["tuned"]
     assert [epoch["val_loss"] for epoch in results["history"]] == pytest.approx(
