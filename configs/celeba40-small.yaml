@@ -1,7 +1,7 @@
 # All 40 CelebA attributes at the FLOPs of four celeba9-small networks: a shared trunk and four branches.
 # For a sample of about 12,000 faces on a CPU. Needs --data.root.
 format: 1
-defaults: 3
+defaults: 4
 groups: 4
 data:
   class_path: mtg.data.CelebA

@@ -1,6 +1,6 @@
 # CelebA-9 in a minute or two on a laptop, for a sample of about 12,000 faces. Needs --data.root.
 format: 1
-defaults: 3
+defaults: 4
 groups: 3
 data:
   class_path: mtg.data.CelebA

@@ -1,6 +1,6 @@
 # A folder of images and a folder of maps for each task. Needs --data.root and --data.maps.
 format: 1
-defaults: 3
+defaults: 4
 groups: 2
 data:
   class_path: mtg.data.Dense

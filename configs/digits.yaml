@@ -1,6 +1,6 @@
 # Three 8×8 digits as three channels, with three tasks each. The right grouping is by channel.
 format: 1
-defaults: 3
+defaults: 4
 groups: 3
 data:
   class_path: mtg.data.Digits

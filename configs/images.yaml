@@ -1,6 +1,6 @@
 # A folder or zip file of images and a table of labels. Needs --data.root and --data.labels.
 format: 1
-defaults: 3
+defaults: 4
 groups: 3
 data:
   class_path: mtg.data.Images

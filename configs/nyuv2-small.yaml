@@ -1,6 +1,6 @@
 # Five tasks on a sample of 654 NYUv2 images, in a minute or two on a laptop. Needs --data.root.
 format: 1
-defaults: 3
+defaults: 4
 groups: 2
 data:
   class_path: mtg.data.Dense

@@ -1,6 +1,6 @@
 # NYUv2 or Cityscapes as MTAN and LibMTL store them, for a GPU. Needs --data.root.
 format: 1
-defaults: 3
+defaults: 4
 groups: 2
 data:
   class_path: mtg.data.NYUv2

@@ -1,6 +1,6 @@
 # Texts in a table, and K adapters on one frozen encoder. Needs --data.path, --data.text and --data.targets.
 format: 1
-defaults: 3
+defaults: 4
 groups: 2
 data:
   class_path: mtg.data.Text

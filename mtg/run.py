@@ -196,7 +196,8 @@ class Run:
     def _summary(self) -> tuple[str, pd.DataFrame, str]:
         results = self.results if (self.folder / paths.RESULTS).exists() else {}
         tasks, groups = self._stored.layout.tasks, self._stored.description["assignment"]
-        title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {len(set(groups))}"
+        in_use = len(self._stored.serving.models_in_use)
+        title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {in_use}"
         if results:
             title += f", method: {results['method']}. On test data:"
         unsure = results.get("unsure")

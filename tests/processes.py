@@ -43,7 +43,7 @@ def observe(module, data, processes, holds_still=True):
     return {
         "gradients": torch.stack(watch.gradients),
         "steps without a label": watch.steps_without_a_label,
-        "val": module.val_losses,
+        "val": module._column_losses(),
         "groups": module.grouping.groups,
         "test": module.test_scores,
     }

@@ -29,7 +29,7 @@ LAYOUT_HOMES = ("mtg.data", "mtg.layouts", "mtg.tasks")
 LAYOUT_MARKS = """OwnInputs OwnTargets OwnLabels LabelMatrix MapLabels own_examples can_pool PooledHead PerPixelKind
 Images Dense Files Datasets"""
 # Torch modules that are no kind of backbone: any code may name them.
-NO_BACKBONES = {"ModelSet", "LinearPath"}
+NO_BACKBONES = {"ModelSet", "LinearPath", "ForestPath"}
 
 
 def subclasses_of(base):

@@ -32,7 +32,7 @@ def _without_pages(monkeypatch):
 def test_a_frame_with_two_targets_trains_and_resumes_as_its_file_does(frame):
     frame.to_csv("table.csv", index=False)
     run = mtg.fit(frame, targets=frame.columns[2:4], out="run", **QUICK)
-    assert (run.results["groups"], "width: 192" in Path("run/config.yaml").read_text()) == (2, True)
+    assert (run.results["groups"], "members: 4" in Path("run/config.yaml").read_text()) == (2, True)
     assert "mtg.compare(...)" in mtg.write_report("run").read_text()
     for _ in ("new", "finished"):
         again = mtg.fit("table.csv", targets=["a", "b"], out="again", resume=True, **QUICK)

@@ -14,6 +14,7 @@ from torch import nn
 
 from mtg.config import Config
 from mtg.data import Examples, Task, TaskDataModule
+from mtg.models import ResidualMLP
 from mtg.runs.fit import fit
 from mtg.training import Loss
 
@@ -55,6 +56,14 @@ class Plain(nn.Sequential):
 
     def __init__(self, width: int = 8):
         super().__init__(nn.LazyLinear(width), nn.Tanh())
+
+
+def members_without_batch_norm():
+    """As with `Plain`, the way a batch is shared out cannot matter."""
+    backbone = ResidualMLP(4, dropout=0.0, members=2, gates=True, task_embedding=2)
+    backbone.blocks[0][0] = nn.Identity()
+    backbone.exit[0] = nn.Identity()
+    return backbone
 
 
 class BreaksLater(Loss):

@@ -41,6 +41,7 @@ _COMMON_OPTIONS = {
     "--trainer.max_epochs N": "How long to train.",
     "--out DIR": "The folder to write. By default, a new one under runs/.",
 }
+_MEMBERS_HELP = "On a table, make each model the mean of N networks. It is short for --backbone.members."
 _RUN_OPTIONS = {"--resume": "Go on with the run in --out."}
 _STUDY_OPTIONS = {"--jobs N": "Train N runs at once."}
 _EPILOG = "A default above is its class's own, which a preset may override. --print_config shows what holds."
@@ -96,6 +97,7 @@ def _command_page(parser: Parser, classes: Mapping[str, type | None], request: F
         add_run_settings(parser)
         parser.add_argument("--method", default="stch-set", help=", ".join(method_classes()))
     add_model_settings(parser)
+    parser.add_argument("--members", default=SUPPRESS, metavar="N", help=_MEMBERS_HELP)
     add_metric_settings(parser)
     for name in SECTIONS:
         _add_section(parser, name, classes.get(name))

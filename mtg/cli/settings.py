@@ -79,6 +79,7 @@ def _split_arguments(arguments: list[str], parser: Parser) -> tuple[list[str], l
                 raise InputError(f"{option} needs a value, such as `true` for a switch.")
         # `--data.class_path` means `--data`, and `--data.init_args.path` means `--data.path`.
         key = re.sub(r"^(\w+)\.(class_path$|init_args\b)", r"\1", option.removeprefix("--"))
+        key = "backbone.members" if key == "members" else key
         # Lightning comes as two packages whose classes do not mix.
         text = re.sub(r"(?<![\w./])lightning\.pytorch\.", "pytorch_lightning.", text)
         flags.append(Flag(key, text))

@@ -64,6 +64,8 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
         raise InputError(f"seed must be at least 0, found {full['seed']}.")
     if not isinstance(full["groups"], int) or full["groups"] < 1:
         raise InputError(f"groups, the number of models, must be at least 1, found {full['groups']}.")
+    if full.get("trial_steps") is not None and full["trial_steps"] < 1:
+        raise InputError(f"trial_steps must be at least 1, found {full['trial_steps']}.")
     return {key: full.get(key) for key in KEYS}
 
 

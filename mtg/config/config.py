@@ -53,6 +53,7 @@ _INCIDENTAL = (
 )
 # So are these, unless each device takes a batch of its own: then they change the recipe.
 _INCIDENTAL_TO_A_GLOBAL_BATCH = ("trainer.devices", "trainer.num_nodes", "trainer.sync_batchnorm")
+_SCALED_BY_LENGTH = {"optimizer.lr", "optimizer.weight_decay"}
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,17 @@ class Config:
             raise InputError(
                 "The config names no data: its run was given a DataModule object. Pass that again."
             )
-        given = zip((*sources, overrides), layers, strict=True)
-        is_set = any("groups" in layer for source, layer in given if source not in presets())
-        is_set |= any(flag.startswith("--groups=") for flag in flags)
-        return cls(settings, data, has_default_groups=not is_set)
+        own = [
+            layer
+            for source, layer in zip((*sources, overrides), layers, strict=True)
+            if source not in presets()
+        ]
+        given = {key for layer in own for key, _ in dotted(layer)} | {
+            flag[2:].partition("=")[0] for flag in flags
+        }
+        if given & _SCALED_BY_LENGTH and "optimizer.reference_steps" not in given:
+            settings = _unscaled(settings)
+        return cls(settings, data, has_default_groups="groups" not in given)
 
     def for_tasks(self, count: int) -> "Config":
         """A K that the user has not chosen is at most the number of tasks."""
@@ -112,7 +120,7 @@ class Config:
         if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
             return self
         return Config(
-            with_defaults_of(self.settings, generation, preset_files()),
+            with_defaults_of(self.settings, generation, preset_files(), read_layer(stored)),
             self.data_object and aged_object(self.data_object, generation),
             self.has_default_groups,
         )
@@ -162,6 +170,13 @@ class Config:
             if self["trainer"][name] and isinstance(self["trainer"][name], dict | list)
         }
         return TrainerSettings(**self["trainer"] | objects)
+
+
+def _unscaled(settings: dict[str, Any]) -> dict[str, Any]:
+    """Let a user's own rate or decay hold as it is given, however long the run."""
+    if not settings["optimizer"].get("reference_steps"):
+        return settings
+    return settings | {"optimizer": settings["optimizer"] | {"reference_steps": None}}
 
 
 def _objects(name: str, description: Any, kind: Any) -> Any:

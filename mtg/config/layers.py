@@ -86,6 +86,8 @@ def read_layer(source: Source) -> Layer:
     for name, (base, package) in CLASS_SETTINGS.items():
         if layer.get(name) is not None:
             layer[name] = _class_setting(name, layer[name], base, package)
+    if "members" in layer:  # short for the backbone's own argument
+        layer["backbone"] = (layer.get("backbone") or {}) | {"members": layer.pop("members")}
     if isinstance(layer.get("metrics"), str | dict):
         layer["metrics"] = [layer["metrics"]]
     if isinstance(trainer := layer.get("trainer"), dict):
@@ -139,7 +141,8 @@ def _spread_optimizer(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     section = _plain(settings["optimizer"])
     algorithm, scheduler, interval = (section.pop(key) for key in ("algorithm", "scheduler", "interval"))
     if algorithm:
-        section = {key: value for key, value in section.items() if (key, value) != ("weight_decay", 0)}
+        unset = (("weight_decay", 0), ("reference_steps", None))
+        section = {key: value for key, value in section.items() if (key, value) not in unset}
         section |= {"class_path": algorithm["class_path"], **algorithm.get("init_args", {})}
     stepped = {"lr_scheduler": scheduler | {"interval": interval}} if scheduler else {}
     return {**settings, "optimizer": section, **stepped}

@@ -24,6 +24,16 @@ _SYNONYMS = {
     "seed_everything": "seed",
     "ckpt_path": "resume",
 }
+_NEVER_EMPTY = (
+    "metrics",
+    "monitor",
+    "freeze_trunk",
+    "linear_path",
+    "forest",
+    "heads",
+    "relative_loss",
+    "serve",
+)
 
 
 def nested(key: str, value: Any) -> dict[str, Any]:
@@ -57,10 +67,7 @@ def check_names(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping
                 raise InputError("One run has one K. To choose it, use `mtg compare --groups 1,2,3,4`.")
             if isinstance(value, dict) and key not in ("metrics", *SECTIONS):
                 raise unknown_setting(f"{key}.{next(iter(value), '')}", classes)
-            if (
-                key in ("metrics", "monitor", "freeze_trunk", "linear_path", "heads", "relative_loss")
-                and value is None
-            ):
+            if key in _NEVER_EMPTY and value is None:
                 raise _empty(key)
             if key in SECTIONS:
                 _check_arguments(key, value, arguments_of(key, classes.get(key)), classes.get(key))
@@ -95,6 +102,11 @@ def _unknown_argument(section: str, key: str, known: Mapping[str, Any], cls: typ
         return InputError(
             f"Unknown setting 'data.{key}': {cls.__name__} does not take it. "
             f"Start from a preset whose data does: {' or '.join(f'--config {name}' for name in others)}."
+        )
+    if cls is not None and (section, key) == ("backbone", "members"):
+        return InputError(
+            f"{cls.__name__} has no members: only ResidualMLP, the backbone for tables, does. Leave --members out, "
+            "or average several models with --method ensemble."
         )
     if not known:
         fix = f"{cls.__name__} takes none." if cls else f"Give --{section} CLASS too."

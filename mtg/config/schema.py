@@ -32,7 +32,17 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "lr_scheduler": (LRScheduler, "torch.optim.lr_scheduler"),
 }
 SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
-_MODEL_KEYS = ["trunk", "freeze_trunk", "linear_path", "heads", "relative_loss", "tune"]
+_MODEL_KEYS = [
+    "trunk",
+    "freeze_trunk",
+    "linear_path",
+    "forest",
+    "heads",
+    "relative_loss",
+    "serve",
+    "tune",
+    "trial_steps",
+]
 KEYS = [
     "method",
     "method_args",
@@ -85,6 +95,12 @@ def add_model_settings(parser: Any) -> None:
     add("--freeze_trunk", type=bool, default=False, help="Keep the trunk's pretrained weights as they are.")
     add("--linear_path", type=bool, default=False, help="Fit a linear model first, and learn what it leaves.")
     add(
+        "--forest",
+        type=bool,
+        default=False,
+        help="On a table, let extra trees share the answers if that helps.",
+    )
+    add(
         "--heads",
         type=Literal["own", "pooled", "pooled_by_task"],
         default="own",
@@ -92,9 +108,20 @@ def add_model_settings(parser: Any) -> None:
     )
     add("--relative_loss", type=bool, default=True, help="Weigh regressions and maps by 1 / their loss.")
     add(
+        "--serve",
+        type=Literal["auto", "blend", "one"],
+        default="auto",
+        help="Answer a task from a blend of the K models, or from one. auto is a blend, unless that is costly.",
+    )
+    add(
         "--tune",
         type=list[dict[str, Any]] | None,
         help="Other settings to try. One model is trained with each and without, and validation data chooses.",
+    )
+    add(
+        "--trial_steps",
+        type=int | None,
+        help="Cut the trials of tune to so many steps, or to a fifth of the run.",
     )
 
 
@@ -132,18 +159,18 @@ def _parts(name: str, cls: type | None) -> dict[type, set[str]]:
         return {Optimizer: objects} if name == "optimizer" else {}
     first = set(list(parameters_of(cls))[:1])
     if name == "optimizer":
-        return {Optimizer: objects | {"weight_decay"}, cls: first | {"lr"}}
+        return {Optimizer: objects | {"weight_decay", "reference_steps"}, cls: first | {"lr"}}
     if name == "lr_scheduler":
         return {Stepping: set(), cls: first | {"monitor"}}
     return {cls: set()}
 
 
-def method_classes() -> dict[str, type]:
+def method_classes() -> dict[str, type[methods.Method]]:
     names = [name for name in methods.__all__ if name != "Method"]
     return {re.sub("(?<!^)(?=[A-Z])", "-", name).lower(): getattr(methods, name) for name in names}
 
 
-def method_class(name: str) -> type:
+def method_class(name: str) -> type[methods.Method]:
     if "." in name:
         return import_class(name, methods.Method, methods.__name__)
     if name not in method_classes():

@@ -53,7 +53,7 @@ class TrainerSettings:
 
     Args:
         max_epochs: The length of the run. -1 leaves it to max_steps. "auto" is 30, but more where that
-            gives under 360 steps, and down to 10 where it gives over 6,000.
+            gives under 360 steps, and down to 10 where it gives over 6,000. "short" is 6, or enough for 360 steps.
         max_steps: Ends the run after this many optimiser steps, unless max_epochs has. -1 sets no limit.
         min_epochs: An early stop waits for this many epochs.
         min_steps: An early stop waits for this many steps.
@@ -84,7 +84,7 @@ class TrainerSettings:
         enable_progress_bar: Show progress on standard error.
     """
 
-    max_epochs: int | Literal["auto"] | None = 10
+    max_epochs: int | Literal["auto", "short"] | None = 10
     max_steps: int = -1
     min_epochs: int | None = None
     min_steps: int | None = None

@@ -112,3 +112,8 @@ def _channels_first(first: int, middle: int, last: int) -> bool:
     if (first <= _MOST_CHANNELS) != (last <= _MOST_CHANNELS):
         return first < last
     return first != middle and (middle == last or first < last)
+
+
+def are_rows_of_numbers(inputs: Inputs) -> bool:
+    """Say whether each input is one row of floats, as a table's are."""
+    return isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()

@@ -22,7 +22,7 @@ from mtg.errors import InputError, listed
 from mtg.tasks.task import Task
 
 _USUAL_EPOCHS, _FEWEST_EPOCHS = 30, 10
-_FEWEST_STEPS, _MOST_STEPS = 360, 6000
+FEWEST_STEPS, _MOST_STEPS = 360, 6000
 
 
 class TaskDataModule(LightningDataModule, ABC):
@@ -84,7 +84,7 @@ class TaskDataModule(LightningDataModule, ABC):
 
         A small table gets more epochs, not more validations.
         """
-        every = math.ceil(_FEWEST_STEPS / (_USUAL_EPOCHS * steps))
+        every = math.ceil(FEWEST_STEPS / (_USUAL_EPOCHS * steps))
         return min(max(_MOST_STEPS // steps, _FEWEST_EPOCHS), _USUAL_EPOCHS), every
 
     def forget(self) -> None:

@@ -62,8 +62,8 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, to_json(content))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Read a file that `write_json` wrote."""
+def read_json(path: Path, newest: int = FORMAT) -> dict[str, Any]:
+    """Read a file that `write_json` wrote, in any format up to the `newest` of its kind."""
     try:
         content = json.loads(path.read_bytes())
     except FileNotFoundError:
@@ -72,13 +72,15 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
     if not isinstance(content, dict) or "format" not in content:
         raise InputError(f"{path} names no format, so mtg did not write it. Check the path.")
-    check_format(content["format"], path)
+    check_format(content["format"], path, newest)
     return content
 
 
-def check_format(version: object, path: Path | str) -> None:
-    if version != FORMAT:
-        raise InputError(f"{path} has format {version!r}, and this mtg reads format {FORMAT}. Upgrade mtg.")
+def check_format(version: object, path: Path | str, newest: int = FORMAT) -> None:
+    """Refuse a file that a later release wrote in a format of its own."""
+    if version not in range(1, newest + 1):
+        known = "format 1" if newest == 1 else f"formats 1 to {newest}"
+        raise InputError(f"{path} has format {version!r}, and this mtg reads {known}. Upgrade mtg.")
 
 
 def _without_nan(value: Any) -> Any:

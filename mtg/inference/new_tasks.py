@@ -25,6 +25,7 @@ from mtg.inference.stored_model import StoredModel, write_model
 from mtg.layouts.peers import NewTaskFit
 from mtg.models import ModelSet
 from mtg.tasks.task import MAX_TASKS, Task
+from mtg.training.blends import SPECIALISATION
 from mtg.training.metrics import describe_kinds
 
 _TEMPERATURE = 2.0  # no model is exactly right, so the plain likelihood is too sure
@@ -33,7 +34,7 @@ SURE = 0.9  # the probability from which a place counts as sure
 
 @dataclass(frozen=True)
 class Placed:
-    """A new task under each model that is in use, and how probable each of those is."""
+    """A new task under each model that has a group, and how probable each of those is."""
 
     task: Task
     rows: int
@@ -43,6 +44,13 @@ class Placed:
     @property
     def ranking(self) -> list[int]:
         return sorted(self.probabilities, key=lambda model: -self.probabilities[model])
+
+    def weights(self, specialisation: float, model_count: int) -> list[float]:
+        """Give each model's weight in the run's blend, where the probabilities stand for the soft assignment."""
+        weights = [0.0] * model_count
+        for model, probability in self.probabilities.items():
+            weights[model] = specialisation * probability + (1 - specialisation) / len(self.probabilities)
+        return weights
 
     def summary(self) -> dict[str, Any]:
         best, *others = self.ranking
@@ -70,6 +78,7 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
     new, column = read_new_tasks(labels, names, column, models.tasks, reader.reading, split_column)
     if len(models.tasks) + len(new) > MAX_TASKS:
         raise InputError(f"A run takes up to {MAX_TASKS:,} tasks. Add fewer than {len(new):,}.")
+    models._add_task_vectors(len(new), stored.description["assignment"])
     features = _features(stored, models, found.inputs, len(labels))
     placed = [_placed(one, stored, models, features) for one in new]
     with creating_folder(out) as folder:
@@ -93,15 +102,17 @@ def _check_can_grow(models: ModelSet) -> None:
 @torch.no_grad()
 @exact_float32()
 def _features(stored: StoredModel, models: ModelSet, batches: Any, count: int) -> dict[int, Tensor]:
-    """Of every row, under each model that is in use."""
+    """Give the features of every row, under each model that has a group."""
     prepare, layout = stored.preparer(models), models.layout
     parts: dict[int, list[Tensor]] = {model: [] for model in sorted(set(stored.description["assignment"]))}
     for rows, inputs in numbered(batches, count):
-        any_task = torch.zeros(rows.stop - rows.start, dtype=torch.long)
-        prepared, _ = layout.split_task_ids(prepare(layout.attach_task_ids(inputs, any_task)))
+        new_task = torch.full(
+            (rows.stop - rows.start,), len(models.tasks)
+        )  # a backbone cannot tell them apart
+        prepared, task_ids = layout.split_task_ids(prepare(layout.attach_task_ids(inputs, new_task)))
         shared = models.stem(prepared)
         for model, of_model in parts.items():
-            of_model.append(models.features_of(model, shared))
+            of_model.append(models.features_of(model, shared, task_ids))
     return {model: torch.cat(of_model) for model, of_model in parts.items()}
 
 
@@ -109,8 +120,8 @@ def _features(stored: StoredModel, models: ModelSet, batches: Any, count: int) -
 def _placed(new: NewTask, stored: StoredModel, models: ModelSet, features: dict[int, Tensor]) -> Placed:
     """Before its labels are seen, a task is as likely to join a group as an old task is to be in it.
 
-    A blend of the models by their probabilities answers better than the best guess. The likeliest model's head
-    imitates that blend, so a prediction still runs one model.
+    A blend of the models by their probabilities answers better than the best guess. In a run that serves no blend,
+    the likeliest model's head imitates it, so a prediction still runs one model.
     """
     task, labels = replace(new.task, heads=models.tasks[0].heads), torch.from_numpy(new.labels).double()
     assignment, by_model, scores = np.array(stored.description["assignment"]), {}, []
@@ -123,9 +134,12 @@ def _placed(new: NewTask, stored: StoredModel, models: ModelSet, features: dict[
     probabilities = dict(
         zip(by_model, (torch.tensor(scores) / _TEMPERATURE).softmax(dim=0).tolist(), strict=True)
     )
-    best = max(probabilities, key=probabilities.__getitem__)
-    blend = torch.stack([probabilities[model] * one.outputs for model, one in by_model.items()]).sum(dim=0)
-    by_model[best] = by_model[best].imitating(blend, features[best][new.rows].double())
+    if not stored.serving.is_blend:
+        best = max(probabilities, key=probabilities.__getitem__)
+        blend = torch.stack([probabilities[model] * fit.outputs for model, fit in by_model.items()]).sum(
+            dim=0
+        )
+        by_model[best] = by_model[best].imitating(blend, features[best][new.rows].double())
     return Placed(task, len(labels), by_model, probabilities)
 
 
@@ -134,13 +148,16 @@ def _write_model(
 ) -> None:
     weights, description = models.state_dict(), deepcopy(stored.description)
     for model in range(len(models)):
-        # A model that is not in use gets rows too, which nothing reads.
+        # A model without a group gets rows too, which nothing reads.
         heads = [one.by_model.get(model, one.by_model[one.ranking[0]]).head for one in placed]
         for name in heads[0]:
             old = weights[f"heads.{model}.{name}"]
             weights[f"heads.{model}.{name}"] = torch.cat([old, *(head[name].to(old) for head in heads)])
     description["tasks"] += [asdict(one.task) for one in placed]
     description["assignment"] += [one.ranking[0] for one in placed]
+    if description["blend"]:
+        specialisation = SPECIALISATION[description["blend"]["name"]]
+        description["blend"]["weights"] += [one.weights(specialisation, len(models)) for one in placed]
     reading = (description["preprocessor"] or {}).get("fields", {}).get("reading", {})
     if reading.get("task_column"):
         reading["task_column"] = asdict(column)

@@ -20,6 +20,11 @@ def export_adapters(stored: StoredModel, path: Path) -> None:
             "The peft format holds plain adapters: those of a run of --config text, by any method but ensemble, mmoe "
             "and embedding. For this run, use --format onnx or pt2."
         )
+    if stored.serving.is_blend:
+        raise InputError(
+            "This run answers from a blend of its adapters, and the peft format holds each apart. Use --format onnx "
+            "or pt2, or train again with --serve one."
+        )
     reading = stored.description["preprocessor"]["fields"]
     groups = sorted(set(stored.description["assignment"]))
     with creating_folder(path) as scratch:

@@ -20,14 +20,17 @@ from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import FORMAT, read_json, replacing, write_json
 from mtg.layouts import Layout
-from mtg.layouts.served import Prepare, ServedModels
+from mtg.layouts.served import Prepare, ServedModels, Serving
 from mtg.models import ModelSet
 from mtg.models.description import build_models, completed, example_of, layout_of
 from mtg.models.frozen import with_aliases
 from mtg.models.parts import build_part
 from mtg.training import GroupingModule, Loss
 
-DESCRIPTION, WEIGHTS = "model.json", "weights.safetensors"
+DESCRIPTION = "model.json"
+WEIGHTS = "weights.safetensors"
+# A release that knows no blend would answer from the groups' models alone, so it must refuse the file.
+_BLEND_FORMAT = 2
 
 
 def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor | None) -> None:
@@ -35,10 +38,17 @@ def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor 
     description = {
         key: value
         for key, value in module.description.items()
-        if key not in ("method", "optimizer", "lr_scheduler", "relative_loss")
+        if key not in ("method", "optimizer", "lr_scheduler", "relative_loss", "may_blend")
     }
     reading = preprocessor and {"class_path": path_of(type(preprocessor)), "fields": asdict(preprocessor)}
-    description |= {"assignment": module.serving(), "preprocessor": reading}
+    serving = module._serving()
+    description |= {"assignment": serving.groups, "preprocessor": reading}
+    if serving.is_blend:
+        assert module._blends is not None
+        blend = {"name": module._blends.chosen_name, "weights": serving.weights.tolist()}
+        description |= {"format": _BLEND_FORMAT, "blend": blend}
+    if module.models.forest is not None:
+        description |= {"format": _BLEND_FORMAT, "forest": True}
     write_model(folder, description, module.models.state_dict())
 
 
@@ -60,7 +70,7 @@ class StoredModel:
 
     @classmethod
     def open(cls, folder: Path) -> "StoredModel":
-        return cls(folder, completed(read_json(folder / DESCRIPTION)))
+        return cls(folder, completed(read_json(folder / DESCRIPTION, _BLEND_FORMAT)))
 
     @cached_property
     def layout(self) -> Layout:
@@ -97,8 +107,17 @@ class StoredModel:
         spec = self.description["loss"] or self.config.get("loss")
         return build_part(spec, Loss) if spec else Loss()
 
+    @cached_property
+    def serving(self) -> Serving:
+        """It says who answers each task."""
+        groups = self.description["assignment"]
+        if self.description["blend"] is None:
+            return Serving.without_blend(groups, self.description["models"])
+        return Serving(torch.tensor(self.description["blend"]["weights"], dtype=torch.float32), groups)
+
     def served(self) -> ServedModels:
-        return self.models().served(self.description["assignment"])
+        """Build the module to deploy."""
+        return self.models().served(self.serving)
 
     def models(self) -> ModelSet:
         models = build_models(self.description)

@@ -11,6 +11,13 @@ from mtg.data.batch import Inputs
 class TaskAware(nn.Module):
     """A backbone whose `forward` also takes each input's task, which is None where every task reads every input."""
 
+    _can_add_tasks = False  # whether it answers a further task without being trained again
+
+    @property
+    def _takes_task(self) -> bool:
+        """Say whether `forward` wants the task, once `prepare` has run."""
+        return True
+
     def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
         """Create the layers whose size depends on the tasks, from a batch as `forward` gets it."""
         raise NotImplementedError
@@ -18,7 +25,25 @@ class TaskAware(nn.Module):
 
 def run_backbone(backbone: nn.Module, inputs: Inputs, task: Tensor | None = None) -> Any:
     """Run a backbone, and tell it the examples' tasks if it takes them."""
-    return backbone(inputs, task) if isinstance(backbone, TaskAware) else backbone(inputs)
+    takes_task = isinstance(backbone, TaskAware) and backbone._takes_task
+    return backbone(inputs, task) if takes_task else backbone(inputs)
+
+
+def prepare_backbone(
+    backbone: nn.Module, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None
+) -> None:
+    """Let a backbone create the layers whose size depends on the tasks, if it has any."""
+    if isinstance(backbone, TaskAware):
+        backbone.prepare(tasks, reads_maps, inputs, task)
+
+
+def member_products(weights: Tensor, features: Tensor, members: int) -> Tensor:
+    """Multiply weights and features along their last axis, for each member's block apart.
+
+    The members are a new axis after the batch. The mean over it is the product over all blocks.
+    """
+    products = (weights * features).unflatten(-1, (members, -1)).sum(dim=-1).movedim(-1, 1)
+    return products if members == 1 else members * products
 
 
 def flat_features(raw: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from mtg.errors import InputError
 from mtg.layouts.features import Mixture, flat_features
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
 from mtg.layouts.peers import NewTaskFit
-from mtg.layouts.served import Models, Outputs, ServedModels
+from mtg.layouts.served import Models, Outputs, ServedModels, Serving
 from mtg.tasks.task import Task
 
 Metrics: TypeAlias = dict[str, Any]
@@ -139,8 +139,15 @@ class Layout(ABC):
     # Serving
 
     @abstractmethod
-    def served(self, models: Models, assignment: Sequence[int]) -> ServedModels:
-        """Build the module to deploy, where `assignment` has each task's model."""
+    def served(self, models: Models, serving: Serving) -> ServedModels:
+        """Build the module to deploy."""
+
+    @abstractmethod
+    def with_blends(self, outputs: Outputs, weights: Tensor, examples: Any) -> Outputs:
+        """Append blends to the K models' outputs, as if they were further models.
+
+        `weights` has the shape (blends, m, K). `examples` are the inputs or the targets.
+        """
 
     def adapt_reader(self, reader: Reader, example: Inputs) -> Reader:
         """Tell a reader what these tasks need of new inputs. `example` is a batch that the model takes."""

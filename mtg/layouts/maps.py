@@ -17,7 +17,7 @@ from mtg.errors import InputError
 from mtg.layouts.features import Mixture, features_of_task, run_backbone
 from mtg.layouts.layout import Layout, Metrics, Score
 from mtg.layouts.losses import ExampleLosses, PredictionLoss, class_weights
-from mtg.layouts.served import Models, ServedModels
+from mtg.layouts.served import Models, ServedModels, Serving
 from mtg.tasks.per_pixel import PerPixelKind, check_output_size
 from mtg.tasks.task import Task
 
@@ -179,8 +179,17 @@ class Maps(Layout):
 
     # Serving
 
-    def served(self, models: Models, assignment: Sequence[int]) -> ServedModels:
-        return _Served(models, assignment)
+    def served(self, models: Models, serving: Serving) -> ServedModels:
+        return _Served(models, serving)
+
+    def with_blends(self, outputs: ByTask, weights: Tensor, examples: Any) -> ByTask:
+        extended = []
+        for by_model, of_task in zip(outputs, weights.to(outputs[0][0]).unbind(dim=1), strict=True):
+            blends = [
+                sum(weight * maps for weight, maps in zip(blend, by_model, strict=True)) for blend in of_task
+            ]
+            extended.append([*by_model, *blends])
+        return extended
 
     def adapt_reader(self, reader: Reader, example: Inputs) -> Reader:
         """Make the batches smaller, where that many images' maps would fill the memory."""
@@ -197,12 +206,11 @@ class _Served(ServedModels):
 
     def _by_task(self, inputs: Inputs) -> Sequence[Tensor]:
         shared = self.stem(inputs)
-        outputs: dict[int, Tensor] = {}
+        by_model = []
         for backbone, head, served in zip(self.backbones, self.heads, self.served, strict=True):
             features = self.layout.features(run_backbone(backbone, shared))
-            maps = self.layout.read(head, features, served, _size(inputs))
-            outputs.update(zip(served, maps, strict=True))
-        return [outputs[task] for task in range(len(self.tasks))]
+            by_model.append(self.layout.read(head, features, served, _size(inputs)))
+        return self._summed_by_task(by_model)
 
 
 def _size(inputs: Inputs) -> Sequence[int]:

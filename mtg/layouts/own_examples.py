@@ -23,7 +23,7 @@ from mtg.layouts.layout import Layout, Metrics, Score
 from mtg.layouts.losses import AlikeTasks, ExampleLosses, PredictionLoss
 from mtg.layouts.peers import NewTaskFit, own_head, peer_weights
 from mtg.layouts.routed import RoutedModels, head_rows, own_inputs, read_rows
-from mtg.layouts.served import Models
+from mtg.layouts.served import Models, Serving
 from mtg.tasks.task import Task, alike
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class OwnExamples(Layout):
     def __init__(self, tasks: Sequence[Task]) -> None:
         super().__init__(tasks)
         starts = [0, *accumulate(self.widths[:-1])]
-        self._head_rows = Constant(head_rows(starts, self.widths))
+        self._head_rows = Constant(head_rows(starts, self.widths, max(self.widths)))
         self._blocks = [AlikeTasks(tasks, members) for members in alike(tasks)]
         self._example_weights = Constant(_example_weights(tasks)) if tasks[0].own_examples else None
 
@@ -74,22 +74,24 @@ class OwnExamples(Layout):
         inputs, task = self.split_task_ids(inputs)
         shared = models.stem(inputs)
         if trains is None or len(models.heads) == 1:
-            return self._outputs_of_all(models, shared, task)
+            return self._outputs_of_all(models, shared, task).flatten(0, 1)
         wanted = trains[task.cpu()]
         fewest = min(_fewest_rows(models), len(task))
         by_model = [
             self._routed_outputs(models, model, shared, task, wanted[:, model], fewest)
             for model in range(len(models.heads))
         ]
-        return torch.stack(by_model, dim=1)
+        return torch.stack(by_model, dim=2).flatten(0, 1)
 
     def _outputs_of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
+        """Give outputs of shape (batch, members, K, outputs)."""
         by_model = [self._outputs_of(models, model, shared, task) for model in range(len(models.heads))]
-        return torch.stack(by_model, dim=1)
+        return torch.stack(by_model, dim=2)
 
     def _outputs_of(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
         rows = self._head_rows.like(task).index_select(0, task)
-        return read_rows(models.heads[model], models.features_of(model, shared, task), rows)
+        features = models.features_of(model, shared, task)
+        return read_rows(models.heads[model], features, rows, models._answers_per_example)
 
     def _routed_outputs(
         self, models: Models, model: int, shared: Inputs, task: Tensor, wanted: Tensor, fewest: int
@@ -102,7 +104,7 @@ class OwnExamples(Layout):
         count = max(int(wanted.sum()), fewest)
         rows = wanted.int().argsort(descending=True, stable=True)[:count].to(task.device)
         outputs = self._outputs_of(models, model, take(shared, rows), task[rows])
-        return outputs.new_zeros(len(task), outputs.shape[1]).index_copy(0, rows, outputs)
+        return outputs.new_zeros(len(task), *outputs.shape[1:]).index_copy(0, rows, outputs)
 
     def repeat_outputs(self, outputs: Tensor, targets: OwnTargets) -> Tensor:
         return outputs[self._head_rows.like(outputs)[targets.task]][:, None]
@@ -206,8 +208,13 @@ class OwnExamples(Layout):
 
     # Serving
 
-    def served(self, models: Models, assignment: Sequence[int]) -> RoutedModels:
-        return RoutedModels(models, assignment)
+    def served(self, models: Models, serving: Serving) -> RoutedModels:
+        return RoutedModels(models, serving)
+
+    def with_blends(self, outputs: Tensor, weights: Tensor, examples: OwnInputs | OwnTargets) -> Tensor:
+        by_example = weights.to(outputs).index_select(1, examples.task)
+        blends = [(outputs * blend[..., None]).sum(dim=1, keepdim=True) for blend in by_example]
+        return torch.cat([outputs, *blends], dim=1)
 
     def adapt_reader(self, reader: Reader, example: Inputs) -> Reader:
         stored = reader.reading.task_column or {"values": [task.name for task in self.tasks]}

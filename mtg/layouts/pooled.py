@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, OwnTargets
 from mtg.devices import Constant, full_precision, with_gradient_of
+from mtg.layouts.features import member_products
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
 from mtg.layouts.own_examples import OwnExamples
 from mtg.layouts.peers import NewTaskFit, fit_linear
@@ -55,8 +56,11 @@ class PooledHead(nn.Module):
         return (self.scale * self.common_bias + self.shift).flatten() + self.own_bias
 
 
-def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor:
-    """Give each head's outputs. Training also gets those with only the correction's bias, and the penalty."""
+def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor, members: int) -> Tensor:
+    """Give each head's outputs, in the shape (batch, members, heads, outputs).
+
+    Training also gets those with only the correction's bias, and the penalty.
+    """
     first = heads[0]
     common_weight = torch.stack([head.common_weight for head in heads])
     common_bias = torch.stack([head.common_bias for head in heads])
@@ -65,14 +69,17 @@ def _read(heads: Sequence[PooledHead], features: Tensor, task: Tensor) -> Tensor
     own_bias = own_bias.view(*first.shift.shape, -1).transpose(1, 2)
     bias = common_bias * first.scale[:, None] + first.shift[:, None] + own_bias
     with full_precision(features):
-        common = (common_weight * features[:, :, None]).sum(dim=3)
-        common = common * first.scale.index_select(0, task)[:, None] + bias.index_select(0, task)
-        correction = (own_weight.index_select(0, task) * features[:, :, None]).sum(dim=3)
+        common = member_products(common_weight, features[:, :, None], members)
+        common = (
+            common * first.scale.index_select(0, task)[:, None, None] + bias.index_select(0, task)[:, None]
+        )
+        correction = member_products(own_weight.index_select(0, task), features[:, :, None], members)
         if not first.training:
             return common + correction
         weight_penalty = _SHRINKAGE * own_weight.square().sum(dim=(2, 3))
         penalty = weight_penalty + _BIAS_SHRINKAGE * own_bias.square().sum(dim=2)
-        return torch.cat([common + correction, common, penalty.index_select(0, task)[..., None]], dim=2)
+        penalty = penalty.index_select(0, task)[:, None, :, None].expand(-1, members, -1, -1)
+        return torch.cat([common + correction, common, penalty], dim=3)
 
 
 class Pooled(OwnExamples):
@@ -141,7 +148,8 @@ class Pooled(OwnExamples):
         return NewTaskFit(log_likelihood, common + features @ weights + bias, rows)
 
     def _outputs_of_all(self, models: Models, shared: Inputs, task: Tensor) -> Tensor:
-        return _read(models.heads, models.all_features(shared, task), task)
+        return _read(models.heads, models.all_features(shared, task), task, models._answers_per_example)
 
     def _outputs_of(self, models: Models, model: int, shared: Inputs, task: Tensor) -> Tensor:
-        return _read([models.heads[model]], models.features_of(model, shared, task)[:, None], task)[:, 0]
+        features = models.features_of(model, shared, task)[:, None]
+        return _read([models.heads[model]], features, task, models._answers_per_example)[:, :, 0]

@@ -1,6 +1,6 @@
 """The deployed models of tasks that each have their own examples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +12,8 @@ from mtg.data.batch import Inputs, OwnInputs, take
 from mtg.data.labels import rows_by_task
 from mtg.devices import Constant, exact_float32, full_precision, in_float64
 from mtg.errors import InputError
-from mtg.layouts.features import run_backbone
-from mtg.layouts.served import Models, Prepare, ServedModels
+from mtg.layouts.features import member_products, run_backbone
+from mtg.layouts.served import Models, Prepare, ServedModels, Serving
 from mtg.tasks.task import Task, TaskKind
 
 
@@ -24,43 +24,37 @@ def own_inputs(inputs: Inputs) -> OwnInputs:
     return inputs
 
 
-def head_rows(starts: Sequence[int], widths: Sequence[int]) -> Tensor:
+def head_rows(starts: Sequence[int], widths: Sequence[int], widest: int) -> Tensor:
     """Give each task's rows of its head. A narrower task repeats its last output, which its loss does not read."""
-    offsets = torch.arange(max(widths)).minimum(torch.tensor(widths)[:, None] - 1)
+    offsets = torch.arange(widest).minimum(torch.tensor(widths)[:, None] - 1)
     return torch.tensor(starts)[:, None] + offsets
 
 
-def read_rows(head: nn.Linear, features: Tensor, rows: Tensor) -> Tensor:
-    """Compute, for each example, only these outputs of the head."""
+def read_rows(head: nn.Linear, features: Tensor, rows: Tensor, members: int = 1) -> Tensor:
+    """Compute, for each example, only these outputs of the head, in the shape (batch, members, outputs)."""
     with full_precision(features):
         weights = head.weight.index_select(0, rows.flatten()).unflatten(0, (-1, rows.shape[1]))
         biases = head.bias.index_select(0, rows.flatten()).view(-1, rows.shape[1])
-        return (weights * features[:, None]).sum(dim=2) + biases
+        return member_products(weights, features[:, None], members) + biases[:, None]
 
 
 class RoutedModels(ServedModels):
-    """Takes the inputs and each one's task, as its position in `tasks`, and runs that task's model alone.
+    """Takes the inputs and each one's task, as its position in `tasks`, and runs only the models that answer that task.
 
     Gives one row per example. It starts with the task's answer, as `ServedModels` has it: one value, or a
     probability a class. A task with fewer values than the widest has NaN in the rest.
     """
 
-    def __init__(self, models: Models, assignment: Sequence[int]) -> None:
-        super().__init__(models, assignment)
+    def __init__(self, models: Models, serving: Serving) -> None:
+        super().__init__(models, serving)
         widths = self.layout.widths
-        model_of_task = [0] * len(self.tasks)
-        starts = [0] * len(self.tasks)
-        for model, served in enumerate(self.served):
-            start = 0
-            for task in served:
-                model_of_task[task] = model
-                starts[task] = start
-                start += widths[task]
-        self._model_of_task = Constant(model_of_task)
-        self._head_rows = Constant(head_rows(starts, widths))
+        weights = serving.weights[:, serving.models_in_use]
+        self._main_model = Constant(weights.argmax(dim=1))
+        self._serves = [Constant(of_model > 0) for of_model in weights.T.contiguous()]
+        self._head_rows = [Constant(_rows_in_narrow_head(served, widths)) for served in self.served]
         self._decoder = _Decoder(self.tasks)
         self.width = max(widths)
-        self.routes = len(self.backbones) > 1
+        self.routes = not bool(weights.all())
 
     def forward(self, inputs: Inputs, task: Tensor | None = None) -> Tensor:  # type: ignore[override]
         examples = own_inputs(inputs if task is None else OwnInputs(inputs, task))
@@ -82,8 +76,8 @@ class RoutedModels(ServedModels):
         return {self.tasks[i].name: self.answers_of(i, answers[task == i]) for i in task.unique().tolist()}
 
     def servers(self, task: Tensor) -> Tensor:
-        """Give the position in `backbones` of each example's model."""
-        return self._model_of_task.like(task).index_select(0, task)
+        """Give the position in `backbones` of the model that weighs most in each example's answer."""
+        return self._main_model.like(task).index_select(0, task)
 
     def outputs(self, inputs: Inputs) -> Tensor:
         inputs, task = own_inputs(inputs)
@@ -91,17 +85,19 @@ class RoutedModels(ServedModels):
         if not exporting and len(task) and not 0 <= int(task.min()) <= int(task.max()) < len(self.tasks):
             raise InputError(f"A task is given by its position in `tasks`, from 0 to {len(self.tasks) - 1}.")
         shared = self.stem(inputs)
-        model_of_example = self.servers(task)
         outputs = self.heads[0].bias.new_zeros(task.shape[0], self.width)
-        for model, rows in self._rows_by_model(model_of_example, exporting):
-            is_served = (model_of_example == model)[:, None]
-            examples = (shared, task, self._head_rows.like(task).index_select(0, task).where(is_served, 0))
+        for model, backbone in enumerate(self.backbones):
+            is_served = self._serves[model].like(task).index_select(0, task)
+            rows = self._rows_to_run(is_served, exporting)
+            if not exporting and rows is not None and len(rows) == 0:
+                continue
+            examples = (shared, task, self._head_rows[model].like(task).index_select(0, task))
             model_inputs, model_task, head_rows = examples if rows is None else take(examples, rows)
-            features = self.layout.features(run_backbone(self.backbones[model], model_inputs, model_task))
-            answers = read_rows(self.heads[model], features, head_rows)
+            features = self.layout.features(run_backbone(backbone, model_inputs, model_task))
+            answers = read_rows(self.heads[model], features, head_rows)[:, 0]
             if rows is not None:
                 answers = outputs.index_put((rows,), answers)
-            outputs = answers.where(is_served, outputs)
+            outputs = outputs + answers.where(is_served[:, None], 0.0)
         return outputs[:, None]
 
     @torch.inference_mode()
@@ -125,18 +121,28 @@ class RoutedModels(ServedModels):
         self.routes = False
         return was_routing
 
-    def _rows_by_model(
-        self, model_of_example: Tensor, exporting: bool
-    ) -> Iterator[tuple[int, Tensor | None]]:
-        """Yield each model that runs, and its rows, or None for all."""
-        models = range(len(self.backbones)) if exporting else model_of_example.unique().tolist()
-        for model in models:
-            if len(models) == 1 or not self.routes:
-                yield model, None
-                continue
-            rows = (model_of_example == model).nonzero()[:, 0]
-            # An export cannot skip a model, nor run one on fewer than two rows. So the first row is added twice.
-            yield model, pad(rows, (2, 0)) if exporting else rows
+    def _rows_to_run(self, is_served: Tensor, exporting: bool) -> Tensor | None:
+        """Give the rows that a model runs on, or None for all."""
+        if not self.routes:
+            return None
+        rows = is_served.nonzero()[:, 0]
+        if (
+            exporting
+        ):  # it cannot skip a model, nor run one on fewer than two rows. So the first row is added twice
+            return pad(rows, (2, 0))
+        return None if 0 < len(rows) == len(is_served) else rows
+
+
+def _rows_in_narrow_head(served: Sequence[int], widths: Sequence[int]) -> Tensor:
+    """Give each task's rows in a head that has only the `served` tasks. The other tasks read its first row."""
+    starts = [0] * len(widths)
+    served_widths = [1] * len(widths)
+    start = 0
+    for task in served:
+        starts[task] = start
+        served_widths[task] = widths[task]
+        start += widths[task]
+    return head_rows(starts, served_widths, max(widths))
 
 
 class _Decoder:

@@ -17,7 +17,7 @@ from mtg.errors import InputError
 from mtg.layouts.features import Mixture, run_backbone
 from mtg.layouts.layout import Layout, Metrics, Score
 from mtg.layouts.losses import AlikeTasks, ExampleLosses, PredictionLoss
-from mtg.layouts.served import Models, ServedModels
+from mtg.layouts.served import Models, ServedModels, Serving
 from mtg.tasks.task import Task, alike
 
 
@@ -34,16 +34,19 @@ class SharedExamples(Layout):
         shared = models.stem(inputs)
         features = [models.features_of(model, shared) for model in range(len(models.heads))]
         with full_precision(models.heads[0].weight):
-            outputs = [self.read(head, own) for head, own in zip(models.heads, features, strict=True)]
+            pairs = zip(models.heads, features, strict=True)
+            outputs = [self.read(head, own, models._answers_per_example) for head, own in pairs]
             return torch.stack(outputs, dim=1)
 
-    def read(self, head: nn.Module, features: Tensor | Mixture) -> Tensor:
-        """Apply a head to its model's features."""
+    def read(self, head: nn.Linear, features: Tensor | Mixture, members: int = 1) -> Tensor:
+        """Apply a head to its model's features. Several `members` each answer in a row of their own."""
         if not isinstance(features, Mixture):
-            return head(features)
+            return _by_member(head, features, members)
         # A head is linear, so mixing its answers is the same as mixing the features, and takes less memory.
         gates = features.gates.index_select(1, self._task_of_output.like(features.gates))
-        return (head(features.experts) * gates.transpose(1, 2)).sum(dim=1)
+        if members > 1:
+            gates = gates.repeat_interleave(members, dim=0)
+        return (_by_member(head, features.experts, members) * gates.transpose(1, 2)).sum(dim=1)
 
     def repeat_outputs(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return outputs.expand(len(targets), 1, -1)
@@ -76,8 +79,13 @@ class SharedExamples(Layout):
         by_task = outputs.split(self.widths, dim=1)
         return {index: score(self.tasks[index], by_task[index], labels[:, index]) for index in tasks}
 
-    def served(self, models: Models, assignment: Sequence[int]) -> ServedModels:
-        return _Served(models, assignment)
+    def served(self, models: Models, serving: Serving) -> ServedModels:
+        return _Served(models, serving)
+
+    def with_blends(self, outputs: Tensor, weights: Tensor, examples: Any) -> Tensor:
+        by_output = weights.to(outputs).index_select(1, self._task_of_output.like(outputs)).transpose(1, 2)
+        blends = [(outputs * blend).sum(dim=1, keepdim=True) for blend in by_output]
+        return torch.cat([outputs, *blends], dim=1)
 
     def test_batches(self, reader: Reader) -> Iterator[Batch]:
         found = reader.labelled(label_columns(self.tasks, reader.reading), len(self.tasks))
@@ -91,7 +99,7 @@ class SharedExamples(Layout):
 
 
 class _Served(ServedModels):
-    """Runs every serving model on every example, and adds any linear path."""
+    """Runs every serving model on every example, and adds any linear path and forest."""
 
     def outputs(self, inputs: Inputs) -> Tensor:
         return torch.cat(list(self._by_task(inputs)), dim=1)[:, None]
@@ -99,16 +107,23 @@ class _Served(ServedModels):
     def _by_task(self, inputs: Inputs) -> Sequence[Tensor]:
         layout = self.layout
         shared = self.stem(inputs)
-        outputs: dict[int, Tensor] = {}
+        by_model = []
         for backbone, head, served in zip(self.backbones, self.heads, self.served, strict=True):
             answers = layout.read(head, layout.features(run_backbone(backbone, shared)))
-            by_task = answers.split([layout.widths[task] for task in served], dim=1)
-            outputs.update(zip(served, by_task, strict=True))
-        parts = [outputs[task] for task in range(len(self.tasks))]
-        if self.linear_path is None:
-            return parts
-        whole = self.linear_path(inputs, torch.cat(parts, dim=1)[:, None])
-        return whole[:, 0].split(layout.widths, dim=1)
+            by_model.append(answers.split([layout.widths[task] for task in served], dim=1))
+        parts = self._summed_by_task(by_model)
+        for path in filter(None, (self.linear_path, self.forest)):
+            whole = path(inputs, torch.cat(parts, dim=1)[:, None])
+            parts = whole[:, 0].split(layout.widths, dim=1)
+        return parts
+
+
+def _by_member(head: nn.Linear, features: Tensor, members: int) -> Tensor:
+    if members == 1:
+        return head(features)
+    weights = members * head.weight.unflatten(1, (members, -1))
+    outputs = torch.einsum("b...nf,onf->bn...o", features.unflatten(-1, (members, -1)), weights)
+    return (outputs + head.bias).flatten(0, 1)
 
 
 def _block_losses(

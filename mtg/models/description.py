@@ -15,6 +15,7 @@ from mtg.models.linear_path import LinearPath
 from mtg.models.model_set import ModelSet
 from mtg.models.networks import without_pretraining
 from mtg.models.parts import check_parts
+from mtg.models.trees import ForestPath
 from mtg.tasks.task import Task
 
 # What the descriptions of earlier releases leave out.
@@ -26,6 +27,9 @@ _FORMER = {
     "loss": None,
     "metrics": [],
     "relative_loss": False,
+    "may_blend": False,
+    "blend": None,
+    "forest": False,
 }
 
 
@@ -78,6 +82,8 @@ def build_models(description: dict[str, Any]) -> ModelSet:
         )
     if description["linear_path"]:
         models.linear_path = LinearPath(description["input"]["shape"][0], sum(layout.widths))
+    if description["forest"]:
+        models.forest = ForestPath(sum(layout.widths))
     weights = models.state_dict(keep_vars=True)
     names = {id(weight): name for name, weight in models.named_parameters()}
     for name, original in description["shared_weights"].items():

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from mtg.data.batch import Inputs
-from mtg.layouts.features import Mixture, TaskAware, flat_features
+from mtg.layouts.features import Mixture, TaskAware, flat_features, prepare_backbone, run_backbone
 
 
 class GatedExperts(TaskAware):
@@ -26,13 +26,15 @@ class GatedExperts(TaskAware):
 
     def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
         self._maps = reads_maps
-        width = self._gate_inputs(inputs, self._expert_features(inputs)).shape[1]
+        for expert in self.experts:
+            prepare_backbone(expert, tasks, reads_maps, inputs, task)
+        width = self._gate_inputs(inputs, self._expert_features(inputs, task)).shape[1]
         self.gates = nn.Parameter(torch.randn(tasks, len(self.experts), width) / (3 * width) ** 0.5)
         self.gate_biases = nn.Parameter(torch.zeros(tasks * len(self.experts)))  # flat, so it has no decay
 
     def forward(self, inputs: Inputs, task: Tensor | None) -> Tensor | Mixture:
         """Return each example's features for its own task, or without `task`, a `Mixture` for all tasks."""
-        features = self._expert_features(inputs)
+        features = self._expert_features(inputs, task)
         gate_inputs = self._gate_inputs(inputs, features)
         biases = self.gate_biases.view(self.gates.shape[:2])
         if task is None:
@@ -43,9 +45,9 @@ class GatedExperts(TaskAware):
         gates = self._softmax_with_dropout(logits)
         return Mixture(features, gates[:, None]).mixed(gates)
 
-    def _expert_features(self, inputs: Inputs) -> Tensor:
+    def _expert_features(self, inputs: Inputs, task: Tensor | None) -> Tensor:
         """Run all experts, and stack their features to the shape (batch, experts, ..., features)."""
-        features = [expert(inputs) for expert in self.experts]
+        features = [run_backbone(expert, inputs, task) for expert in self.experts]
         if self._maps:
             return torch.stack([raw.permute(0, 2, 3, 1) for raw in features], dim=1)
         return torch.stack([flat_features(raw) for raw in features], dim=1)

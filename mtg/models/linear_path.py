@@ -30,4 +30,6 @@ class LinearPath(nn.Module):
         """Combine the linear model with `outputs`, of shape (batch, K, outputs). The result has that shape too."""
         with full_precision(outputs):
             linear = functional.linear(inputs.to(self.weight.dtype), self.weight, self.bias)
+            if self.training:  # each member has a row of its own
+                linear = linear.repeat_interleave(len(outputs) // len(linear), dim=0)
             return linear[:, None] + self.scale * outputs

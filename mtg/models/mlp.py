@@ -1,26 +1,35 @@
 """The backbone for tables."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
+from mtg.data.batch import Inputs
+from mtg.layouts.features import TaskAware
 from mtg.models.layers import check_at_least
+from mtg.models.members import MemberFeatures, MemberLinear
+from mtg.models.task_embedding import TaskVectors
 
-# The piecewise linear embeddings have few weights to move, so they learn faster than the layers after them.
+# These have few weights to move, so they learn faster than the layers after them.
 _EMBEDDING_GAIN = 10
+_GATE_GAIN = 3
 _NORMAL_SLOPE = 1.7  # with it, the logistic function is within 0.01 of the normal distribution's
+_CLIP_AT = 3.0  # standard deviations
 
 
-class ResidualMLP(nn.Module):
+class ResidualMLP(TaskAware):
     """A backbone for tables: a linear layer, then residual blocks of batch norm, ReLU, dropout and linear.
 
     >>> import torch
-    >>> ResidualMLP(32, bins=8)(torch.zeros(2, 5)).shape
-    torch.Size([2, 32])
+    >>> ResidualMLP(32, bins=8, members=3)(torch.zeros(2, 5)).shape
+    torch.Size([2, 96])
     """
+
+    former_defaults: ClassVar = {3: {"members": 1, "gates": False, "task_embedding": 0}}
+    _can_add_tasks = True
 
     def __init__(
         self,
@@ -30,39 +39,97 @@ class ResidualMLP(nn.Module):
         input_dropout: float = 0.0,
         bins: int = 0,
         skip: bool = False,
+        members: int = 1,
+        gates: bool = False,
+        task_embedding: int = 0,
     ) -> None:
         """
         Args:
-            width: Features of every layer.
+            width: Features of every layer, in each member.
             blocks: Residual blocks.
             dropout: Drops this share of the hidden features.
             input_dropout: Drops this share of the inputs.
             bins: Embeds each input by a learned function with so many linear pieces. 0 passes it as it is.
             skip: Gives the inputs too, after the features, so that a head holds a linear model.
+            members: Trains so many networks side by side, and answers by their mean. --members sets it too.
+            gates: Clips each input softly, and learns a scale for it.
+            task_embedding: Where tasks have their own examples, learns a vector of this length for each.
         """
         super().__init__()
-        check_at_least(1, width=width)
-        check_at_least(0, bins=bins)
+        check_at_least(1, width=width, members=members)
+        check_at_least(0, bins=bins, task_embedding=task_embedding)
         self.skip = skip
-        self.embedding = PiecewiseLinear(bins) if bins else nn.Identity()
-        self.entry = nn.Sequential(nn.Flatten(), nn.Dropout(input_dropout), nn.LazyLinear(width))
-        self.blocks = nn.ModuleList(
-            nn.Sequential(*_activation(width, dropout), nn.Linear(width, width)) for _ in range(blocks)
-        )
-        self.exit = nn.Sequential(*_activation(width, dropout))
+        self._vector_length = task_embedding
+        size = members * width
+        self._size = size
+        drop = nn.Dropout if members == 1 else _QuickDropout
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        features = self.entry(self.embedding(inputs))
+        def activation() -> list[nn.Module]:
+            return [nn.BatchNorm1d(size), nn.ReLU(inplace=True), drop(dropout)]
+
+        def hidden_layer() -> nn.Module:
+            return nn.Linear(width, width) if members == 1 else MemberLinear(width, members)
+
+        self.embedding = PiecewiseLinear(bins) if bins else nn.Identity()
+        self.gates = InputGates() if gates else None
+        self.entry = nn.Sequential(nn.Flatten(), drop(input_dropout), nn.LazyLinear(size))
+        self.task_vectors: TaskVectors | None = None
+        self.blocks = nn.ModuleList(nn.Sequential(*activation(), hidden_layer()) for _ in range(blocks))
+        self.exit = nn.Sequential(*activation())
+        self.members = MemberFeatures(members, skip) if members > 1 else None
+
+    @property
+    def _takes_task(self) -> bool:
+        return self.task_vectors is not None
+
+    def prepare(self, tasks: int, reads_maps: bool, inputs: Inputs, task: Tensor | None) -> None:
+        if self._vector_length and task is not None:
+            self.task_vectors = TaskVectors(tasks, self._vector_length, self._size)
+
+    def forward(self, inputs: Tensor, task: Tensor | None = None) -> Tensor:
+        features = self.embedding(inputs)
+        if self.gates is not None:
+            features = self.gates(features)
+        features = self.entry(features)
+        if self.task_vectors is not None:
+            features = self.task_vectors(features, task)
         for block in self.blocks:
             features = features + block(features)
         features = self.exit(features)
+        if self.members is not None:
+            return self.members(features, inputs)
         if self.skip:
             return torch.cat([features, inputs.flatten(1)], dim=1)
         return features
 
 
-def _activation(width: int, dropout: float) -> list[nn.Module]:
-    return [nn.BatchNorm1d(width), nn.ReLU(inplace=True), nn.Dropout(dropout)]
+class InputGates(LazyModuleMixin, nn.Module):
+    """Clips each standardised input softly, and multiplies it by a learned scale that starts at 1.
+
+    The clipping tames heavy tails, and the scales let a network turn down the columns that are noise.
+    After Holzmüller et al., NeurIPS 2024, arXiv:2407.04491.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_scale = nn.UninitializedParameter()
+
+    def initialize_parameters(self, inputs: Tensor) -> None:
+        if self.has_uninitialized_params():
+            self.log_scale.materialize((inputs[0].numel(),))
+            nn.init.zeros_(self.log_scale)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        inputs = inputs.flatten(1)
+        clipped = inputs * (1 + (inputs / _CLIP_AT).square()).rsqrt()
+        return clipped * (_GATE_GAIN * self.log_scale).exp()
+
+
+class _QuickDropout(nn.Dropout):
+    def forward(self, input: Tensor) -> Tensor:
+        if self.training and self.p and input.is_cpu:
+            return _cpu_dropout(input, self.p)
+        return super().forward(input)
 
 
 class PiecewiseLinear(LazyModuleMixin, nn.Module):
@@ -103,7 +170,10 @@ def can_run_together(backbones: Sequence[nn.Module]) -> bool:
     It cannot with synchronised batch norm, which has its own kernels.
     """
     first = backbones[0]
-    return len(backbones) > 1 and type(first) is ResidualMLP and type(first.exit[0]) is nn.BatchNorm1d
+    if len(backbones) == 1 or type(first) is not ResidualMLP:
+        return False
+    is_plain = first.members is None and first.gates is None and first.task_vectors is None
+    return is_plain and type(first.exit[0]) is nn.BatchNorm1d
 
 
 def run_together(backbones: Sequence[Any], inputs: Tensor) -> Tensor:

@@ -9,12 +9,15 @@ from torch import Tensor, nn
 from mtg.data.batch import Inputs, map_tensors
 from mtg.errors import InputError
 from mtg.layouts import layout_for
-from mtg.layouts.features import TaskAware, run_backbone
-from mtg.layouts.served import Outputs, ServedModels
+from mtg.layouts.features import TaskAware, prepare_backbone, run_backbone
+from mtg.layouts.served import Outputs, ServedModels, Serving
 from mtg.models.batch_norm import check_not_replaced, custom_batch_norms, split_fused_batch_norms
 from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.linear_path import LinearPath
+from mtg.models.members import count_members
 from mtg.models.mlp import can_run_together, run_together
+from mtg.models.task_embedding import TaskVectors
+from mtg.models.trees import ForestPath
 from mtg.models.trunk import Trunk
 from mtg.tasks.task import Task
 
@@ -53,8 +56,11 @@ class ModelSet(nn.Module):
             self.backbones.append(share_frozen(backbone(), self.backbones[0]))
         if isinstance(stem, FrozenStem):
             stem.lend(self.backbones)
-        self.heads: Any = nn.ModuleList(map(self.layout.head, self._feature_counts(example)))
+        feature_counts = self._feature_counts(example)
+        self.heads: Any = nn.ModuleList(map(self.layout.head, feature_counts))
+        self._members = count_members(self.backbones[0], feature_counts[0])
         self.linear_path: LinearPath | None = None
+        self.forest: ForestPath | None = None  # a run may add it after training
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
                 layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
@@ -65,9 +71,14 @@ class ModelSet(nn.Module):
         return len(self.backbones)
 
     def forward(self, inputs: Inputs, trains: Tensor | None = None) -> Outputs:
-        """Run the K models. Pairs of task and model that `trains`, m×K and on the CPU, leaves out may be skipped."""
+        """Run the K models. Pairs of task and model that `trains`, m×K and on the CPU, leaves out may be skipped.
+
+        In training, a backbone of N members gives N rows for each example, one after the other.
+        """
         outputs = self.layout.outputs(self, inputs, trains)
-        return outputs if self.linear_path is None else self.linear_path(inputs, outputs)
+        for path in filter(None, (self.linear_path, self.forest)):
+            outputs = path(inputs, outputs)
+        return outputs
 
     def features_of(self, model: int, shared: Inputs, task: Tensor | None = None) -> Tensor:
         """Give what one model's head reads, from what the stem gave and any task that each example has."""
@@ -86,8 +97,10 @@ class ModelSet(nn.Module):
             return run_together(backbones, shared).to(next(self.heads[0].parameters()).dtype)
         return torch.stack([self.features_of(model, shared, task) for model in range(len(self))], dim=1)
 
-    def served(self, assignment: Sequence[int]) -> ServedModels:
-        """Build the part to deploy, where `assignment` has each task's model."""
+    def served(self, assignment: Sequence[int] | Serving) -> ServedModels:
+        """Build the part to deploy, where `assignment` has each task's model, or its blend of models."""
+        if not isinstance(assignment, Serving):
+            assignment = Serving.without_blend(assignment, len(self))
         return self.layout.served(self, assignment)
 
     # The rest of mtg asks these, and never tests the class of a stem or a backbone.
@@ -109,8 +122,21 @@ class ModelSet(nn.Module):
 
     @property
     def _has_weights_for_each_task(self) -> bool:
-        """Say whether the backbones, and not only the heads, have weights that belong to one task."""
-        return any(isinstance(backbone, TaskAware) for backbone in self.backbones)
+        """Say whether the backbones, and not only the heads, have weights that a further task would have to train."""
+        return any(isinstance(layer, TaskAware) and not layer._can_add_tasks for layer in self.modules())
+
+    @property
+    def _answers_per_example(self) -> int:
+        """Count the answers of one model to one example: in training each member's, and otherwise their mean."""
+        return self._members if self.training else 1
+
+    def _add_task_vectors(self, count: int, assignment: Sequence[int]) -> None:
+        """Let each model take so many further tasks for typical ones of its group."""
+        for model, backbone in enumerate(self.backbones):
+            group = [task for task, own in enumerate(assignment) if own == model]
+            for layer in backbone.modules():
+                if isinstance(layer, TaskVectors):
+                    layer.add_tasks(count, group or range(len(assignment)))
 
     def _past_the_trunk(self, inputs: Inputs) -> tuple[Inputs, nn.Module]:
         """Run any trunk, since only the branches are grouped. Give the result, and what is left of the stem."""
@@ -132,8 +158,7 @@ class ModelSet(nn.Module):
                 shared = self.stem(example)
                 counts = []
                 for backbone in self.backbones:
-                    if isinstance(backbone, TaskAware):
-                        backbone.prepare(len(self.tasks), self.layout.reads_maps, shared, task)
+                    prepare_backbone(backbone, len(self.tasks), self.layout.reads_maps, shared, task)
                     counts.append(self.layout.features(run_backbone(backbone, shared, task)).shape[-1])
                 return counts
         except InputError:

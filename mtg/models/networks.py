@@ -61,6 +61,16 @@ class Networks(NamedTuple):
         reads_text = issubclass(self._backbone_class, TextEncoder)
         return self._arguments.get("name") if reads_text else None
 
+    @property
+    def ships_in_parts(self) -> bool:
+        """It says whether each group's model is a small part of a large network, which is deployed on its own."""
+        return self._is_adapter
+
+    @property
+    def has_task_embedding(self) -> bool:
+        """It says whether one network has a function of its own for each task that has its own examples."""
+        return bool(self._arguments.get("task_embedding"))
+
     # Wider networks, for the rivals of equal cost
 
     @property

@@ -1,4 +1,4 @@
-"""A backbone that is conditioned on each example's task."""
+"""Conditions a network on each example's task."""
 
 from collections.abc import Sequence
 from contextvars import ContextVar
@@ -17,6 +17,25 @@ from mtg.layouts.features import TaskAware
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # The scales and shifts of the current batch. Not an attribute, so that threads can share a model.
 _MODULATIONS: ContextVar[Sequence[Tensor]] = ContextVar("modulations")
+
+
+class TaskVectors(nn.Module):
+    """Scales and shifts one layer's features by a learned vector for each task."""
+
+    def __init__(self, tasks: int, length: int, features: int) -> None:
+        super().__init__()
+        self.vectors = nn.Parameter(0.1 * torch.randn(tasks, length))
+        self.film = nn.Parameter(0.1 * torch.randn(2, length, features))
+
+    def forward(self, features: Tensor, task: Tensor) -> Tensor:
+        vectors = self.vectors.index_select(0, task)
+        scales, shifts = self.film.unbind()
+        return torch.addmm(features, vectors, shifts).addcmul(features, vectors @ scales)
+
+    def add_tasks(self, count: int, peers: Sequence[int]) -> None:
+        """Give so many further tasks the mean vector of these peers."""
+        typical = self.vectors.detach()[list(peers)].mean(dim=0)
+        self.vectors = nn.Parameter(torch.cat([self.vectors.detach(), typical.expand(count, -1)]))
 
 
 class TaskEmbedding(TaskAware):

@@ -62,7 +62,7 @@ def cautions(study: Study) -> str:
         )
     if study.unfinished:
         notes.append(f"The advice may change: {counted(len(study.unfinished), 'run')} did not finish.")
-    if (contest := advice.contest) and contest.is_won:
+    if (contest := advice.contest) and contest.is_better:
         if not any(
             entry.role is Role.EQUAL_COST and entry.groups == advice.choice.groups for entry in study.entries
         ):
@@ -74,7 +74,19 @@ def cautions(study: Study) -> str:
     if advice.costlier:
         gain = with_interval(gain_over(advice.costlier, advice.choice))
         notes.append(f"If you can afford more, {advice.costlier} gains {gain} over this choice.")
+    if advice.yardstick:
+        notes.append(_better_forest(advice.yardstick, advice.choice))
     return " ".join(notes)
+
+
+def _better_forest(forest: MethodRuns, choice: MethodRuns) -> str:
+    run = forest.best_run
+    arguments = ", ".join(f"{name}={value}" for name, value in run.results["tuned"]["settings"].items())
+    return (
+        f"Extra trees suit this table better than a network: they gain {with_interval(gain_over(forest, choice))} "
+        f"over this choice. Deploy {run.folder.name}, or build them in scikit-learn, on standardised targets: "
+        f"ExtraTreesRegressor({arguments}).fit(X, Y)."
+    )
 
 
 def with_interval(gain: Gain) -> str:
@@ -130,6 +142,9 @@ def _evidence(contest: Contest) -> str:
         return f"{measured}."
     if not contest.can_be_judged:
         return f"{measured}, but every task needs more validation rows before it can be judged."
+    if contest.is_better:
+        seeds = f"{contest.seeds_with_the_mean} of {counted(len(contest.grouping.runs), 'seed')}"
+        return f"{measured}, but on {seeds} they answer by their plain mean, so the gain may not come from the groups."
     if gain.is_clear:
         return f"{measured}, but the best of several groupings may lead by luck: try it alone, on new seeds."
     return f"{measured}; {what_would_settle(gain)}."

@@ -10,6 +10,11 @@ from mtg.studies.stored import Role, StoredRun
 
 _USEFUL_AUROC = 0.6
 _MOST_TASKS_ALONE = 60  # beyond, one model per task is too dear to suggest
+_BLENDS = {
+    "soft": "Each model counts in a task's answer as much as it trained that task.",
+    "half": "A task's answer is half the mean of all models, and half the models that trained it.",
+    "mean": "A task's answer is the plain mean of all models, so its group has no more say than the others.",
+}
 
 
 def data_name(run: StoredRun) -> str:
@@ -18,9 +23,11 @@ def data_name(run: StoredRun) -> str:
 
 def headline(run: StoredRun) -> str:
     """What there is to deploy, and what one run cannot say of it."""
-    used = sum(map(bool, run.grouping.groups))
+    used = run.results["groups"] - len(_unused_models(run))
+    models = f"a blend of {counted(used, 'model')}" if run.blend else counted(used, "model")
+    models += " and a forest" if run.forest_share else ""
     subject = "The given grouping" if run.role is Role.GIVEN else run.results["method"]
-    text = f"{subject} serves {counted(len(run.tasks), 'task')} with {counted(used, 'model')}."
+    text = f"{subject} serves {counted(len(run.tasks), 'task')} with {models}."
     if used == 1:
         return f"{text} Whether a grouping would do better is untested."
     return f"{text} Whether they beat one model of the same cost is untested: compare before you deploy."
@@ -72,9 +79,37 @@ def findings(run: StoredRun) -> dict[str, str]:
     found |= cannot_be_judged(run)
     if tuned := (run.results["tuned"] or {}).get("settings"):
         found["Tuned"] = f"Validation data chose {listed(f'{key} {value}' for key, value in tuned.items())}."
-    if unused := [model for model, group in enumerate(run.grouping.groups) if not group]:
+    if run.blend:
+        found["Blend"] = (
+            f"{_BLENDS[run.blend]} Validation data chose that. With --serve one, each task has one model."
+        )
+    if run.forest_share:
+        val_losses = run.results["forest"]["val_losses"]
+        found["Forest"] = (
+            f"Extra trees give {run.forest_share:.0%} of each answer, which lowers the validation loss from "
+            f"{number(val_losses['0.0'])} to {number(val_losses[str(run.forest_share)])}. They are most of the "
+            "model's size. With --forest false, the networks answer alone."
+        )
+    tasks = run.results["tasks"]
+    moved = [
+        name for name, task in tasks.items() if task.get("trained_most_by", task["group"]) != task["group"]
+    ]
+    if moved:
+        found["Served by another model"] = (
+            "Validation data preferred another model than the one that trained them most, for "
+            f"{counted(len(moved), 'task')}: {listed(moved)}. The groups say who serves, and the soft assignment who "
+            "trained."
+        )
+    unused = _unused_models(run)
+    if unused:
         found["Unused models"] = f"No task is served by model {listed(unused)}. A smaller K may do as well."
     return found
+
+
+def _unused_models(run: StoredRun) -> list[int]:
+    if run.blend:
+        return run.results["unused_models"]
+    return [model for model, group in enumerate(run.grouping.groups) if not group]
 
 
 def cannot_be_judged(run: StoredRun) -> dict[str, str]:

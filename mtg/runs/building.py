@@ -1,7 +1,7 @@
 """From a config and its data to a run's untrained module."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from torchmetrics import Metric
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.layouts import check_heads
+from mtg.layouts.served import Serving
 from mtg.models import ModelSet
 from mtg.models.flops import count_flops
 from mtg.models.networks import Networks
@@ -56,6 +57,9 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
     """
     config = training.config
     method = config.method()
+    if training.may_blend:
+        method = method._for_blending()
+    method._check_data(training.data)
     task_count = len(training.data.tasks)
     model_count = method.model_count(task_count, config["groups"])
     asked_for = config["groups"] if method.matches_cost else model_count
@@ -96,7 +100,7 @@ def _model_shapes(state: dict[str, Tensor]) -> dict[str, Size]:
 
 @dataclass
 class _Cost:
-    """Gives the FLOPs of so many models that each serve some of the tasks.
+    """Gives the FLOPs of so many models that each serve some of the tasks, or all of them in a blend.
 
     It gives their trainable parameters where FLOPs are unknown, or where a prediction runs only its own task's model.
     """
@@ -118,5 +122,11 @@ class _Cost:
         return self.training.with_networks(networks).module(Mtl(), count, 0).models
 
     def _flops(self, models: ModelSet) -> int | None:
-        served = models.served([task % len(models) for task in range(len(models.tasks))])
-        return count_flops(served, self.training.data.sample_inputs())
+        serving = Serving.without_blend(
+            [task % len(models) for task in range(len(models.tasks))], len(models)
+        )
+        if self.training.may_blend:
+            serving = replace(
+                serving, weights=serving.weights.mean(dim=1, keepdim=True).expand(-1, len(models))
+            )
+        return count_flops(models.served(serving), self.training.data.sample_inputs())

@@ -16,9 +16,10 @@ from mtg.models.sharding import unsharded
 from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
 from mtg.runs.folder import check_finished_run, record_data
+from mtg.runs.forest_share import add_forest
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
-from mtg.runs.results import describe_data, held_out_of_ensemble, score
+from mtg.runs.results import describe_data, held_out_of_ensemble, revalidate, score
 from mtg.runs.search import StoredSearch
 from mtg.runs.storing import store
 from mtg.runs.tracking import Tracker
@@ -118,6 +119,10 @@ def _train(
     search = StoredSearch(training, trials, search_folder, config["seed"])
     module.method.search(search, module.models)
     seconds = tuned.seconds + search.seconds
+    if config["serve"] == "blend" and len(module.models) > 1 and module._blends is None:
+        log.warning(
+            "In this run of %s, a model trains only its own tasks. So there is no blend.", config["method"]
+        )
 
     processes.on_rank_zero(lambda: tracker.begin(training.config))
     trains = module.method.trains_after_search  # otherwise the search is the training
@@ -130,28 +135,35 @@ def _train(
     else:
         processes.place(module.models)
         history = History()
-        history.held_out = held_out_of_ensemble(module, training.data, processes.device, search.held_out)
+        if search.choice:
+            history.held_out = search.choice.held_out
+        else:
+            history.held_out = held_out_of_ensemble(module, training.data, processes.device, search.held_out)
 
     was_exact = trains and processes.precision == "32-true" and processes.device.type == "cpu"
+    if not was_exact:
+        revalidate(module, training.data, processes.device)
+    forest = add_forest(training, module, history.held_out)
     results = {
         "method": config["method"],
         "role": module.method.role,
         "groups": len(module.models),
         **({"cost_of": config["groups"]} if module.method.matches_cost else {}),
         "seed": config["seed"],
-        "seconds": seconds,
+        "seconds": seconds + forest.seconds,
         "tuning_seconds": tuned.seconds,
-        "tuned": tuned.summary,
+        "tuned": search.choice.summary if search.choice else tuned.summary,
         "search_seconds": search.seconds if trains else 0.0,
         "search_seed": search.seed_used if trains else None,
         "monitor": module.monitor.name if module.monitor else "loss",
         "best_epoch": history.best_epoch if trains else None,
         "data": describe_data(config, training.data, module.models.layout, processes.size),
-        **score(module, training.data, processes.device, revalidate=not was_exact),
+        **score(module, training.data, processes.device),
+        "forest": forest.summary,
         "history": history.as_json(),
     }
     if processes.shards:
         module.models = unsharded(module.models).eval()
         module.cpu()
-    processes.on_rank_zero(lambda: store(folder, module, training.data, results, history.held_out))
+    processes.on_rank_zero(lambda: store(folder, module, training.data, results, forest.held_out))
     return history.steps

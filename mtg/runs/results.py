@@ -1,10 +1,11 @@
 """Scores the chosen models, and lays out results.json."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress, islice
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mtg.config import Config
 from mtg.data import TaskDataModule
@@ -12,13 +13,17 @@ from mtg.data.batch import Batch, to_device, to_model_input
 from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts import Layout
+from mtg.layouts.losses import ExampleLosses
+from mtg.models import ModelSet
+from mtg.runs.rivals import further_rivals_for
+from mtg.training.blends import ONE, SPECIALISATION
 from mtg.training.held_out import BlockTotals, HeldOut
-from mtg.training.methods.embedding import further_rivals_for
+from mtg.training.loss import LossMatrix
 from mtg.training.metrics import Scores, describe_kinds, totals_of
 from mtg.training.module import GroupingModule
 
 # What the published recipe fixes, besides the data itself.
-_RECIPE = ("backbone", "stem", "loss", "optimizer", "lr_scheduler", "monitor", "trunk", "tune")
+_RECIPE = ("backbone", "stem", "loss", "optimizer", "lr_scheduler", "monitor", "trunk", "serve", "tune")
 _TRAINER = (
     "max_epochs",
     "max_steps",
@@ -35,35 +40,38 @@ _DATA = ("size", "augmentation")
 
 @torch.no_grad()
 @exact_float32()
-def score(
-    module: GroupingModule, data: TaskDataModule, device: torch.device, revalidate: bool
-) -> dict[str, Any]:
-    """Score the validation and test data in float32, as `mtg predict` runs.
-
-    After any coarser arithmetic, `revalidate` chooses the serving models anew.
-    """
+def revalidate(module: GroupingModule, data: TaskDataModule, device: torch.device) -> None:
+    """Choose the serving models anew in float32, after training has chosen them in any coarser arithmetic."""
     module.to(device).eval()
-    val_batches = data.val_dataloader()
-    if revalidate:
-        module.on_validation_epoch_start()
-        for batch in _on_device(val_batches, device):
-            module.validation_step(batch)
-        module.choose_servers()
-    val = _task_scores(module, val_batches, device)
+    module.on_validation_epoch_start()
+    for batch in _on_device(data.val_dataloader(), device):
+        module.validation_step(batch)
+    module.choose_servers()
+
+
+@torch.no_grad()
+@exact_float32()
+def score(module: GroupingModule, data: TaskDataModule, device: torch.device) -> dict[str, Any]:
+    """Score the validation and test data in float32, as `mtg predict` runs."""
+    module.to(device).eval()
+    val = _task_scores(module, data.val_dataloader(), device)
     test = _task_scores(module, data.test_dataloader(), device)
 
-    assignment = module.serving()
+    serving = module._serving()
+    assignment = serving.groups
+    trained_most = module.method._groups(module.val_losses).tolist()
     losses = module.val_losses.cpu()
     trained = module.method.trained_pairs()
     if trained is not None:
         losses = losses.where(trained, torch.nan)
     tasks = {}
-    for task, model in zip(module.models.tasks, assignment, strict=True):
+    for task, model, trainer in zip(module.models.tasks, assignment, trained_most, strict=True):
         margin = val[task.name].pop("margin")
         del test[task.name]["margin"]
         tasks[task.name] = {
             "kind": task.kind,
             "group": model,
+            "trained_most_by": trainer,
             "val": val[task.name],
             "test": test[task.name],
             "margin": margin if trained is None else None,
@@ -73,17 +81,27 @@ def score(
         "samples": {split: len(rows) for split, rows in data.examples.splits.items()},
         "val": totals_of(val),
         "test": totals_of(test),
-        "unused_models": sorted(set(range(len(module.models))) - set(assignment)),
+        "unused_models": sorted(set(range(len(module.models))) - set(serving.models_in_use)),
+        "blend": _describe_blend(module),
         "unsure": list(compress(tasks, is_unsure)),
-        "parameters": sum(weight.numel() for weight in module.models.parameters()),
         "metrics": describe_kinds(module.models.tasks, module.extra_metrics, val),
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
     }
 
 
-@torch.no_grad()
-@exact_float32()
+def _describe_blend(module: GroupingModule) -> dict[str, Any] | None:
+    """Name the blend that validation chose, with each candidate's validation loss. A run that has none gives None."""
+    if module._blends is None:
+        return None
+    own = module.val_losses.gather(1, module.assignment[:, None])[:, 0]
+    by_name = zip([ONE, *SPECIALISATION], [own, *module._blends.val_losses.T], strict=True)
+    return {
+        "chosen": module._blends.chosen_name,
+        "val_losses": {name: float(module.method.watched(losses)) for name, losses in by_name},
+    }
+
+
 def held_out_of_ensemble(
     module: GroupingModule, data: TaskDataModule, device: torch.device, members: Sequence[HeldOut | None]
 ) -> HeldOut | None:
@@ -92,11 +110,29 @@ def held_out_of_ensemble(
     if not known or len(known) < len(members):
         return None
     module.to(device).eval()
-    blocks = BlockTotals(len(module.assignment), 1, device, data.val_blocks())
-    for inputs, targets in _on_device(islice(data.val_dataloader(), known[0].batches), device):
-        blocks.update(module.loss_matrix.per_example(module(inputs), targets))
-    totals = blocks.compute()
+    totals = block_totals(losses_under(module.models, module.loss_matrix), 1, data, device, known[0].batches)
     return None if totals is None else HeldOut.of_ensemble(totals, known)
+
+
+def losses_under(models: ModelSet, loss_matrix: LossMatrix) -> Callable[[Batch], ExampleLosses]:
+    """Give the function from a batch to its losses under these models."""
+    return lambda batch: loss_matrix.per_example(models(batch.inputs), batch.targets)
+
+
+@torch.no_grad()
+@exact_float32()
+def block_totals(
+    losses_of: Callable[[Batch], ExampleLosses],
+    columns: int,
+    data: TaskDataModule,
+    device: torch.device,
+    batches: int | None = None,
+) -> Tensor | None:
+    """Validate so many `columns` of answers on the first `batches`, or on all. Give what `BlockTotals` computes."""
+    blocks = BlockTotals(len(data.tasks), columns, device, data.val_blocks())
+    for batch in _on_device(islice(data.val_dataloader(), batches), device):
+        blocks.update(losses_of(batch))
+    return blocks.compute()
 
 
 def describe_data(config: Config, data: TaskDataModule, layout: Layout, processes: int) -> dict[str, Any]:
@@ -108,7 +144,7 @@ def describe_data(config: Config, data: TaskDataModule, layout: Layout, processe
         "source": examples.source,
         **layout.description(),
         "relative_losses": layout.shares_examples,
-        "rivals": further_rivals_for(layout),
+        "rivals": further_rivals_for(data),
         "fingerprint": data.fingerprint,
         "benchmark": examples.benchmark,
         "comparable": examples.comparable and not differences,

@@ -38,14 +38,15 @@ def store(
     """Write a trained run's model, pictures, grouping and results into its folder."""
     save_model(folder / paths.MODEL, module, data.examples.preprocessor)
     stored = StoredModel.open(folder / paths.MODEL).served()
-    flops = count_flops(stored, data.sample_inputs(_EXAMPLES))
+    flops = count_flops(stored, data.sample_inputs(_EXAMPLES)) if module.method._is_a_network else None
+    parameters = sum(weight.numel() for weight in stored.parameters())
     _save_pictures(folder / paths.SAMPLES, sample_pictures(stored, data.examples))
     check_stored_model(stored, module, data)
     module.grouping.save(folder / paths.GROUPING)
     if held_out:
         _save_held_out(folder / paths.HELD_OUT, held_out)
     # Last, since it marks the run as finished.
-    write_json(folder / paths.RESULTS, {**results, "flops": flops})
+    write_json(folder / paths.RESULTS, {**results, "parameters": parameters, "flops": flops})
 
 
 @torch.no_grad()
@@ -53,10 +54,9 @@ def store(
 def check_stored_model(model: ServedModels, module: GroupingModule, data: TaskDataModule) -> None:
     """Refuse a stored model that answers a few examples differently from the trained module."""
     inputs = to_device(data.sample_inputs(_EXAMPLES), module.device)
-    assignment = torch.tensor(module.serving())
 
     def trained() -> Tensor:
-        return _flat(module.models.layout.served_outputs(module.eval()(inputs), assignment, inputs))
+        return _flat(module.eval()._served_outputs(inputs))
 
     stored = _flat(model.to(module.device).outputs(inputs))
     expected = trained()

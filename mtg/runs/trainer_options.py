@@ -11,6 +11,7 @@ from pytorch_lightning.profilers import AdvancedProfiler, Profiler, PyTorchProfi
 
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
+from mtg.data.module import FEWEST_STEPS
 from mtg.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ _PASSED_ON = (
     "val_check_interval",
 )
 _BATCH_COUNTS = ("limit_train_batches", "limit_val_batches", "val_check_interval")
+_SHORT_RUN_VALIDATIONS = 6
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 
 
@@ -53,8 +55,7 @@ def check_batch_counts(options: Mapping[str, Any], data: TaskDataModule, process
     splits = data.examples.splits
     val_batches = math.ceil(len(splits["val"]) / data.rows_per_step / processes)
     _apply_limit(options, "limit_val_batches", val_batches)
-    train_batches = len(splits["train"]) // data.global_batch_size(processes)
-    epoch = _apply_limit(options, "limit_train_batches", train_batches)
+    epoch = _apply_limit(options, "limit_train_batches", _epoch_steps(data, processes))
     if (options["val_check_interval"] or 1) > epoch:
         raise InputError(
             f"trainer.val_check_interval is {options['val_check_interval']}, and an epoch has {epoch} batches. "
@@ -103,12 +104,27 @@ def run_length(
         return math.ceil(fraction * count) if is_a_limit else count
 
     max_steps = scaled(settings.max_steps)
-    if settings.max_epochs != "auto":
+    if not isinstance(settings.max_epochs, str):
         return {"max_steps": max_steps, "max_epochs": scaled(settings.max_epochs)}
-    steps_per_epoch = len(data.examples.splits["train"]) // data.global_batch_size(processes)
-    validations, epochs_per_validation = data.auto_length(steps_per_epoch)
+    epoch_steps = _epoch_steps(data, processes)
+    validations, epochs_per_validation = data.auto_length(epoch_steps)
+    if settings.max_epochs == "short":
+        fewest = math.ceil(FEWEST_STEPS / (epochs_per_validation * epoch_steps))
+        validations = min(max(_SHORT_RUN_VALIDATIONS, fewest), validations)
     return {
         "max_steps": max_steps,
         "max_epochs": scaled(validations) * epochs_per_validation,
         "check_val_every_n_epoch": epochs_per_validation,
     }
+
+
+def run_steps(settings: TrainerSettings, data: TaskDataModule, processes: int) -> float:
+    """Count the batches of the whole run, without any limit on those of an epoch."""
+    length = run_length(settings, data, processes)
+    epochs = length["max_epochs"] or -1
+    limits = (length["max_steps"], epochs * _epoch_steps(data, processes))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _epoch_steps(data: TaskDataModule, processes: int) -> int:
+    return len(data.examples.splits["train"]) // data.global_batch_size(processes)

@@ -16,12 +16,13 @@ from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ProgressBar, WeightAveraging
 from pytorch_lightning.loggers import Logger
-from torch import nn
+from torch import Tensor, nn
 
 from mtg.classes import build, path_of
 from mtg.config import Config
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
+from mtg.data.batch import are_rows_of_numbers
 from mtg.data.seeding import seed_all
 from mtg.errors import InputError
 from mtg.files import paths
@@ -42,6 +43,7 @@ from mtg.tasks import Task
 from mtg.training.callbacks.history import History
 from mtg.training.callbacks.progress_display import ProgressDisplay
 from mtg.training.callbacks.random_state import RandomState
+from mtg.training.forest_fit import fit_partner_forest, suits_forest
 from mtg.training.linear_fit import fit_linear_path
 from mtg.training.methods import Method
 from mtg.training.module import GroupingModule
@@ -55,6 +57,7 @@ class Training:
 
     Attributes:
         linear_fit: Fits the linear path, at most once for all copies of this object.
+        forest_fit: Fits a forest of so many trees, likewise.
         is_trial: Whether it is hidden from the user's loggers and callbacks.
         length: The fraction of the config's epochs that it trains for.
     """
@@ -63,13 +66,15 @@ class Training:
     data: TaskDataModule
     processes: ProcessGroup
     linear_fit: Callable[[], LinearPath]
+    forest_fit: Callable[[int], dict[str, Tensor]]
     is_trial: bool = False
     length: float = 1.0
 
     @classmethod
     def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
-        """Start from a config. Variants are copies of the result, so that they share its linear fit."""
-        return cls(config, data, processes, cache(lambda: fit_linear_path(data, config.loss())))
+        """Start from a config. Variants are copies of the result, so that they share its linear fit and its forest."""
+        linear_fit = cache(lambda: fit_linear_path(data, config.loss()))
+        return cls(config, data, processes, linear_fit, cache(lambda trees: fit_partner_forest(data, trees)))
 
     def with_networks(self, networks: Networks) -> "Training":
         """Give a copy that builds these networks."""
@@ -79,6 +84,23 @@ class Training:
     def layout(self) -> Layout:
         """It is the layout of the data's tasks, with the config's heads."""
         return layout_for(self._tasks())
+
+    @cached_property
+    def may_blend(self) -> bool:
+        """It says whether validation may choose a blend. By default it may, unless that multiplies a large cost."""
+        if self.config["serve"] != "auto":
+            return self.config["serve"] == "blend"
+        if Networks.of(self.config.settings).ships_in_parts:
+            return False
+        # Shared examples meet every model anyway. A task's own would meet K, which only a table affords.
+        inputs, _ = self.layout.split_task_ids(self.data.sample_inputs())
+        return self.layout.shares_examples or are_rows_of_numbers(inputs)
+
+    @property
+    def may_add_forest(self) -> bool:
+        """It says whether validation may give a forest a share in the answers."""
+        is_wanted = self.config["forest"] and self.config["serve"] != "one"
+        return is_wanted and self.layout.shares_examples and suits_forest(self.data)
 
     def _tasks(self) -> list[Task]:
         return [replace(task, heads=self.config["heads"]) for task in self.data.tasks]
@@ -105,6 +127,7 @@ class Training:
             metrics=config.metrics(),
             monitor=config["monitor"],
             relative_loss=config["relative_loss"],
+            blend=self.may_blend,
         )
         if config["linear_path"]:
             models.linear_path = LinearPath(example.shape[1], sum(models.layout.widths))  # `train` fits it
@@ -128,6 +151,7 @@ class Training:
             "metrics": config["metrics"] or [],
             "monitor": config["monitor"],
             "relative_loss": config["relative_loss"],
+            "may_blend": self.may_blend,
         }
 
     # Training

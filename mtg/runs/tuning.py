@@ -1,7 +1,7 @@
 """Chooses among a config's `tune` alternatives, by the validation loss of one model for all tasks.
 
 One pooled model cannot show what K gain, since it has one function for all tasks. So for a grouping, the trials of
-pooled heads train K models.
+pooled heads train K models, unless a task embedding tells the tasks apart.
 """
 
 import json
@@ -13,6 +13,8 @@ from typing import Any
 
 from mtg.config import Config
 from mtg.layouts import heads_worth_trying
+from mtg.models.networks import Networks
+from mtg.runs.trainer_options import run_steps
 from mtg.runs.training import Training
 from mtg.runs.trials import TrialStore
 from mtg.training.linear_fit import suits_linear_path
@@ -21,7 +23,8 @@ from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
 
-_SHORT_TRIAL = 0.25  # of the config's epochs
+_SHORTEST_TRIAL = 0.2  # of the run
+_SHORT_TRIAL = 0.25  # of a whole trial
 _FAR_BEHIND = 0.15  # a short trial of K models has not yet gained all that they can
 _SMALL_TASK_ROWS = 250
 _NARROW_LOSS = 1.05
@@ -60,7 +63,8 @@ def alternatives(training: Training) -> dict[int, Training]:
 def tune(training: Training, store: TrialStore, module: GroupingModule) -> Tuned:
     """Choose the settings for the method of `module`. The trials in `store` serve all the methods of a study."""
     candidates = alternatives(training)
-    if all(other.config.settings == candidates[0].config.settings for other in candidates.values()):
+    are_alike = all(other.config.settings == candidates[0].config.settings for other in candidates.values())
+    if are_alike or not module.method._is_a_network:
         return Tuned(training)
     contest = _Contest(candidates, store, module)
     val_losses = contest.run()
@@ -114,10 +118,12 @@ class _Contest:
 
     def _try(self, number: int, length: float = 1.0) -> float:
         candidate = self._candidates[number]
-        model_count = self._group_count if candidate.layout.shares_heads else 1
-        training = replace(
-            candidate, config=self._with_trial_method(candidate.config, model_count), length=length
+        has_one_function = (
+            candidate.layout.shares_heads and not Networks.of(candidate.config.settings).has_task_embedding
         )
+        model_count = self._group_count if has_one_function else 1
+        config = self._with_trial_method(candidate.config, model_count)
+        training = replace(candidate, config=config, length=length * _trial_length(candidate))
         title = f"trying settings {number}"
         trial = self._store.run(training, model_count, title, _former_name(number, training, model_count))
         self._val_losses[number] = trial.val_loss
@@ -128,6 +134,15 @@ class _Contest:
         if model_count == 1:
             return config.with_settings(method="mtl", method_args={})
         return config if type(self._method) is StchSet else config.updated(method="stch-set")
+
+
+def _trial_length(training: Training) -> float:
+    """Give the fraction of the run that a whole trial trains for."""
+    trial_steps = training.config["trial_steps"]
+    if trial_steps is None:
+        return 1.0
+    steps = run_steps(training.config.trainer(), training.data, training.processes.size)
+    return min(max(trial_steps / steps, _SHORTEST_TRIAL), 1.0)
 
 
 def _former_name(number: int, training: Training, model_count: int) -> str:

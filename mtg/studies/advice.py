@@ -39,7 +39,23 @@ class Contest:
             return "unproven"
         if self.gain.is_small:
             return "no gain"
-        return "clear" if self.gain.is_clear and self.p_holm < LEVEL / 2 else "unproven"
+        return "clear" if self.is_better and not self.is_just_the_mean else "unproven"
+
+    @property
+    def is_better(self) -> bool:
+        """It says whether the K models clearly beat the rival, be it by their groups or by their mean."""
+        is_clear = self.gain.is_clear and self.p_holm < LEVEL / 2
+        return self.can_be_judged and not self.gain.is_small and is_clear
+
+    @property
+    def seeds_with_the_mean(self) -> int:
+        """It counts the grouping's runs that answer every task by the plain mean of all models."""
+        return sum(run.blend == "mean" for run in self.grouping.runs.values())
+
+    @property
+    def is_just_the_mean(self) -> bool:
+        """It says whether at least half of the runs do, so that a gain is no evidence for the groups."""
+        return 2 * self.seeds_with_the_mean >= len(self.grouping.runs)
 
     @property
     def can_be_judged(self) -> bool:
@@ -70,12 +86,14 @@ class Advice:
         contest: What decided for or against grouping. None if the study lacks a grouping or a rival.
         costlier: A baseline that costs more than the choice, and is clearly better.
         cheaper: The cheapest single model that costs less than the choice, and is as good.
+        yardstick: A model that is no network, and is clearly better than the choice.
     """
 
     choice: MethodRuns
     contest: Contest | None
     costlier: MethodRuns | None
     cheaper: MethodRuns | None = None
+    yardstick: MethodRuns | None = None
 
     @property
     def run(self) -> StoredRun:
@@ -94,13 +112,15 @@ def advise(ranking: list[MethodRuns]) -> Advice:
         choice = contest.grouping
     elif contests:
         contest = contests[0]
-        choice = _simplest(contest.rival)
+        choice = contest.grouping if contest.is_better else _simplest(contest.rival)
     else:
         contest, choice = None, (groupings or [_simplest(entry) for entry in singles] or ranking)[0]
     costly = [entry for entry in ranking if entry.role in (Role.EQUAL_COST, Role.SINGLE_TASK)]
     costlier = next((entry for entry in costly if gain_over(entry, choice).is_clear), None)
     cheaper = [entry for entry in singles if _costs_less(entry, choice) and gain_over(choice, entry).is_small]
-    return Advice(choice, contest, costlier, min(cheaper, key=_cost, default=None))
+    yardsticks = [entry for entry in ranking if entry.role is Role.YARDSTICK]
+    yardstick = next((entry for entry in yardsticks if gain_over(entry, choice).is_clear), None)
+    return Advice(choice, contest, costlier, min(cheaper, key=_cost, default=None), yardstick)
 
 
 def _contests(groupings: list[MethodRuns], singles: list[MethodRuns]) -> list[Contest]:

@@ -40,6 +40,8 @@ def completed(results: dict[str, Any]) -> dict[str, Any]:
         "flops": None,
         "monitor": None,
         "tuned": None,
+        "blend": None,
+        "forest": None,
     }
     data: dict[str, Any] = {
         "name": "",

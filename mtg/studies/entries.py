@@ -31,7 +31,7 @@ class MethodRuns:
     blocks: list[int] | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
-        if self.role in (Role.ONE_MODEL, Role.VARIANT, Role.SINGLE_TASK):
+        if self.role in (Role.ONE_MODEL, Role.VARIANT, Role.SINGLE_TASK, Role.YARDSTICK):
             return self.label
         return f"{self.label} at {'the cost of ' if self.role is Role.EQUAL_COST else ''}K = {self.groups}"
 
@@ -49,7 +49,8 @@ class MethodRuns:
 
     @property
     def is_one_predictor(self) -> bool:
-        return self.groups == 1 or self.role is Role.EQUAL_COST
+        """It says whether it is one network for all tasks, and so a rival by which to judge grouping."""
+        return (self.groups == 1 and self.role is not Role.YARDSTICK) or self.role is Role.EQUAL_COST
 
     @property
     def is_learned(self) -> bool:

@@ -15,7 +15,7 @@ from mtg.errors import InputError, unknown
 from mtg.grouping import Grouping
 from mtg.grouping.published import NAMES, published_grouping
 from mtg.models.networks import Networks
-from mtg.training.methods.embedding import FURTHER_RIVALS
+from mtg.runs.rivals import FURTHER_RIVALS
 
 GroupingSource: TypeAlias = Grouping | Sequence[Sequence[str]] | str | Path
 

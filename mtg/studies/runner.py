@@ -19,12 +19,12 @@ from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module
 from mtg.runs.folder import check_same_data, record_data
 from mtg.runs.process_group import ProcessGroup
+from mtg.runs.rivals import further_rivals_for
 from mtg.runs.training import Training, quiet_lightning
 from mtg.studies.jobs import Job, Jobs
 from mtg.studies.plan import MethodPlan
 from mtg.studies.slurm import Cluster
 from mtg.studies.workers import check_one_device, environments, started_workers, train_at_once
-from mtg.training.methods.embedding import further_rivals_for
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def run_study(
 def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Training) -> list[Job]:
     """Those that suit the data. Building each method's models finds what is wrong with it."""
     tasks = shared.data.tasks
-    further_rivals = further_rivals_for(shared.layout)
+    further_rivals = further_rivals_for(shared.data)
     entries = [
         replace(entry, config=entry.config.for_tasks(len(tasks)))
         for entry in entries

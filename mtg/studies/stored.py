@@ -78,6 +78,7 @@ class Role(Enum):
     EQUAL_COST = "equal-cost"
     CHANCE = "chance"
     SINGLE_TASK = "single-task"
+    YARDSTICK = "yardstick"
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +173,17 @@ class StoredRun:
         except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
         return losses, labels
+
+    @property
+    def blend(self) -> str | None:
+        """It names the blend that answers the tasks, or is None if each has one model."""
+        chosen = (self.results["blend"] or {}).get("chosen")
+        return None if chosen == "one" else chosen
+
+    @property
+    def forest_share(self) -> float:
+        """It says how much a forest counts in each answer, beside the networks."""
+        return (self.results["forest"] or {}).get("share", 0.0)
 
     @property
     def has_margins(self) -> bool:

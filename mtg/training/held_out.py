@@ -1,8 +1,8 @@
 """Validation losses that had no part in the choices which they judge.
 
-A run picks its epoch and its serving models on the validation rows, so its loss there is optimistic, and the
-more so the more models it has. Here each fold of those rows is scored under the picks of the other folds. Nothing
-is trained twice, and what is kept has one size however many rows and epochs there are.
+A run picks its epoch and its serving models, or their blend, on the validation rows. So its loss there is
+optimistic, and the more so the more models it has. Here each fold of those rows is scored under the picks of the
+other folds. Nothing is trained twice, and what is kept has one size however many rows and epochs there are.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mtg.data.sampling import BLOCKS
 from mtg.layouts.losses import ExampleLosses
+from mtg.training.blends import choose_columns
 from mtg.training.distributed import gathered
 from mtg.training.method import Method
 
@@ -25,7 +26,7 @@ class BlockTotals:
 
     Args:
         tasks: The number of tasks, m.
-        models: The number of models, K.
+        models: The number of models, K, and of any blends after them.
         device: Where the sums are kept.
         blocks: For each batch, the block of each row.
     """
@@ -98,13 +99,14 @@ class HeldOut:
             counts = other_folds[:, -1:]
             means = (other_folds[:, :-1] / counts).where(counts > 0, torch.nan)
             # A task with no label in the other folds stays with the model that trained it most.
-            assignment = method.assign(means.where(counts > 0, 1 - shares))
-            served_losses = means.gather(1, assignment[:, None])[:, 0]
+            model_losses = means[:, : shares.shape[1]].where(counts > 0, 1 - shares)
+            columns = choose_columns(method, model_losses, means)
+            served_losses = means.gather(1, columns[:, None])[:, 0]
             val_loss = float(method.watched(served_losses))
             rank = [before_probe, val_loss]  # a list, since checkpoints store it
             if best_rank is None or rank < best_rank:
                 self.ranks[fold] = rank
-                self.losses[fold::FOLDS] = served(own_fold, assignment)
+                self.losses[fold::FOLDS] = served(own_fold, columns)
 
     @classmethod
     def of_ensemble(cls, totals: Tensor, members: Sequence["HeldOut"]) -> "HeldOut":
@@ -115,9 +117,9 @@ class HeldOut:
         """
         in_sample = totals[..., 0].float()
         optimism = torch.stack([member.losses - member.in_sample for member in members]).mean(dim=0)
-        return cls(losses=in_sample + optimism, labels=totals[..., -1].float(), in_sample=in_sample)
+        return cls(in_sample + optimism, totals[..., -1].float(), in_sample, batches=members[0].batches)
 
 
-def served(totals: Tensor, assignment: Tensor) -> Tensor:
-    """Pick from `totals`, for each block and task, the loss sum of the model that serves the task."""
-    return totals[:, torch.arange(len(assignment)), assignment.cpu()].float()
+def served(totals: Tensor, columns: Tensor) -> Tensor:
+    """Pick from `totals`, for each block and task, the loss sum of the model or blend that answers the task."""
+    return totals[:, torch.arange(len(columns)), columns.cpu()].float()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mtg.data import TaskDataModule
+from mtg.data.batch import are_rows_of_numbers
 from mtg.layouts import Layout, layout_for
 from mtg.models.linear_path import LinearPath
 from mtg.training.loss import Loss, LossMatrix
@@ -26,9 +27,9 @@ def suits_linear_path(data: TaskDataModule) -> bool:
     """Say whether the inputs are rows of a few numbers, on each of which every task has one label."""
     inputs = data.sample_inputs()
     layout = layout_for(data.tasks)
-    if not layout.shares_examples or layout.reads_maps or not isinstance(inputs, Tensor):
+    if not layout.shares_examples or layout.reads_maps:
         return False
-    return inputs.ndim == 2 and inputs.is_floating_point() and inputs.shape[1] <= MOST_INPUTS
+    return are_rows_of_numbers(inputs) and inputs.shape[1] <= MOST_INPUTS
 
 
 def fit_linear_path(data: TaskDataModule, loss: Loss) -> LinearPath:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from mtg.data.batch import Targets, tensors_of
+from mtg.data.batch import Targets, map_tensors, size_of, tensors_of
 from mtg.devices import full_precision
 from mtg.layouts import Layout
 from mtg.layouts.losses import ExampleLosses
@@ -56,9 +56,13 @@ class Loss:
 
 
 class LossMatrix:
-    """Computes L[i, k], the mean loss of task i under model k over the labels of all devices."""
+    """Computes L[i, k], the mean loss of task i under model k over the labels of all devices.
 
-    def __init__(self, layout: Layout, loss: Loss) -> None:
+    In training, each of a model's `members` answers alone, and the model's loss is the mean of theirs.
+    """
+
+    def __init__(self, layout: Layout, loss: Loss, members: int = 1) -> None:
+        self._members = members
         self._layout = layout
         self._loss = loss
 
@@ -77,5 +81,7 @@ class LossMatrix:
         self, outputs: Outputs, targets: Targets, teachers: Tensor | None = None
     ) -> ExampleLosses:
         """Give the losses of this device's examples, before they are summed."""
+        if self._members > 1 and len(outputs) > size_of(targets):
+            targets = map_tensors(lambda labels: labels.repeat_interleave(self._members, dim=0), targets)
         with full_precision(tensors_of(targets)[0]):
             return self._layout.losses(self._loss, outputs, targets, teachers)

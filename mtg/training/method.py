@@ -1,12 +1,13 @@
 """The base class of the methods, which turn the loss matrix into the number to minimise."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import torch
 from pytorch_lightning import Callback
 from torch import Tensor, nn
 
+from mtg.data import TaskDataModule
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
 from mtg.models.networks import Networks
@@ -15,6 +16,8 @@ from mtg.training.relative_loss import RelativeLoss, relative_loss_for
 
 # Gives the cost of so many models of these networks: the FLOPs to answer one example, or their trainable weights.
 Cost: TypeAlias = Callable[[Networks, int], float]
+# A backbone that was fitted without the trainer: the settings that set it apart, and its state dict.
+Candidate: TypeAlias = tuple[dict[str, Any], dict[str, Tensor]]
 
 
 class Trained(NamedTuple):
@@ -28,6 +31,12 @@ class Search(Protocol):
     """Lets a method train other models before its final training."""
 
     seed: int
+
+    @property
+    def _data(self) -> TaskDataModule: ...
+
+    def _keep_best(self, method: "Method", models: ModelSet, candidates: Iterable[Candidate]) -> None:
+        """Give the one backbone of `models` the candidate's state that has the lowest validation loss."""
 
     def train(
         self,
@@ -53,7 +62,8 @@ class Method(nn.Module):
 
     Attributes:
         role: What a comparison takes it for: "grouping", "given", or the baselines "one-model" (naive MTL),
-            "variant" (one model, trained in another way), "equal-cost", "chance" and "single-task".
+            "variant" (one model, trained in another way), "equal-cost", "chance", "single-task" and
+            "yardstick" (no network).
         awaits_search: True while its groups are unknown because `search` has not run.
         trains_after_search: False where `search` leaves the models finished.
         matches_cost: Whether K is only the number of models whose cost it matches.
@@ -67,6 +77,7 @@ class Method(nn.Module):
     trains_after_search = True
     matches_cost = False
     reads_weights = False
+    _is_a_network = True  # otherwise no recipe applies to it, and it has no FLOPs to count
     _pairs: Tensor | None = None
 
     # One step
@@ -109,6 +120,14 @@ class Method(nn.Module):
 
     # Before training
 
+    @classmethod
+    def _suits(cls, data: TaskDataModule) -> bool:
+        """Say whether it can train on this data, so that a default study may include it."""
+        return True
+
+    def _check_data(self, data: TaskDataModule) -> None:
+        """Refuse data that it cannot train on. A run calls this before `networks`."""
+
     def model_count(self, tasks: int, groups: int) -> int:
         """Give the number of models that it trains when the user asks for `groups`."""
         return groups
@@ -116,6 +135,10 @@ class Method(nn.Module):
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         """Give the networks that a run builds in place of the config's. `maps` says that there are per-pixel tasks."""
         return given
+
+    def _for_blending(self) -> "Method":
+        """Give the method that a run trains in this one's place if its answers may be blended."""
+        return self
 
     def _set_up_for(self, models: ModelSet, relative_loss: bool) -> None:
         """Tell the method all that it may know of the models. `GroupingModule` calls this once."""
@@ -146,6 +169,10 @@ class Method(nn.Module):
     def assign(self, val_losses: Tensor) -> Tensor:
         """Choose the model that serves each task, from the m×K validation losses."""
         return val_losses.argmin(dim=1)
+
+    def _groups(self, val_losses: Tensor) -> Tensor:
+        """Give the model that each task belongs to where answers may be blended, from the m×K validation losses."""
+        return self.assign(val_losses)
 
     def watched(self, served_losses: Tensor) -> Tensor:
         """Give the validation value that picks the best epoch, from each task's loss under its serving model."""

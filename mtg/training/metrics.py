@@ -51,9 +51,19 @@ class MeanLosses:
 
 
 class TaskScores:
-    """Accumulates each task's metrics under the model that `assignment` gives it, and its margin over the next best."""
+    """Accumulates each task's metrics under the model that `assignment` gives it, and its margin over the next best.
 
-    def __init__(self, layout: Layout, assignment: Sequence[int], extra: ExtraMetrics | None = None) -> None:
+    If the outputs `end_in_a_blend`, the metrics are of that last column. The margins still compare the models.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        assignment: Sequence[int],
+        extra: ExtraMetrics | None = None,
+        end_in_a_blend: bool = False,
+    ) -> None:
+        self._end_in_a_blend = end_in_a_blend
         self._layout = layout
         self._assignment = torch.tensor(assignment)
         self._extra = extra
@@ -63,7 +73,9 @@ class TaskScores:
     def update(self, outputs: Outputs, losses: ExampleLosses, targets: Targets) -> None:
         """Add a batch, from the outputs and the losses of all K models."""
         self._add_losses(losses)
-        served_outputs = self._layout.served_outputs(outputs, self._assignment, targets)
+        last_column = torch.full_like(self._assignment, losses.sums.shape[1] - 1)
+        columns = last_column if self._end_in_a_blend else self._assignment
+        served_outputs = self._layout.served_outputs(outputs, columns, targets)
         kept, sums = self._layout.gather(served_outputs, targets)
         self._kept.append(kept)
         for task, value in sums.items():
@@ -111,6 +123,9 @@ class TaskScores:
         serving_model = losses.by_column(self._assignment)[:, None].expand(len(sums), 1, -1)
         served = sums.gather(1, serving_model)
         excess = sums - served
+        if self._end_in_a_blend:
+            served = sums[:, -1:]
+            excess = excess[:, :-1]
         by_example = {
             "examples": (weights > 0).double(),
             "weights": weights,

@@ -28,8 +28,9 @@ from mtg.data.batch import Batch, Inputs, size_of
 from mtg.errors import InputError
 from mtg.grouping import Grouping
 from mtg.layouts.losses import ExampleLosses
-from mtg.layouts.served import Outputs, ServedModels
+from mtg.layouts.served import Outputs, ServedModels, Serving
 from mtg.models import ModelSet
+from mtg.training.blends import SPECIALISATION, Blends, candidate_weights, choose_columns
 from mtg.training.callbacks.divergence import DivergenceGuard
 from mtg.training.distributed import share_buffers
 from mtg.training.extra_metrics import ExtraMetrics
@@ -65,6 +66,8 @@ class GroupingModule(LightningModule):
         monitor: The validation metric by which a run keeps an epoch. Its mean over the tasks that have it is
             logged as `val_NAME`.
         relative_loss: Weigh each regression and per-pixel task by 1 / its running loss, as `mtg fit` does by default.
+        blend: Let validation choose a weighted mean of the models' outputs as the answer, as `mtg fit` does by
+            default. It has no effect on a method whose models do not all train every task.
     """
 
     assignment: Tensor
@@ -79,6 +82,7 @@ class GroupingModule(LightningModule):
         metrics: Sequence[Metric] = (),
         monitor: str = "loss",
         relative_loss: bool = False,
+        blend: bool = False,
     ) -> None:
         super().__init__()
         hint = compatibility_hint()
@@ -87,15 +91,21 @@ class GroupingModule(LightningModule):
         method._set_up_for(models, relative_loss)
         self.models = models
         self.method = method
-        self.loss_matrix = LossMatrix(models.layout, loss or Loss())
+        self.loss_matrix = LossMatrix(models.layout, loss or Loss(), models._members)
         self.optimizer_settings = optimizer or Optimizer()
         self.register_buffer("assignment", torch.zeros(len(models.tasks), dtype=torch.long))
         self.register_buffer("val_losses", torch.full((len(models.tasks), len(models)), torch.nan))
+        can_blend = blend and len(models) > 1 and method.trained_pairs() is None
+        self._blends = Blends(len(models.tasks), len(models)) if can_blend else None
+        # Validation scores the K models, and then any blends.
+        self._column_count = len(models) + (len(SPECIALISATION) if can_blend else 0)
 
         self.extra_metrics = ExtraMetrics(metrics, models.tasks)
         monitor = monitor.removeprefix("val_")
         self.monitor = (
-            None if monitor == "loss" else Monitor(monitor, models.layout, len(models), self.extra_metrics)
+            None
+            if monitor == "loss"
+            else Monitor(monitor, models.layout, self._column_count, self.extra_metrics)
         )
         self.monitored = math.nan
         self.test_scores: dict[str, dict[str, Any]] = {}
@@ -139,13 +149,17 @@ class GroupingModule(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         share_buffers(self.models)
-        self._val_mean = MeanLosses(*self.val_losses.shape)
+        self._val_mean = MeanLosses(len(self.assignment), self._column_count)
+        # No buffer holds them yet, since weight averaging swaps the buffers out again before validation ends.
+        self._candidates = None if self._blends is None else candidate_weights(self.method.shares())
         if self.monitor:
             self.monitor.reset()
 
     def validation_step(self, batch: Batch) -> ExampleLosses:  # type: ignore[override]
         inputs, targets = batch
         outputs = self(inputs)
+        if self._candidates is not None:
+            outputs = self.models.layout.with_blends(outputs, self._candidates, targets)
         losses = self.loss_matrix.per_example(outputs, targets)
         self._val_mean.update(losses)
         if self.monitor:
@@ -158,7 +172,7 @@ class GroupingModule(LightningModule):
         self.choose_servers()
         self.log("val_loss", self.val_loss, prog_bar=True, sync_dist=True, reduce_fx="max", batch_size=1)
         if self.monitor:
-            by_task = self.monitor.compute(self.assignment.tolist()).to(self.device)
+            by_task = self.monitor.compute(self._served_columns().tolist()).to(self.device)
             self.monitored = float(self.method.watched(by_task))
             name = f"val_{self.monitor.name}"
             self.log(name, self.monitored, sync_dist=True, reduce_fx="max", batch_size=1)
@@ -167,9 +181,11 @@ class GroupingModule(LightningModule):
             self.plateau.step(float(self.val_loss))
 
     def choose_servers(self) -> None:
-        """Give each task its serving model, by the validation that has just run."""
+        """Give each task its serving model, or its blend, by the validation that has just run."""
         losses, labelled = self._val_mean.compute()
-        self.serve(losses)
+        self.serve(losses[:, : len(self.models)])
+        if self._blends is not None:
+            self._choose_blend(self._blends, losses[:, len(self.models) :])
         self.guard.watch(self.val_losses.where(labelled.to(self.device)[:, None], 0.0))
         self.guard.check()
 
@@ -177,9 +193,48 @@ class GroupingModule(LightningModule):
         """Give each task the model that the method picks by these m×K validation losses."""
         self.val_losses.copy_(val_losses.to(self.val_losses.dtype))
         self.assignment.copy_(self.method.assign(self.val_losses))
+        if self._blends is not None:
+            self._blends.chosen.fill_(-1)
+
+    def _choose_blend(self, blends: Blends, val_losses: Tensor) -> None:
+        assert self._candidates is not None
+        blends.weights.copy_(self._candidates)
+        blends.val_losses.copy_(val_losses.to(blends.val_losses.dtype))
+        self.assignment.copy_(self.method._groups(self.val_losses))
+        column = choose_columns(self.method, self.val_losses, self._column_losses())[0]
+        blends.chosen.copy_((column - len(self.models)).clamp(min=-1))
+
+    def _column_losses(self) -> Tensor:
+        """Give the latest validation losses of the K models, and then of any blends."""
+        if self._blends is None:
+            return self.val_losses
+        return torch.cat([self.val_losses, self._blends.val_losses], dim=1)
+
+    def _served_columns(self) -> Tensor:
+        """Give the column of those losses that answers each task."""
+        if self._blends is None:
+            return self.assignment
+        return self.assignment.where(self._blends.chosen < 0, self._blends.chosen + len(self.models))
+
+    def _serving(self) -> Serving:
+        """Give the weights of each task's answer, and its group."""
+        if self._blends is None or self._blends.chosen < 0:
+            return Serving.without_blend(self.serving(), len(self.models))
+        return Serving(self._blends.weights[int(self._blends.chosen)].float().cpu(), self.serving())
+
+    def _served_outputs(self, inputs: Inputs) -> Outputs:
+        """Give the outputs that answer each task, as a model set with K = 1 would."""
+        layout = self.models.layout
+        serving = self._serving()
+        outputs = self(inputs)
+        columns = torch.tensor(serving.groups)
+        if serving.is_blend:
+            outputs = layout.with_blends(outputs, serving.weights[None], inputs)
+            columns.fill_(len(self.models))
+        return layout.served_outputs(outputs, columns, inputs)
 
     def serving(self) -> list[int]:
-        """Give the number of the model that serves each task."""
+        """Give the number of the model that serves each task. With a blend, that is the model of its group."""
         if self.method.awaits_search:
             raise InputError(
                 f"{type(self.method).__name__} finds its groups in a search before training, which a Trainer of "
@@ -205,18 +260,24 @@ class GroupingModule(LightningModule):
 
     @property
     def val_loss(self) -> Tensor:
-        """It sums up the tasks' latest validation losses under their serving models, by default as their mean."""
-        served_losses = self.val_losses.gather(1, self.assignment[:, None])[:, 0]
+        """It sums up the tasks' latest validation losses as they are served, by default as their mean."""
+        served_losses = self._column_losses().gather(1, self._served_columns()[:, None])[:, 0]
         return self.method.watched(served_losses)
 
     # Testing and predicting
 
     def on_test_start(self) -> None:
-        self.test_metric = TaskScores(self.models.layout, self.serving(), self.extra_metrics)
+        serving = self._serving()
+        self._test_blend = serving.weights[None].to(self.device) if serving.is_blend else None
+        self.test_metric = TaskScores(
+            self.models.layout, serving.groups, self.extra_metrics, serving.is_blend
+        )
 
     def test_step(self, batch: Batch) -> None:
         inputs, targets = batch
         outputs = self(inputs)
+        if self._test_blend is not None:
+            outputs = self.models.layout.with_blends(outputs, self._test_blend, targets)
         self.test_metric.update(outputs, self.loss_matrix.per_example(outputs, targets), targets)
 
     def on_test_epoch_end(self) -> None:
@@ -226,7 +287,7 @@ class GroupingModule(LightningModule):
         self.log_dict(known, sync_dist=True, reduce_fx="max", batch_size=1)
 
     def on_predict_start(self) -> None:
-        self._served: list[ServedModels] = [self.models.served(self.serving())]  # a list is no submodule
+        self._served: list[ServedModels] = [self.models.served(self._serving())]  # a list is no submodule
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
         """Give each task's answers, as `Run.model` does. A batch is the inputs, or a pair with their targets."""

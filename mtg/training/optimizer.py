@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -32,6 +33,8 @@ class Optimizer:
         scheduler: A scheduler's class, or a `functools.partial` of it, in place of `schedule`.
             ReduceLROnPlateau watches the validation loss, and OneCycleLR is told the length of the run.
         interval: When `scheduler` steps. By default each epoch, but each step for OneCycleLR and CyclicLR.
+        reference_steps: `lr` and `weight_decay` hold for a run of up to so many steps. One that is n times as long
+            divides both by √n. A preset's value lapses where you give either of them.
 
     Example:
         >>> from functools import partial
@@ -48,6 +51,7 @@ class Optimizer:
     algorithm: Callable[..., torch.optim.Optimizer] | None = None
     scheduler: Callable[..., LRScheduler] | None = None
     interval: Literal["epoch", "step"] | None = None
+    reference_steps: int | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.lr < math.inf:
@@ -58,6 +62,8 @@ class Optimizer:
             value = getattr(self, name)
             if not value >= 0:
                 raise InputError(f"optimizer.{name} must be at least 0, found {value}.")
+        if self.reference_steps is not None and self.reference_steps < 1:
+            raise InputError(f"optimizer.reference_steps must be at least 1, found {self.reference_steps}.")
         if self.algorithm or self.scheduler:
             self._try_a_step()
 
@@ -78,6 +84,9 @@ class Optimizer:
         # Lightning cannot clip the gradients that a fused optimiser unscales itself.
         fused = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         optimizer = self.build(weights, others, fused)
+        if self.reference_steps and steps > self.reference_steps:
+            for group, name in product(optimizer.param_groups, ("lr", "weight_decay")):
+                group[name] = group.get(name, 0.0) * math.sqrt(self.reference_steps / steps)
         optimizer.register_load_state_dict_pre_hook(_lay_out_state_like_weights)
         if not fused and optimizer.defaults.get("fused"):
             raise InputError("A fused optimiser cannot clip under mixed precision. Unset optimizer.fused.")

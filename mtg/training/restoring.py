@@ -34,4 +34,5 @@ def arguments_from(checkpoint: Any) -> dict[str, Any]:
         "metrics": [build_part(metric, Metric) for metric in description["metrics"]],
         "monitor": description["monitor"],
         "relative_loss": description["relative_loss"],
+        "blend": description["may_blend"],
     }

@@ -117,10 +117,10 @@ def test_trainer_values_as_lightning_spells_them(name, text, value, settings):
 def test_another_optimiser_keeps_the_rate_and_the_schedule_and_not_the_decay(settings):
     flags = settings("--config", "table", "--optimizer", "torch.optim.SGD", "--optimizer.momentum", "0.9")
     found = flags["optimizer"]
-    assert (found["lr"], found["schedule"], found["weight_decay"]) == (0.003, "cosine", 0)
+    assert (found["lr"], found["schedule"], found["weight_decay"]) == (0.012, "cosine", 0)
     sgd = partial(torch.optim.SGD, momentum=0.9)
     as_lightning = {"class_path": "torch.optim.SGD", "init_args": {"momentum": 0.9}}
-    for given in (sgd, as_lightning, Optimizer(0.003, algorithm=sgd)):
+    for given in (sgd, as_lightning, Optimizer(0.012, algorithm=sgd)):
         assert Config.resolve(["table"], {"optimizer": given})["optimizer"] == found
 
 

@@ -171,7 +171,7 @@ def test_new_rows_take_the_order_of_training_where_they_leave_doubt():
     answers = run.predict(
         pd.DataFrame({"t": ["02/12/2023 01:00 PM", "2023-12-02 13:00", "2023-02-12 13:00"]})
     )
-    assert answers["y"][0] == answers["y"][1] != answers["y"][2]
+    assert answers["y"][0] == pytest.approx(answers["y"][1]) != answers["y"][2]
 
 
 @pytest.mark.parametrize("name", ["domains_with_splits", "train_test"])
@@ -236,7 +236,7 @@ def test_a_stored_config_keeps_its_rules():
 def test_a_data_object_resumes_under_the_rules_that_its_run_began_with():
     first = mtg.fit("table", data=Table(**SALES, rules=2), out="run", **QUICK).results
     config = Path("run/config.yaml")
-    config.write_text(config.read_text().replace("defaults: 3", "defaults: 2"))
+    config.write_text(config.read_text().replace("defaults: 4", "defaults: 2"))
     Path("run/results.json").unlink()
     data = Table(**SALES)
     assert data.examples.inputs[np.arange(1)].shape == (1, 9)

@@ -49,7 +49,7 @@ def test_the_default_learns_every_kind_of_map(run):
     assert max(test["depth"]["loss"], test["flow"]["loss"]) < 0.5  # a constant has about 0.8
 
 
-@pytest.mark.parametrize("method", sorted(set(method_classes()) - {"stch-set", "embedding"}))
+@pytest.mark.parametrize("method", sorted(set(method_classes()) - {"stch-set", "embedding", "forest"}))
 def test_every_method_trains(method, scenes):
     maps = {
         "data": {"maps": {"normal": None, "flow": None}, "size": 13},

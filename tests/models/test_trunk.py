@@ -56,7 +56,7 @@ def test_a_trunk_and_its_branches_answer_as_the_backbone_does(backbone, layer, s
 
 
 def test_a_trunk_runs_and_is_stored_once_and_exports():
-    apart, shared = train("apart", IMAGES, method="random"), train("shared", IMAGES, GIVEN)
+    apart, shared = train("apart", IMAGES, method="random", serve="one"), train("shared", IMAGES, GIVEN)
     pixels, first, second = 8 * 8, 2 * 16 * 3 * 9, 2 * 16 * 16 * 9
     assert apart["flops"] - shared["flops"] == 2 * (pixels * first + pixels // 4 * second)
     assert apart["parameters"] - shared["parameters"] == 2 * (first // 2 + second // 2 + 2 * 2 * 16)

@@ -17,7 +17,7 @@ from mtg.training.methods import Embedding, Fixed, Mmoe, Pcgrad, StchSet
 from tests import processes
 from tests.own import Shops, Stores
 from tests.texts import reviews
-from tests.tiny import Plain
+from tests.tiny import Plain, members_without_batch_norm
 
 
 def observe(count, method, backbone, heads="own"):
@@ -26,7 +26,8 @@ def observe(count, method, backbone, heads="own"):
         batch_size=9
     )  # so small that a process often lacks a group's rows
     tasks = [replace(task, heads=heads) for task in data.tasks]
-    module = GroupingModule(ModelSet(backbone, tasks, method.model_count(4, 2), data.sample_inputs()), method)
+    models = ModelSet(backbone, tasks, method.model_count(4, 2), data.sample_inputs())
+    module = GroupingModule(models, method, blend=backbone is members_without_batch_norm)
     seen = processes.observe(module, data, count)
     test = torch.tensor([[task["count"], task["loss"]] for task in seen["test"].values()])
     return [seen["gradients"], module.val_loss, module.assignment, test]
@@ -55,5 +56,7 @@ def observe_all(count, folder):
         (Mmoe(), lambda: GatedExperts([Plain(), Plain()])),
         (Pcgrad(every=1), Plain),
         (StchSet(), Plain, "pooled"),
+        (StchSet(), members_without_batch_norm),
+        (StchSet(), members_without_batch_norm, "pooled"),
     ]
     return [*(observe(count, *case) for case in cases), observe_adapters(count, folder)]

@@ -11,6 +11,9 @@ from mtg.studies.plan import default_entries
 from mtg.training.methods import Method, Stl
 from tests.tiny import TINY, train
 
+HEADS = 6 * (
+    8 + 1
+)  # the weights of the four tasks' outputs, which are served once however many models there are
 SHORT = {"groups": 3, "trainer": {"max_epochs": 1}}
 
 
@@ -50,7 +53,15 @@ def test_an_ensemble_averages_independent_naive_models():
 @pytest.mark.parametrize(("backbone", "wide"), [("ResidualMLP", ["wide"]), ("torch.nn.Tanh", [])])
 def test_a_comparison_has_every_baseline_of_equal_cost_by_default(backbone, wide):
     entries = default_entries(Config.resolve([TINY], {"backbone": backbone}), [2], {})
-    assert [entry.label for entry in entries] == ["stch-set", "mtl", "random", *wide, "ensemble", "embedding"]
+    assert [entry.label for entry in entries] == [
+        "stch-set",
+        "mtl",
+        "random",
+        *wide,
+        "ensemble",
+        "embedding",
+        "forest",
+    ]
 
 
 def test_mmoe_costs_what_k_models_do():
@@ -64,14 +75,14 @@ def test_mmoe_costs_what_k_models_do():
 )
 def test_under_stl_no_weight_learns_two_tasks(shared):
     alone, together = (train(name, SHORT, shared, method=name) for name in ("stl", "mtl"))
-    assert alone["parameters"] == 4 * together["parameters"]
+    assert alone["parameters"] - HEADS == 4 * (together["parameters"] - HEADS)
 
 
 def test_under_stl_a_frozen_trunk_is_shared():
     alone, together = (
         train(name, SHORT, method=name, trunk="entry", freeze_trunk=True) for name in ("stl", "mtl")
     )
-    assert alone["parameters"] == 4 * together["parameters"] - 3 * (6 + 1) * 8
+    assert alone["parameters"] - HEADS == 4 * (together["parameters"] - HEADS) - 3 * (6 + 1) * 8
 
 
 def test_a_checkpoint_goes_on_with_the_networks_that_it_began_with(monkeypatch):

@@ -141,7 +141,8 @@ def test_a_batch_grows_with_the_tasks(stores, rows, size):
 
 
 def test_the_command_of_a_stored_run_keeps_its_heads_and_batch_size():
-    Path("config.yaml").write_text(yaml.safe_dump({"format": 1, "defaults": 2}))
+    stored = {"format": 1, "defaults": 2, "tune": [{"backbone.bins": 16}]}
+    Path("config.yaml").write_text(yaml.safe_dump(stored))
     config = Config.resolve(["table"], {}).continuing(Path("config.yaml"))
     assert [other["heads"] for other in config.alternatives] == ["own", "own"]
     assert config["data"]["init_args"]["batch_size"] == 128

@@ -57,7 +57,7 @@ def with_export(device, *layers):
     return outcome
 
 
-@pytest.mark.parametrize("name", [name for name in method_classes() if name != "embedding"])
+@pytest.mark.parametrize("name", [name for name in method_classes() if name not in ("embedding", "forest")])
 def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_device):
     method = {"method": name, "method_args": GIVEN.get(name, {})}
     results, expected, predicted = on_device(whole_life, PLAIN, method, float64=False)
@@ -67,10 +67,21 @@ def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_devi
     assert list(predicted["colour"]) == list(expected["colour"])
 
 
+def fit_forest(device):
+    with device.as_accelerator():
+        return train("run", SHORT, method="forest")
+
+
+def test_the_forest_gives_the_results_of_the_cpu(on_device):
+    on_cpu = train("cpu", SHORT, method="forest")
+    assert on_device(fit_forest, float64=False)["test"] == pytest.approx(on_cpu["test"], rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("layer", "float64"),
     [
         (IMAGES, True),
+        ({"members": 2, "backbone": {"gates": True}, "forest": True, "optimizer": {"lr": 1e-4}}, False),
         (
             {
                 "trainer": {"precision": "bf16-mixed", "gradient_clip_val": 1.0},
@@ -89,7 +100,13 @@ def test_every_method_gives_the_results_of_the_cpu_without_float64(name, on_devi
             False,
         ),
     ],
-    ids=["images", "mixed precision", "monitor", "regressions with a trunk and a linear path"],
+    ids=[
+        "images",
+        "members and a forest",
+        "mixed precision",
+        "monitor",
+        "regressions with a trunk and a linear path",
+    ],
 )
 def test_a_run_stops_resumes_predicts_and_exports(layer, float64, on_device):
     results, expected, predicted = on_device(with_export, layer, float64=float64)

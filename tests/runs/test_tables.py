@@ -92,7 +92,7 @@ def test_an_alternative_that_diverges_loses_and_the_logger_sees_the_run_alone(tm
     [
         (["--backbone.dropout", "0.3"], {"backbone.dropout"}),
         (["--optimizer", "{weight_decay: 0}"], {"optimizer.weight_decay"}),
-        (["--optimizer", "SGD"], {"optimizer.weight_decay"}),
+        (["--optimizer", "SGD"], {"optimizer.lr", "optimizer.weight_decay"}),
         (["--backbone", "torch.nn.Tanh"], {"backbone.dropout", "backbone.input_dropout", "backbone.bins"}),
         (["--backbone", "ResidualMLP", "--linear_path", "false"], {"linear_path"}),
     ],

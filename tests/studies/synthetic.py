@@ -20,7 +20,7 @@ HOSTILE = [
 ]
 ROLES = {"fixed": "given", "mtl": "one-model", "random": "chance", "stl": "single-task"}
 ROLES |= dict.fromkeys(["wide", "ensemble"], "equal-cost")
-ROLES |= {"embedding": "variant"}
+ROLES |= {"embedding": "variant", "forest": "yardstick"}
 ROLES |= dict.fromkeys(["stch-set", "som", "hoa", "tag", "dmtg"], "grouping")
 
 

@@ -39,6 +39,28 @@ def test_a_large_steady_gain_gives_the_grouping(advised):
     )
 
 
+def test_a_blend_that_is_just_the_mean_is_no_win_for_grouping(advised):
+    def by_the_mean(results):
+        results["blend"] = {"chosen": "mean", "val_losses": {}}
+
+    errors = {("som", 2): 6 - NOISE, ("wide", 2): 8 + NOISE, **NAIVE}
+    choice, answer = advised(errors, {("som", 2): {"change": [by_the_mean, by_the_mean, None]}})
+    assert choice == "som at K = 2"
+    assert answer.startswith(UNTOLD)
+    assert "on 2 of 3 seeds they answer by their plain mean" in answer
+
+
+@pytest.mark.parametrize(("error", "is_named"), [(4, True), (6, False)])
+def test_a_clearly_better_forest_is_named_and_has_no_say_in_the_verdict(error, is_named, advised):
+    def with_leaf(results):
+        results["tuned"] = {"settings": {"n_estimators": 200, "min_samples_leaf": 3}}
+
+    errors = {("som", 2): 6 - NOISE, ("wide", 2): 8 + NOISE, ("forest", 1): error + NOISE, **NAIVE}
+    _, answer = advised(errors, {("forest", 1): {"change": [with_leaf] * 3}})
+    assert answer.startswith("Grouping helps here.")
+    assert ("ExtraTreesRegressor(n_estimators=200, min_samples_leaf=3).fit(X, Y)" in answer) == is_named
+
+
 def test_a_grouping_that_met_no_rival_of_its_size_says_so(advised):
     assert "same size was not tried" in advised({("som", 2): 6 - NOISE, **NAIVE})[1]
 

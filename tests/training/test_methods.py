@@ -18,12 +18,12 @@ from mtg.training.placement.affinity import task_affinity
 from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
 from tests.tiny import TASKS, Plain, suited_to, train
 
-NAMES = [name for name in method_classes() if name not in ("fixed", "ensemble")]
+NAMES = [name for name in method_classes() if name not in ("fixed", "ensemble", "forest")]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_method_learns_and_serves_each_task_once(name):
-    results = train("run", suited_to(name), trainer={"max_epochs": 4})
+    results = train("run", suited_to(name), serve="one", trainer={"max_epochs": 4})
     assert results["groups"] == (1 if issubclass(method_classes()[name], Mtl) else {"stl": 4}.get(name, 2))
     losses = [epoch["val_loss"] for epoch in results["history"]]
     assert results["val"]["mean_loss"] == pytest.approx(min(losses))

@@ -97,7 +97,8 @@ def loss_matrix(run: StoredRun) -> Plot:
                 aspect=10 * figure.get_figheight(),
             ).outline.set_visible(False)
 
-    caption = "Each task's validation loss under each model. The outline marks the model that serves it"
+    marked = "the model of its group" if run.blend else "the model that serves it"
+    caption = f"Each task's validation loss under each model. The outline marks {marked}"
     caption += "; a blank pair was never trained." if np.isnan(losses).any() else ", and darker is better."
     return Plot("loss_matrix", "The loss matrix", caption, rows_height(tasks, 1.1), draw)
 

@@ -63,10 +63,10 @@ class History(Callback):
         self._clock = time.perf_counter()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        tasks, models = cast(GroupingModule, pl_module).val_losses.shape
+        module = cast(GroupingModule, pl_module)
         if not self._blocks:
             self._blocks = trainer.datamodule.val_blocks()  # type: ignore[attr-defined]
-        self._totals = BlockTotals(tasks, models, pl_module.device, self._blocks)
+        self._totals = BlockTotals(len(module.assignment), module._column_count, module.device, self._blocks)
 
     def on_validation_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # Weight averaging swaps its weights in for the validation alone, so they are copied during it.
@@ -111,7 +111,7 @@ class History(Callback):
         elif self.held_out:
             self.held_out.consider(totals, module.method)
             if is_best:
-                self.held_out.in_sample = served(totals, module.assignment)
+                self.held_out.in_sample = served(totals, module._served_columns())
 
     def _epoch_record(self, trainer: Trainer, module: GroupingModule) -> dict[str, Any]:
         """Describe the validation that has just run, as an entry of `epochs`."""

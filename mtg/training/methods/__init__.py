@@ -6,6 +6,7 @@ from mtg.training.methods.embedding import Embedding
 from mtg.training.methods.ensemble import Ensemble
 from mtg.training.methods.famo import Famo
 from mtg.training.methods.fixed import Fixed
+from mtg.training.methods.forest import Forest
 from mtg.training.methods.hoa import Hoa
 from mtg.training.methods.mmoe import Mmoe
 from mtg.training.methods.mtl import Mtl
@@ -26,6 +27,7 @@ __all__ = [
     "Ensemble",
     "Famo",
     "Fixed",
+    "Forest",
     "Hoa",
     "Method",
     "Mmoe",

@@ -1,17 +1,11 @@
 """One model that is told each example's task."""
 
+from mtg.data import TaskDataModule
 from mtg.errors import InputError
-from mtg.layouts import Layout
+from mtg.layouts import layout_for
 from mtg.models.networks import Networks
 from mtg.training.method import Cost
 from mtg.training.methods.mtl import Mtl
-
-FURTHER_RIVALS = ("embedding",)
-
-
-def further_rivals_for(layout: Layout) -> list[str]:
-    """Name the methods that suit only such tasks, and that a default study of them adds."""
-    return [] if layout.shares_examples else list(FURTHER_RIVALS)
 
 
 class Embedding(Mtl):
@@ -37,6 +31,10 @@ class Embedding(Mtl):
                 raise InputError(f"method_args.{name} must be at least 1, found {value}.")
         self.size = size
         self.layers = layers
+
+    @classmethod
+    def _suits(cls, data: TaskDataModule) -> bool:
+        return not layout_for(data.tasks).shares_examples
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         backbone, stem, frozen = given.frozen_apart()

@@ -188,6 +188,11 @@ class StchSet(StchSetPaper):
         handicap = margin * level * (1 - shares / shares.amax(dim=1, keepdim=True))
         return (val_losses + handicap.nan_to_num()).argmin(dim=1)
 
+    def _groups(self, val_losses: Tensor) -> Tensor:
+        """A task belongs to the model that trained it most, whichever models answer it."""
+        binding = self._placement.binding_assignment()
+        return self.shares().argmax(dim=1) if binding is None else binding
+
     def unsure(self, assignment: Tensor) -> Tensor:
         """Mark a task if the probe was unsure of it, it is shared about evenly, or it has left the probe's choice."""
         shares = self.shares()

@@ -23,8 +23,7 @@ def task_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     with evaluating(models):
         if models.layout.reads_maps:
             return _pixel_affinity(models, model, inputs)
-        network_inputs, _ = models.layout.split_task_ids(inputs)
-        return _gradient_affinity(models, model, network_inputs)
+        return _gradient_affinity(models, model, inputs)
 
 
 @torch.no_grad()
@@ -96,7 +95,7 @@ def _gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     labels are uncorrelated. Inputs without a gradient, such as tokens, use the backbone's features.
     """
     task_count = len(models.tasks)
-    values = sum(tensor[0].numel() for tensor in tensors_of(inputs))
+    values = sum(tensor[0].numel() for tensor in tensors_of(models.layout.split_task_ids(inputs)[0]))
     affordable = max(_MOST_PRODUCTS // (task_count**2 * values), _FEWEST_EXAMPLES)
     examples = min(size_of(inputs), affordable)
     at_once = max(1, _MOST_GRADIENT_VALUES // (task_count * values))
@@ -117,9 +116,10 @@ def _squared_cosines(gradients: Tensor) -> Tensor:
 
 def _gradients(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     """Give each task's gradient by each example's input, in the shape (batch, m, values)."""
+    inputs, task_ids = models.layout.split_task_ids(inputs)
     inputs, stem = models._past_the_trunk(inputs)
     inputs = map_tensors(lambda tensor: tensor.detach().requires_grad_(tensor.is_floating_point()), inputs)
-    features = models.features_of(model, stem(inputs))
+    features = models.features_of(model, stem(inputs), task_ids)
     sources = _differentiable_inputs(features, inputs)
     by_features = _gradients_by_features(models, model, features)
     if not sources:
