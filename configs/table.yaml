@@ -14,7 +14,7 @@ trainer: {max_epochs: auto, precision: 32-true}
 trial_steps: 240
 tune:
   # Clean labels with steps and bends.
-  - {linear_path: true, backbone.bins: 16, backbone.dropout: 0.03, backbone.input_dropout: 0.0, optimizer.lr: 0.03, optimizer.weight_decay: 0.3}
+  - {linear_path: true, backbone.bins: 16, backbone.dropout: 0.1, backbone.input_dropout: 0.0, optimizer.lr: 0.03, optimizer.weight_decay: 0.7}
   # Clean labels that are smooth.
   - {linear_path: true, backbone.blocks: 2, backbone.dropout: 0.05, backbone.input_dropout: 0.0, optimizer.lr: 0.03, optimizer.weight_decay: 0.7}
   # With a task column, small tasks may be better off sharing a head.

@@ -91,7 +91,12 @@ class _Contest:
         self._method = module.method
         self._group_count = len(module.models) if module.method.role in ("grouping", "given") else 1
         self._val_losses: dict[int, float] = {}
-        self.seconds = 0.0
+        self._seconds: dict[tuple[int, float], float] = {}
+
+    @property
+    def seconds(self) -> float:
+        """It is the time of all trials, each counted once."""
+        return sum(self._seconds.values())
 
     def run(self) -> dict[int, float]:
         """Give each alternative's validation loss in its longest trial, in the order of their numbers."""
@@ -110,6 +115,11 @@ class _Contest:
             unpooled = [number for number in best if 1 < short_losses[number] / best_pooled <= _NARROW_LOSS]
         for number in unpooled:
             self._try(number)
+
+        # A trial that `trial_steps` cuts flatters own heads, which overfit later. So pooled ones get a second chance.
+        lowest = min(self._val_losses.values())
+        if lowest < best_pooled <= _NARROW_LOSS * lowest:
+            self._train(min(pooled, key=self._val_losses.__getitem__), 1.0)
         return dict(sorted(self._val_losses.items()))
 
     def _has_small_tasks(self) -> bool:
@@ -117,17 +127,22 @@ class _Contest:
         return len(data.examples.splits["train"]) <= _SMALL_TASK_ROWS * len(data.tasks)
 
     def _try(self, number: int, length: float = 1.0) -> float:
+        """Give an alternative's validation loss after this fraction of a whole trial."""
+        return self._train(number, length * _trial_length(self._candidates[number]))
+
+    def _train(self, number: int, length: float) -> float:
+        """Give an alternative's validation loss after this fraction of its run."""
         candidate = self._candidates[number]
         has_one_function = (
             candidate.layout.shares_heads and not Networks.of(candidate.config.settings).has_task_embedding
         )
         model_count = self._group_count if has_one_function else 1
         config = self._with_trial_method(candidate.config, model_count)
-        training = replace(candidate, config=config, length=length * _trial_length(candidate))
+        training = replace(candidate, config=config, length=length)
         title = f"trying settings {number}"
         trial = self._store.run(training, model_count, title, _former_name(number, training, model_count))
         self._val_losses[number] = trial.val_loss
-        self.seconds += trial.seconds
+        self._seconds[number, length] = trial.seconds
         return trial.val_loss
 
     def _with_trial_method(self, config: Config, model_count: int) -> Config:

@@ -3,6 +3,7 @@
 import copy
 import os
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -18,6 +19,7 @@ from mtg.data.batch import OwnInputs, OwnTargets
 from mtg.errors import InputError, Stopped
 from mtg.models import ModelSet, ResidualMLP
 from mtg.models.mlp import _cpu_dropout
+from mtg.runs.trials import TrialStore
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
 from tests.own import Stores
@@ -70,8 +72,8 @@ def test_the_preset_pools_small_tasks_finds_their_groups_and_exports():
         GroupingModule, "training_step", autospec=True, side_effect=GroupingModule.training_step
     ) as step:
         run = mtg.fit("table", data=data, groups=2, trainer=QUIET | {"max_epochs": 12})
-    # Two pooled trials and three short ones at most, and the winner is not trained again.
-    assert step.call_count <= (2 * 12 + 3 * 3) * len(data.train_dataloader())
+    # The run itself, two pooled trials and four short ones at most.
+    assert step.call_count <= (3 * 12 + 4 * 3) * len(data.train_dataloader())
     assert run.results["tuned"]["settings"]["heads"].startswith("pooled")
     assert sorted({int(task) % 2 for task in group} for group in run.grouping.groups) in (
         [{0}, {1}],
@@ -87,6 +89,18 @@ def test_the_preset_pools_small_tasks_finds_their_groups_and_exports():
     assert GroupingModule.load_from_checkpoint(
         max((run.folder / "checkpoints").glob("*.ckpt"))
     ).models.layout.shares_heads
+
+
+@pytest.mark.parametrize(("cut_pooled_loss", "winner"), [(1.02, {"heads": "pooled"}), (1.5, {})])
+def test_pooled_heads_that_narrowly_lose_a_cut_trial_get_a_whole_one(cut_pooled_loss, winner):
+    def trial(store, training, *_):
+        pooled_loss = 0.9 if training.length == 1 else cut_pooled_loss
+        return SimpleNamespace(val_loss=pooled_loss if training.layout.shares_heads else 1.0, seconds=1.0)
+
+    settings = {"tune": [{"heads": "pooled"}], "trial_steps": 1, "trainer": QUIET | {"max_epochs": 2}}
+    with mock.patch.object(TrialStore, "run", trial), mock.patch("mtg.runs.tuning._SMALL_TASK_ROWS", 0):
+        run = mtg.fit("table", data=Stores(), groups=2, **settings)
+    assert run.results["tuned"]["settings"] == winner
 
 
 def test_tasks_on_scales_of_their_own_are_standardised_apart():

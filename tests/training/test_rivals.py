@@ -193,7 +193,7 @@ def test_a_default_study_of_a_long_table_has_every_rival():
     data = mtg.data.Table(shops(), "y", task_column="shop", batch_size=64)
     settings = {"tune": None, "backbone": {"width": 32}, "trainer": {"max_epochs": 1}}
     summary = mtg.compare("table", data=data, seeds=[0], **settings).summary.set_index("method")
-    assert list(summary.index) == ["stch-set", "mtl", "random", "wide", "ensemble", "embedding"]
+    assert list(summary.index) == ["stch-set", "mtl", "random", "wide", "ensemble", "embedding", "forest"]
     for rival in ("wide", "ensemble"):
         assert summary.at[rival, "parameters"] == pytest.approx(
             summary.at["stch-set", "parameters"], rel=0.05
