@@ -8,7 +8,7 @@ split, and no choice sees it.
 """
 
 import argparse
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Literal
@@ -19,22 +19,20 @@ import pandas as pd
 from mtg import Comparison
 from mtg.config import Config
 from mtg.data import Planted, Table
-from mtg.studies.entries import MethodRuns
 from mtg.studies.gains import gain_on_test
 from mtg.studies.plan import method_entries
 from mtg.studies.runner import run_study
-from mtg.studies.verdict import Verdict
 
-METHODS = ["stch-set", "mtl", "wide"]
+METHODS = ["stch-set", "mtl", "ensemble"]
 GROUPS = 3
 FRESH_ROWS = 8000
-SEED_COUNTS = (3, 10)
+SEEDS = 3
 PLANTED_TABLES = 20
 LEAST_GAIN = 5
 MOST_GAIN = 10
 RECIPE = {
     "tune": None,
-    "backbone": {"width": 48, "dropout": 0.0, "input_dropout": 0.0},
+    "backbone": {"members": 2, "width": 32, "dropout": 0.0, "input_dropout": 0.0},
     "optimizer": {"lr": 0.02, "weight_decay": 0.1},
     "trainer": {"max_epochs": 12, "enable_progress_bar": False},
 }
@@ -106,51 +104,38 @@ def without_groups() -> list[Case]:
 
 
 def with_groups(slot: int, out: Path) -> Case:
-    """Find the slot's first planted table whose gain on fresh rows is in range, on the first seeds and on all."""
+    """Find the slot's first planted table whose gain on fresh rows is in range."""
     is_long = slot % 5 == 4
     for seed in count(1000 * (slot + 1)):
         rows = 5000 if is_long else int(np.random.default_rng(seed).integers(1000, 3000))
         case = Case("planted", rows, is_long, is_binary=(slot + seed) % 2 == 0, seed=seed)
-        gains = (fresh_gain(study(case, seeds, out), seeds) for seeds in SEED_COUNTS)
-        if all(LEAST_GAIN <= gain <= MOST_GAIN for gain in gains):
+        if LEAST_GAIN <= fresh_gain(study(case, out)) <= MOST_GAIN:
             break
     return case
 
 
-def study(case: Case, seeds: int, out: Path) -> Comparison:
+def study(case: Case, out: Path) -> Comparison:
     """Do what `mtg.compare` does, but for the pages, which would take longer than the training."""
     config = Config.resolve(["table"], RECIPE | {"data": case.table()})
     entries = method_entries(config, METHODS, [GROUPS], {})
-    folder, failed = run_study(entries, range(seeds), out / case.name, (0, 1), finish=lambda folder: None)
+    folder, failed = run_study(entries, range(SEEDS), out / case.name, (0, 1), finish=lambda folder: None)
     assert not failed, failed
     return Comparison.load(folder)
 
 
-def first_seeds(comparison: Comparison, seeds: int) -> list[MethodRuns]:
-    """Keep each method's first runs, as if the study had had only so many seeds."""
-    entries = []
-    for entry in comparison.entries:
-        first_runs = list(entry.runs.items())[:seeds]
-        entries.append(replace(entry, runs=dict(first_runs)))
-    for entry in entries:
-        entry.naive = entries[METHODS.index("mtl")]
-    return entries
-
-
-def fresh_gain(comparison: Comparison, seeds: int) -> float:
+def fresh_gain(comparison: Comparison) -> float:
     """Return the grouping's gain on fresh rows, over the rival that is the better one there."""
-    grouping, *rivals = first_seeds(comparison, seeds)
+    grouping, *rivals = comparison.entries
     return min(gain_on_test(grouping, rival) for rival in rivals)
 
 
-def judged(case: Case, comparison: Comparison, seeds: int) -> dict[str, object]:
-    """Set the verdict of the first seeds beside the gain on fresh rows, as one row of the results."""
-    advice = Verdict(first_seeds(comparison, seeds)).advice
+def judged(case: Case, comparison: Comparison) -> dict[str, object]:
+    """Set the verdict beside the gain on fresh rows, as one row of the results."""
+    advice = comparison.verdict.advice
     contest = advice.contest
     assert contest is not None
     fresh = gain_on_test(contest.grouping, contest.rival)
     return asdict(case) | {
-        "seeds": seeds,
         "rival": contest.rival.label,
         "fresh_gain": fresh,
         "gain": contest.gain.estimate,
@@ -163,11 +148,11 @@ def judged(case: Case, comparison: Comparison, seeds: int) -> dict[str, object]:
 
 
 def summary(results: pd.DataFrame) -> pd.DataFrame:
-    """Count the verdicts and average the gains, for each kind of signal and number of seeds."""
+    """Count the verdicts and average the gains, for each kind of signal."""
     results = results.assign(
         bias=results["gain"] - results["fresh_gain"], as_good=results["outcome"] == "no gain"
     )
-    return results.groupby(["signal", "seeds"]).agg(
+    return results.groupby("signal").agg(
         tables=("seed", "size"),
         fresh_gain=("fresh_gain", "mean"),
         bias=("bias", "mean"),
@@ -188,11 +173,7 @@ def main() -> None:
     index, shards = map(int, options.shard.split("/"))
     cases = without_groups()[index::shards]
     cases += [with_groups(slot, options.out) for slot in range(index, PLANTED_TABLES, shards)]
-    rows = []
-    for case in cases:
-        comparison = study(case, max(SEED_COUNTS), options.out)
-        rows += [judged(case, comparison, seeds) for seeds in SEED_COUNTS]
-    results = pd.DataFrame(rows)
+    results = pd.DataFrame(judged(case, study(case, options.out)) for case in cases)
     if shards == 1:
         results.round(3).to_csv(options.out / "calibration.csv", index=False)
     print(summary(results).round(2))

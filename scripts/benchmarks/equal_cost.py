@@ -18,64 +18,55 @@ from scripts.benchmarks import ROOT
 from scripts.benchmarks.helpers.commands import run_mtg
 
 CSV = ROOT / "docs/results/equal-cost.csv"
-METHODS = "stch-set,mtl,wide,ensemble,mmoe,uncertainty,famo,pcgrad"
-WITH_EMBEDDING = f"{METHODS},embedding"  # for tasks that each have their own rows
-COLUMNS = ["stch-set", "mtl", "wide", "ensemble", "embedding", "mmoe", "uncertainty", "famo", "pcgrad"]
+NARROW_ALLELES = str(ROOT / "examples/mhc1.yaml")
+M3_THIRD = "m3_third.csv"
+COLUMNS = ["stch-set", "random", "mtl", "wide", "ensemble", "embedding", "forest"]
+FURTHER_RIVALS = "--methods stch-set,mtl,wide,ensemble,mmoe,uncertainty,famo,pcgrad"
 VERDICTS = {"clear": "Grouping helps", "no gain": "One model is as good", "unproven": "The data cannot tell"}
 
 
-def compare(data: str, out: str, options: list[str]) -> None:
-    """Train the runs that are missing, in one study for each data set."""
+def studies(data: str, out: str) -> dict[str, list[str]]:
+    """Give the options of `mtg compare` for each data set."""
 
-    def study(name: str, methods: str, settings: str, *paths: str) -> None:
-        """Run one study. The options that name files come apart from the others, since they may hold spaces."""
-        run_mtg(
-            "compare", "--out", f"{out}/{name}", "--methods", methods, *settings.split(), *paths, *options
-        )
+    def table(file: str, settings: str) -> list[str]:
+        return ["--config", "table", "--data.path", f"{data}/tables/{file}", *settings.split()]
 
-    def table(file: str) -> list[str]:
-        return ["--data.path", f"{data}/tables/{file}"]
+    def images(folder: str, settings: str) -> list[str]:
+        return ["--data.root", f"{data}/{folder}", *settings.split()]
 
-    Path(out).mkdir(parents=True, exist_ok=True)
-
-    planted = "--config table --data Planted --data.rows 2000"
-    study("planted", METHODS, planted)
-    for width in (32, 64, 256, 512):
-        study(f"planted-{width}", "mtl", f"{planted} --backbone.width {width}")
-
-    study("yeast", METHODS, "--config table --seeds 0,1,2,3,4 --data.targets Class*", *table("yeast.arff"))
-    study("wq", METHODS, "--config table --seeds 0,1,2,3,4 --data.targets [0-9]*", *table("wq.arff"))
-    study("qm9", METHODS, "--config table --data.targets y_*", *table("qm9.csv.gz"))
-
-    narrow = ["--config", f"{ROOT}/examples/mhc1.yaml"]
-    study("mhc1-narrow", WITH_EMBEDDING, "--config table", *table("mhc1.csv.gz"), *narrow)
     alleles = (
-        "--config table --data.targets log_ic50 --data.ignore binder --data.task_column allele "
-        "--data.group_column peptide"
+        "--data.targets log_ic50 --data.ignore binder --data.task_column allele --data.group_column peptide"
     )
-    study("mhc1", WITH_EMBEDDING, alleles, *table("mhc1.csv.gz"))
+    long_table = "--data.targets label --data.task_column task --data.split_column split"
+    texts = f"--config text --groups 6 --data.text text,text_pair {long_table} {FURTHER_RIVALS},embedding"
+    return {
+        "planted": ["--config", "table", "--data", "Planted", "--data.rows", "2000"],
+        "yeast": table("yeast.arff", "--data.targets Class*"),
+        "wq": table("wq.arff", "--data.targets [0-9]*"),
+        "qm9": table("qm9.csv.gz", "--data.targets y_*"),
+        "mhc1": table("mhc1.csv.gz", alleles),
+        "mhc1-narrow": [*table("mhc1.csv.gz", f"{FURTHER_RIVALS},embedding"), "--config", NARROW_ALLELES],
+        "landmine": table("landmine.csv.gz", "--groups 2 --data.targets mine --data.task_column field"),
+        "m3": ["--data.path", f"{out}/{M3_THIRD}", *f"--groups 4 --data.ignore time {long_table}".split()],
+        "products": [
+            *images("images/products.zip", "--config images"),
+            f"--data.labels={data}/images/products.csv",
+        ],
+        "nyuv2": images("nyuv2", "--config nyuv2-small"),
+        "celeba40": images("celeba", f"--config celeba40-small --serve one {FURTHER_RIVALS}"),
+        "celeba9": images("celeba", "--config celeba9-small --trunk layers.1 --backbone.widths [24,48,34]"),
+        "text": ["--data.path", f"{data}/tables/mixed_text.csv.gz", *texts.split()],
+    }
 
-    fields = "--config table --groups 2 --data.targets mine --data.task_column field"
-    study("landmine", WITH_EMBEDDING, fields, *table("landmine.csv.gz"))
 
-    m3_third = f"{out}/m3_third.csv"
-    write_every_third_series(Path(data, "tables/m3_monthly.csv.gz"), Path(m3_third))
-    series = (
-        "--config table --groups 4 --data.targets label --data.task_column task --data.ignore time "
-        "--data.split_column split"
-    )
-    study("m3", WITH_EMBEDDING, series, "--data.path", m3_third)
-
-    study("nyuv2", METHODS, "--config nyuv2-small", "--data.root", f"{data}/nyuv2")
-    faces = ["--data.root", f"{data}/celeba"]
-    study("celeba40", METHODS, "--config celeba40-small", *faces)
-    study("celeba9", METHODS, "--config celeba9-small --trunk layers.1 --backbone.widths [24,48,34]", *faces)
-
-    texts = (
-        "--config text --groups 6 --data.text text,text_pair --data.targets label --data.task_column task "
-        "--data.split_column split"
-    )
-    study("text", WITH_EMBEDDING, texts, *table("mixed_text.csv.gz"))
+def compare(data: str, out: str, names: str | None, options: list[str]) -> None:
+    """Train the runs that are missing, in one study for each data set, or for each of those named."""
+    Path(out).mkdir(parents=True, exist_ok=True)
+    known = studies(data, out)
+    for name in names.split(",") if names else known:
+        if name == "m3":
+            write_every_third_series(Path(data, "tables/m3_monthly.csv.gz"), Path(out, M3_THIRD))
+        run_mtg("compare", "--out", f"{out}/{name}", *known[name], *options)
 
 
 def write_every_third_series(source: Path, target: Path) -> None:
@@ -95,18 +86,17 @@ def report(out: Path, names: str | None) -> None:
         folders = [out / name for name in names.split(",")]
     else:
         folders = [file.parent for file in sorted(out.glob("*/study.json"))]
-    studies = {folder.name: mtg.Comparison.load(folder) for folder in folders}
-    contested = {name: study for name, study in studies.items() if study.verdict.advice.contest}
-    for name, study in contested.items():
+    found = {folder.name: mtg.Comparison.load(folder) for folder in folders}
+    for name, study in found.items():
         print(_verdict_row(name, study))
     print()
     print(_row(["Data", *COLUMNS]))
-    for name, study in contested.items():
+    for name, study in found.items():
         print(_loss_row(name, study))
 
     stored = pd.read_csv(CSV)
-    others = stored[~stored["data"].isin(studies)]
-    measured = pd.concat(study.runs.assign(data=name) for name, study in studies.items())
+    others = stored[~stored["data"].isin(found)]
+    measured = pd.concat(study.runs.assign(data=name) for name, study in found.items())
     pd.concat([others, measured[stored.columns]]).round(5).to_csv(CSV, index=False)
 
 
@@ -149,7 +139,8 @@ def main() -> None:
     commands = parser.add_subparsers(dest="command", required=True)
 
     training = commands.add_parser("compare", help="Train the studies.")
-    training.add_argument("data", help="The folder that holds celeba/, nyuv2/ and tables/.")
+    training.add_argument("--names", help="Only these, separated by commas. It stands before the folders.")
+    training.add_argument("data", help="The folder that holds celeba/, images/, nyuv2/ and tables/.")
     training.add_argument("out", help="The folder of the studies.")
     training.add_argument(
         "options", nargs=argparse.REMAINDER, help="Further options, such as --jobs 2, go to every study."
@@ -161,7 +152,7 @@ def main() -> None:
 
     arguments = parser.parse_args()
     if arguments.command == "compare":
-        compare(arguments.data, arguments.out, arguments.options)
+        compare(arguments.data, arguments.out, arguments.names, arguments.options)
     else:
         report(arguments.out, arguments.names)
 

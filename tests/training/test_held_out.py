@@ -122,7 +122,7 @@ def test_a_loader_whose_rows_are_unknown_makes_the_verdict_optimistic():
 @pytest.mark.slow
 def test_the_verdict_on_a_generated_table(case, outcomes, monkeypatch):
     monkeypatch.setattr(calibration, "FRESH_ROWS", 1500)
-    row = calibration.judged(case, calibration.study(case, 3, Path()), 3)
+    row = calibration.judged(case, calibration.study(case, Path()))
     assert row["outcome"] in outcomes
     assert row["advised"] == (case.signal == "planted")
     assert row["covers"]
