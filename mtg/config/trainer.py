@@ -53,7 +53,8 @@ class TrainerSettings:
 
     Args:
         max_epochs: The length of the run. -1 leaves it to max_steps. "auto" is 30, but more where that
-            gives under 360 steps, and down to 10 where it gives over 6,000. "short" is 6, or enough for 360 steps.
+            gives under 360 steps, and down to 10 where it gives over 6,000. "short" is 12, and
+            down to 6 where that passes 200,000 examples.
         max_steps: Ends the run after this many optimiser steps, unless max_epochs has. -1 sets no limit.
         min_epochs: An early stop waits for this many epochs.
         min_steps: An early stop waits for this many steps.

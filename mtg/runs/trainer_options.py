@@ -30,7 +30,9 @@ _PASSED_ON = (
     "val_check_interval",
 )
 _BATCH_COUNTS = ("limit_train_batches", "limit_val_batches", "val_check_interval")
-_SHORT_RUN_VALIDATIONS = 6
+_SHORT_RUN_EXAMPLES = 200_000
+_SHORT_RUN_FEWEST_EPOCHS = 6
+_SHORT_RUN_MOST_EPOCHS = 12
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 
 
@@ -110,7 +112,8 @@ def run_length(
     validations, epochs_per_validation = data.auto_length(epoch_steps)
     if settings.max_epochs == "short":
         fewest = math.ceil(FEWEST_STEPS / (epochs_per_validation * epoch_steps))
-        validations = min(max(_SHORT_RUN_VALIDATIONS, fewest), validations)
+        wanted = min(_SHORT_RUN_EXAMPLES // len(data.examples.splits["train"]), _SHORT_RUN_MOST_EPOCHS)
+        validations = min(max(wanted, _SHORT_RUN_FEWEST_EPOCHS, fewest), validations)
     return {
         "max_steps": max_steps,
         "max_epochs": scaled(validations) * epochs_per_validation,
