@@ -22,8 +22,8 @@ from mtg.config.schema import (
 _SECTION_HELP = {
     "method_args": "The method's arguments",
     "data": "The data source: CelebA, Datasets, Dense, Digits, Images, NYUv2, Planted, Table or Text",
-    "backbone": "Each model's network: DmtgResNet, EncoderDecoder, ResidualMLP, SmallResNet, TextEncoder, Timm, "
-    "TorchvisionResNet or UNet",
+    "backbone": "Each model's network: DmtgResNet, EncoderDecoder, ImageEncoder, ResidualMLP, SmallResNet, "
+    "TextEncoder, Timm, TorchvisionResNet or UNet",
     "stem": "A first module that the K models share: ConvStem",
     "loss": "The loss of one prediction: Loss",
     "optimizer": "Fused AdamW, or any class of torch.optim",
@@ -37,7 +37,7 @@ _COMMON_OPTIONS = {
     "--data.ignore NAMES": "Columns to leave out, such as identifiers.",
     "--data.time_column NAME": "Test on the latest rows, and not on random ones.",
     "--groups K": "The number of models.",
-    "--config PRESET|FILE": "For other data: text, images or dense. Or a YAML file.",
+    "--config PRESET|FILE": "For other data: text, vision, images or dense. Or a YAML file.",
     "--trainer.max_epochs N": "How long to train.",
     "--out DIR": "The folder to write. By default, a new one under runs/.",
 }

@@ -146,7 +146,7 @@ class Config:
 
     def data(self) -> TaskDataModule:
         data = self.data_object or build(self["data"], TaskDataModule)
-        data.suit(Networks.of(self.settings).text_model)
+        data._suit_encoder(Networks.of(self.settings).encoder_inputs)
         return data
 
     def method(self) -> Method:

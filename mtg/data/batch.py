@@ -28,6 +28,17 @@ class OwnTargets(NamedTuple):
     task: Tensor
 
 
+class FrozenOutputs(NamedTuple):
+    """Stands for a batch of inputs in training: it holds what a frozen stem gives for them, from the cache.
+
+    Attributes:
+        mirrored: The same for the mirrored images, if training may flip them.
+    """
+
+    outputs: tuple[Tensor, ...]
+    mirrored: tuple[Tensor, ...] = ()
+
+
 # Of shape (batch, m), or in a run with per-pixel tasks a tensor for each task. NaN marks a missing label.
 Targets: TypeAlias = Tensor | tuple[Tensor, ...] | OwnTargets
 

@@ -1,4 +1,4 @@
-"""What the caches of decoded images and encoded texts share."""
+"""What the caches of decoded images and of a frozen stem's outputs share."""
 
 import os
 import sys
@@ -22,17 +22,18 @@ def cache_folder() -> Path:
 
 def build_once(path: Path, shape: tuple[int, ...], lock: Path, build: Callable[[Path], object]) -> None:
     """Unless `path` holds an array of this shape, let `build` write one to a scratch file. Other processes wait."""
-    if _is_whole(path, shape):
+    if is_whole(path, shape):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(lock):
-        if not _is_whole(path, shape):
+        if not is_whole(path, shape):
             remove_leftovers(path)
             with replacing(path) as scratch:
                 build(scratch)
 
 
-def _is_whole(path: Path, shape: tuple[int, ...]) -> bool:
+def is_whole(path: Path, shape: tuple[int, ...]) -> bool:
+    """Say whether the file holds an array of this shape."""
     try:
         return np.load(path, mmap_mode="r").shape == shape
     except (EOFError, OSError, ValueError):

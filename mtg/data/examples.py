@@ -36,16 +36,17 @@ class ChosenRows:
     """Some rows of other inputs, any of them several times, without a copy."""
 
     def __init__(self, inputs: Any, rows: np.ndarray) -> None:
-        self._inputs, self._rows = inputs, rows
+        self.inputs = inputs
+        self.rows = rows
         self.thread_safe = getattr(inputs, "thread_safe", False)
         self.varies_in_shape = getattr(inputs, "varies_in_shape", False)
         self.checksum = self._checksum if hasattr(inputs, "checksum") else None
 
     def __getitem__(self, rows: np.ndarray) -> Any:
-        return self._inputs[self._rows[rows]]
+        return self.inputs[self.rows[rows]]
 
     def _checksum(self) -> int:
-        return checksum(self._rows, self._inputs.checksum())
+        return checksum(self.rows, self.inputs.checksum())
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -19,10 +19,23 @@ from mtg.data.loader import Loader
 from mtg.data.sampling import Step, deal_blocks, scoring_steps, training_steps
 from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
+from mtg.files.hub import ImagePreprocessing
 from mtg.tasks.task import Task
 
 _USUAL_EPOCHS, _FEWEST_EPOCHS = 30, 10
 FEWEST_STEPS, _MOST_STEPS = 360, 6000
+
+
+class EncoderInputs(NamedTuple):
+    """Says what a pretrained encoder reads.
+
+    Attributes:
+        name: The model's, on the hub or as a folder.
+        images: How it wants images prepared, or None if it reads texts.
+    """
+
+    name: str
+    images: ImagePreprocessing | None = None
 
 
 class TaskDataModule(LightningDataModule, ABC):
@@ -44,6 +57,8 @@ class TaskDataModule(LightningDataModule, ABC):
     expects_ties: ClassVar[bool] = False
     # The preset that a run starts from when it is given neither a config nor a backbone.
     preset: ClassVar[str | None] = None
+    # While a run trains, its loaders may read these in place of the inputs.
+    _frozen_outputs: Rows | None = None
 
     def __init__(
         self,
@@ -75,6 +90,10 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def suit(self, text_model: str | None) -> None:
         """A run says which pretrained text model will read the inputs, if any."""
+
+    def _suit_encoder(self, encoder: EncoderInputs | None) -> None:
+        """A run says which pretrained encoder of any kind will read the inputs, if any."""
+        self.suit(encoder.name if encoder and not encoder.images else None)
 
     def keep_outputs(self, stem: nn.Module, key: object, device: torch.device) -> None:
         """A run offers a frozen stem, whose outputs a source may add to its batches. Equal stems have one `key`."""
@@ -112,12 +131,16 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def sample_batch(self, count: int) -> Batch:
         """`sample_inputs` with their targets."""
-        return self._sample(self.examples.splits["train"], count)
+        return self._sample(self.examples.inputs, self.examples.splits["train"], count)
+
+    def _training_sample(self, count: int) -> Batch:
+        """Like `sample_batch`, with any cached outputs, as the loaders give them."""
+        return self._sample(self._training_inputs, self.examples.splits["train"], count)
 
     def sample_by_task(self, tasks: Iterable[int], count: int) -> Iterator[Batch]:
         """Like `sample_batch`, from the rows of each of these tasks."""
         by_task = self.examples.labels.rows_of_tasks(self.examples.splits["train"])
-        return (self._sample(by_task[task], count) for task in tasks)
+        return (self._sample(self._training_inputs, by_task[task], count) for task in tasks)
 
     @property
     def rows_per_step(self) -> int:
@@ -195,13 +218,17 @@ class TaskDataModule(LightningDataModule, ABC):
         }
 
     @cached_property
-    def _read(self) -> Callable[[np.ndarray], Batch]:
-        """It holds no Trainer, so that it can be sent to a worker process."""
-        return partial(_read, self.examples.inputs, self.examples.labels.standardised(self.tasks))
+    def _standardised_labels(self) -> Labels:
+        return self.examples.labels.standardised(self.tasks)
 
-    def _sample(self, rows: np.ndarray, count: int) -> Batch:
+    @property
+    def _training_inputs(self) -> Rows:
+        return self.examples.inputs if self._frozen_outputs is None else self._frozen_outputs
+
+    def _sample(self, source: Rows, rows: np.ndarray, count: int) -> Batch:
         with seeded():
-            inputs, targets = self._read(np.random.default_rng(0).permutation(rows)[:count])
+            rows = np.random.default_rng(0).permutation(rows)[:count]
+            inputs, targets = _read(source, self._standardised_labels, rows)
             return Batch(to_model_input(inputs), targets)
 
     def _scoring_loader(self, split: str) -> Loader:
@@ -210,10 +237,13 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def _loader(self, plan: Callable[[], list[Step]], length: int) -> Loader:
         device = self.trainer.strategy.root_device.type if self.trainer else "cpu"
-        inputs = self.examples.inputs
+        inputs = self._training_inputs
         thread_safe = getattr(inputs, "thread_safe", isinstance(inputs, np.ndarray | Tensor))
         read_ahead = thread_safe and device != "cpu"  # on a CPU, the thread would take a core from the model
-        return Loader(self._read, plan, length, self.num_workers, device == "cuda", read_ahead)
+        read = partial(
+            _read, inputs, self._standardised_labels
+        )  # with no Trainer, so that a worker can take it
+        return Loader(read, plan, length, self.num_workers, device == "cuda", read_ahead)
 
     @property
     def _place(self) -> tuple[int, int]:

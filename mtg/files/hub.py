@@ -1,14 +1,34 @@
-"""Text models of Hugging Face, by a hub name or a folder. No code that comes with one is ever run."""
+"""Pretrained models of Hugging Face and timm, by a hub name or a folder. No code that comes with one is ever run."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from PIL import Image
 
 from mtg.errors import InputError, import_extra
 
+log = logging.getLogger(__name__)
+
 DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+DEFAULT_IMAGE_MODEL = "facebook/dinov2-small"
+_TIMM = "timm_wrapper"  # transformers opens timm's models as this type
+_IMAGENET = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
+_USUAL_SIZE = 224
+# transformers would otherwise fetch kernels from the hub, and any that a config names for its attention.
+_WITHOUT_HUB_CODE = {"trust_remote_code": False, "use_kernels": False, "attn_implementation": None}
+
+
+class ImagePreprocessing(NamedTuple):
+    """Says how the images were prepared that a model was trained on."""
+
+    mean: list[float]
+    std: list[float]
+    interpolation: str
+    size: int
 
 
 def located(name: str) -> str:
@@ -17,17 +37,80 @@ def located(name: str) -> str:
     return str(folder.absolute()) if folder.is_dir() else name
 
 
+def located_image_model(name: str) -> str:
+    """Do what `located` does, and give a name that only timm knows, such as resnet50, as the hub has it."""
+    timm = import_extra("timm", "vision")
+    import_extra("transformers", "vision")
+    name = located(name)
+    bare = name.removeprefix("timm/")
+    if "/" in bare or not timm.is_model(bare):
+        return name
+    with opening(name):
+        return timm.get_pretrained_cfg(bare).hf_hub_id or name
+
+
 @cache
-def load_config(name: str) -> Any:
+def _config_and_input(name: str) -> tuple[Any, str]:
+    """Give a model's config, and the name of the argument that takes its inputs."""
     with opening(name) as transformers:
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
         reads = getattr(transformers.MODEL_MAPPING.get(type(config), None), "main_input_name", "input_ids")
-    if reads != "input_ids" or hasattr(config, "vision_config"):
+    if config.model_type == _TIMM and config.model_args:
+        config.model_args.pop("num_classes", None)  # timm saves it, and transformers gives its own
+    return config, "pixel_values" if hasattr(config, "vision_config") else reads
+
+
+def load_config(name: str) -> Any:
+    """Load a text model's config."""
+    config, reads = _config_and_input(name)
+    if reads != "input_ids":
         raise InputError(
             f"{name} is a {config.model_type} model, which is not one for text. Give --backbone.name a text encoder, "
             f"such as {DEFAULT_MODEL}."
         )
     return config
+
+
+def load_image_config(name: str) -> Any:
+    """Load an image model's config."""
+    config, reads = _config_and_input(name)
+    if reads != "pixel_values":
+        raise InputError(
+            f"{name} is a {config.model_type} model, which is not one for images. Give --backbone.name an image "
+            f"encoder, such as {DEFAULT_IMAGE_MODEL}."
+        )
+    return config
+
+
+@cache
+def image_preprocessing(name: str) -> ImagePreprocessing:
+    """Read it from the files beside an image model."""
+    config = load_image_config(name)
+    if config.model_type == _TIMM and getattr(config, "pretrained_cfg", None):
+        stated = config.pretrained_cfg
+        interpolation = stated["interpolation"].replace("random", "bicubic")
+        return ImagePreprocessing(
+            list(stated["mean"]), list(stated["std"]), interpolation, stated["input_size"][-1]
+        )
+    with opening(name) as transformers:
+        try:
+            stated, _ = transformers.ImageProcessingMixin.get_image_processor_dict(name)
+        except OSError:
+            stated = {}
+    if not stated.get("do_normalize", True):
+        stated |= {"image_mean": [0.0] * 3, "image_std": [1.0] * 3}
+    if not _IMAGENET.keys() <= stated.keys():
+        log.warning(
+            "%s does not say how it scales images, so they get ImageNet's mean and deviation. If that is wrong, "
+            "save its image processor beside it.",
+            name,
+        )
+    stated = _IMAGENET | stated
+    size = stated.get("crop_size") or stated.get("size") or getattr(config, "image_size", _USUAL_SIZE)
+    if isinstance(size, dict):
+        size = size.get("height") or size.get("shortest_edge") or _USUAL_SIZE
+    interpolation = Image.Resampling(stated.get("resample", Image.Resampling.BILINEAR)).name.lower()
+    return ImagePreprocessing(stated["image_mean"], stated["image_std"], interpolation, size)
 
 
 def load_tokenizer(name: str) -> Any:
@@ -43,10 +126,12 @@ def load_tokenizer(name: str) -> Any:
 
 
 def load_model(name: str) -> Any:
-    config = load_config(name)
+    """Load a model with its weights. It may lack only the parts that mtg does not run."""
+    config, _ = _config_and_input(name)
+    _check_timm_settings(config)
     with opening(name) as transformers:
         model, loaded = transformers.AutoModel.from_pretrained(
-            name, config=config, trust_remote_code=False, dtype="float32", output_loading_info=True
+            name, config=config, dtype="float32", output_loading_info=True, **_WITHOUT_HUB_CODE
         )
     if lacking := sorted(
         key for key in loaded["missing_keys"] if not key.startswith(("pooler.", "decoder."))
@@ -62,25 +147,42 @@ def empty_model(settings: dict[str, Any]) -> Any:
     settings = {key: value for key, value in settings.items() if "_implementation" not in key}
     with opening("the stored encoder") as transformers:
         config = transformers.AutoConfig.for_model(**settings)
+    _check_timm_settings(config)
+    with opening("the stored encoder") as transformers:
         return transformers.AutoModel.from_config(config, trust_remote_code=False, dtype="float32")
+
+
+def _check_timm_settings(config: Any) -> None:
+    """Refuse a config with which timm would open further files or addresses."""
+    if config.model_type != _TIMM:
+        return
+    opens_files = any(
+        word in key for key in config.model_args or {} for word in ("pretrained", "path", "dir")
+    )
+    if opens_files or not import_extra("timm", "vision").is_model(config.architecture):
+        raise InputError(
+            f"The encoder's config asks for {config.architecture}, which this timm does not have, or for further "
+            "files. Upgrade timm, or choose another model."
+        )
 
 
 @contextmanager
 def opening(name: str) -> Iterator[Any]:
     """Gives `transformers`, without its progress bars and reports, and words its faults for the user."""
     transformers = import_extra("transformers", "text")
-    logging = transformers.utils.logging
-    level, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
+    reports = transformers.utils.logging
+    level = reports.get_verbosity()
+    has_bars = reports.is_progress_bar_enabled()
+    reports.set_verbosity_error()
+    reports.disable_progress_bar()
     try:
         yield transformers
     except Exception as error:  # the hub, its HTTP client and each file format have errors of their own
         raise InputError(f"Cannot load {name}. {_fix(' '.join(str(error).split()))}") from None
     finally:
-        logging.set_verbosity(level)
+        reports.set_verbosity(level)
         if has_bars:
-            logging.enable_progress_bar()
+            reports.enable_progress_bar()
 
 
 def _fix(fault: str) -> str:

@@ -12,12 +12,14 @@ from mtg.models.resnets import ConvStem, DmtgResNet, SmallResNet
 from mtg.models.text import TextEncoder
 from mtg.models.trunk import Branch, Trunk
 from mtg.models.unet import UNet, UNetDecoder
+from mtg.models.vision import ImageEncoder
 
 __all__ = [
     "Branch",
     "ConvStem",
     "DmtgResNet",
     "EncoderDecoder",
+    "ImageEncoder",
     "ModelSet",
     "ResidualMLP",
     "SmallResNet",

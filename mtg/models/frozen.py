@@ -63,10 +63,12 @@ class FrozenStem(nn.Module):
     Attributes:
         has_output: Whether it computes anything that is worth keeping.
         suits_onednn: Whether oneDNN's kernels are worth their memory in float32.
+        prefers_routing: Whether the models after it are so costly that a row should run through only one of them.
     """
 
     has_output = True
     suits_onednn = True
+    prefers_routing = False
 
     def lend(self, backbones: Iterable[nn.Module]) -> None:
         """Let the backbones use the frozen weights that they have in common with it, and with each other."""

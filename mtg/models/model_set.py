@@ -16,6 +16,7 @@ from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.linear_path import LinearPath
 from mtg.models.members import count_members
 from mtg.models.mlp import can_run_together, run_together
+from mtg.models.pooler import AttentionPooler
 from mtg.models.task_embedding import TaskVectors
 from mtg.models.trees import ForestPath
 from mtg.models.trunk import Trunk
@@ -106,14 +107,21 @@ class ModelSet(nn.Module):
     # The rest of mtg asks these, and never tests the class of a stem or a backbone.
 
     @property
-    def _are_copies_of_one_network(self) -> bool:
-        """Say whether the K models start as one pretrained network, whose frozen part they share."""
-        return isinstance(self.stem, FrozenStem)
+    def _prefers_routing(self) -> bool:
+        """Say whether the K models are costly copies of one pretrained network, of which a row should meet one."""
+        return isinstance(self.stem, FrozenStem) and self.stem.prefers_routing
 
     @property
     def _has_cacheable_stem(self) -> bool:
         """Say whether the stem's output for an example never changes, and is worth keeping."""
+        if isinstance(self.stem, Trunk):
+            return self.stem._is_constant
         return isinstance(self.stem, FrozenStem) and self.stem.has_output
+
+    @property
+    def _awaits_calibration(self) -> bool:
+        """Say whether a layer will take its statistics from the first batch that it sees in training."""
+        return any(isinstance(layer, AttentionPooler) and not layer.is_calibrated for layer in self.modules())
 
     @property
     def _suits_onednn(self) -> bool:
@@ -139,8 +147,8 @@ class ModelSet(nn.Module):
                     layer.add_tasks(count, group or range(len(assignment)))
 
     def _past_the_trunk(self, inputs: Inputs) -> tuple[Inputs, nn.Module]:
-        """Run any trunk, since only the branches are grouped. Give the result, and what is left of the stem."""
-        if not isinstance(self.stem, Trunk) or self.linear_path is not None:
+        """Run any trunk or frozen stem, since only the branches are grouped. Give the result, and any stem left."""
+        if not isinstance(self.stem, Trunk | FrozenStem) or self.linear_path is not None:
             return inputs, self.stem
         with torch.no_grad():
             return self.stem(inputs), nn.Identity()

@@ -8,8 +8,10 @@ import numpy as np
 from torch import nn
 
 from mtg.classes import import_class
+from mtg.data.module import EncoderInputs
 from mtg.errors import InputError
-from mtg.models.text import TextEncoder
+from mtg.models.pretrained import PretrainedEncoder
+from mtg.models.resnets import SmallResNet
 
 Spec = dict[str, Any]
 _WIDTHS = ("width", "widths")
@@ -29,11 +31,13 @@ class Networks(NamedTuple):
         return cls(*(settings[name] for name in cls._fields))
 
     def split(self) -> "Networks":
-        """Make the trunk the stem, and its branch the backbone. A text encoder has such parts of its own."""
-        if self._is_adapter:
+        """Make the trunk the stem, and its branch the backbone. A pretrained encoder has such parts of its own."""
+        if self._encoder:
             if self.stem or self.trunk or self.freeze_trunk:
-                raise InputError("A TextEncoder shares its lower layers already. Unset stem and trunk.")
-            return Networks(*TextEncoder.parts(**self._arguments))
+                raise InputError(
+                    f"{self._encoder.__name__} shares its frozen layers already. Unset stem and trunk."
+                )
+            return Networks(*self._encoder.parts(**self._arguments))
         if self.trunk is None:
             if self.freeze_trunk:
                 raise InputError("freeze_trunk needs a trunk. Name its last layer with --trunk.")
@@ -53,18 +57,28 @@ class Networks(NamedTuple):
     def frozen_apart(self) -> tuple[Spec, Spec | None, Spec | None]:
         """Give the backbone, the stem that a baseline copies with it, and the frozen stem that stays shared."""
         backbone, stem, *_ = self.split()
-        return (backbone, None, stem) if self._is_adapter else (backbone, stem, None)
+        return (backbone, None, stem) if self._encoder else (backbone, stem, None)
 
     @property
-    def text_model(self) -> str | None:
-        """It names the pretrained model whose tokens the backbone reads, if there is one."""
-        reads_text = issubclass(self._backbone_class, TextEncoder)
-        return self._arguments.get("name") if reads_text else None
+    def encoder_inputs(self) -> EncoderInputs | None:
+        """It says what the backbone's pretrained encoder needs of the inputs, if it has one."""
+        backbone = self._backbone_class
+        return backbone._reads(self._arguments) if issubclass(backbone, PretrainedEncoder) else None
 
     @property
     def ships_in_parts(self) -> bool:
         """It says whether each group's model is a small part of a large network, which is deployed on its own."""
-        return self._is_adapter
+        return self._encoder is not None and self._encoder._ships_in_parts
+
+    @property
+    def shares_most_cost(self) -> bool:
+        """It says whether a frozen encoder is most of the cost, so that a further model adds little."""
+        return self._encoder is not None
+
+    @property
+    def is_small_image_network(self) -> bool:
+        """It says whether the backbone is the one that learns images from scratch on a CPU."""
+        return self._backbone_class is SmallResNet
 
     @property
     def has_task_embedding(self) -> bool:
@@ -81,11 +95,14 @@ class Networks(NamedTuple):
     @property
     def can_widen(self) -> bool:
         """It says whether one model can be grown to the cost of several."""
-        return self.has_width or self._is_adapter
+        return self.has_width or self._encoder is not None
 
     def exactly_larger(self, factor: int) -> "Networks | None":
-        """Give networks that train `factor` times as many weights, if one setting does that: an adapter's rank."""
-        return self._with_arguments(rank=factor * self._arguments["rank"]) if self._is_adapter else None
+        """Give networks that train `factor` times as many weights, if one setting does that, such as a rank."""
+        if self._encoder is None:
+            return None
+        name = self._encoder._size_argument
+        return self._with_arguments(**{name: factor * self._arguments[name]})
 
     def width_steps(self) -> list[int]:
         """List the numbers that divide all the backbone's widths, from 1."""
@@ -116,9 +133,10 @@ class Networks(NamedTuple):
         return import_class(self.backbone["class_path"], nn.Module, "mtg.models")
 
     @property
-    def _is_adapter(self) -> bool:
-        """A subclass is built whole, since its parts would lack what it adds."""
-        return self._backbone_class is TextEncoder
+    def _encoder(self) -> type[PretrainedEncoder] | None:
+        """It is the backbone's class, if a run cuts that. A user's subclass is built whole, to keep what it adds."""
+        backbone = self._backbone_class
+        return backbone if issubclass(backbone, PretrainedEncoder) and "parts" in vars(backbone) else None
 
 
 def without_pretraining(spec: Any) -> Any:

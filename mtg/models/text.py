@@ -16,11 +16,13 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from mtg.data.module import EncoderInputs
 from mtg.data.text.states import STATES, by_length
 from mtg.errors import InputError, import_extra
 from mtg.files import hub
 from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.layers import check_at_least
+from mtg.models.pretrained import PretrainedEncoder
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +32,7 @@ _ALPHA = 2
 _BETWEEN: ContextVar[list[Tensor]] = ContextVar("between")
 
 
-class TextEncoder(nn.Module):
+class TextEncoder(PretrainedEncoder):
     """A pretrained text model with a LoRA adapter. Its features are the mean of the last layer over the tokens.
 
     Example:
@@ -38,6 +40,8 @@ class TextEncoder(nn.Module):
     """
 
     _untunable: ClassVar = {"name": "another text encoder, since each has its own tokens"}
+    _size_argument = "rank"
+    _ships_in_parts = True
 
     def __init__(self, name: str = hub.DEFAULT_MODEL, rank: int = 8, layers: int = 1) -> None:
         """
@@ -66,6 +70,10 @@ class TextEncoder(nn.Module):
             {"class_path": f"{__name__}.LowerLayers", "init_args": common},
         )
 
+    @staticmethod
+    def _reads(arguments: Mapping[str, Any]) -> EncoderInputs:
+        return EncoderInputs(arguments.get("name") or hub.DEFAULT_MODEL)
+
     def forward(self, tokens: Mapping[str, Tensor]) -> Tensor:
         return self.upper(self.lower(tokens))
 
@@ -92,6 +100,7 @@ class LowerLayers(_Part, FrozenStem):
     """Adds the hidden states of its last layer to the tokens, unless they are there already."""
 
     suits_onednn = False  # it keeps a kernel for each length of text, which takes gigabytes
+    prefers_routing = True
 
     def __init__(self, name: str, config: str, lower: int, pretrained: bool = True) -> None:
         """
@@ -261,6 +270,7 @@ def _take_out(encoder: Any, places: range, stand_in: type[_TakenOut]) -> None:
 @torch.no_grad()
 def _cut(name: str, adapted: int) -> dict[str, Any]:
     """Give the config, and how many layers the stem can have: none, if the two parts would not equal the whole."""
+    config = hub.load_config(name).to_json_string(use_diff=False)
     with torch.random.fork_rng([]):
         encoder = _encoder_of(hub.load_model(name))
         try:
@@ -269,7 +279,6 @@ def _cut(name: str, adapted: int) -> dict[str, Any]:
             raise InputError(
                 f"{name} does not turn tokens into features ({error}). Choose a text encoder."
             ) from None
-        config = hub.load_config(name).to_json_string(use_diff=False)
         layers = encoder.config.num_hidden_layers
         if adapted > layers:
             raise InputError(f"backbone.layers is {adapted}, and {name} has {layers}. Lower it.")

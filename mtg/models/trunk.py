@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor, fx, nn
 
-from mtg.data.batch import Inputs
+from mtg.data.batch import FrozenOutputs, Inputs
 from mtg.errors import InputError, unknown
 
 
@@ -34,6 +34,7 @@ class Trunk(nn.Module):
         self.stem = stem or nn.Identity()
         self.layers, _ = _split(backbone, until)
         self._frozen = frozen
+        self._is_constant = frozen and stem is None
         if frozen:
             for weight in self.layers.parameters():
                 weight.requires_grad = False  # unlike requires_grad_, a lazy layer allows this
@@ -46,7 +47,7 @@ class Trunk(nn.Module):
 
     def forward(self, inputs: Inputs) -> tuple[Tensor, ...]:
         """Give all that the rest of the backbone reads: in a U-Net, the skip connections too."""
-        return self.layers(self.stem(inputs))
+        return inputs.outputs if isinstance(inputs, FrozenOutputs) else self.layers(self.stem(inputs))
 
 
 class Branch(nn.Module):

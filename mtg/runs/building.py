@@ -35,6 +35,10 @@ def check_recipe(training: Training) -> None:
     candidates = list(alternatives(training).values())
     if config["freeze_trunk"] and config["backbone"]["init_args"].get("pretrained") is False:
         log.warning("The frozen trunk keeps random weights. Add --backbone.pretrained true.")
+    if training.data.preset == "images" and Networks.of(config.settings).is_small_image_network:
+        log.info(
+            "These networks learn from scratch. --config vision, which is pretrained, is usually better."
+        )
     if config["linear_path"] and not suits_linear_path(training.data):
         raise InputError(
             f"linear_path needs a table with up to {MOST_INPUTS:,} inputs, whose tasks share its rows. Turn it off."

@@ -71,6 +71,7 @@ def fit(
             held.enter_context(switched_off(torch.backends.mkldnn))
         if not shared:
             log.info("Training into %s", folder)
+        held.callback(setattr, training.data, "_frozen_outputs", None)  # the caller may use the data again
         tracker = Tracker(config, folder, in_study=shared is not None)
         held.push(lambda error, *_: tracker.close(has_failed=error is not None))
         steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
@@ -133,6 +134,7 @@ def _train(
         if not repeats_a_trial:  # tuning has counted its time
             seconds += history.seconds
     else:
+        training.cache_stem(module)
         processes.place(module.models)
         history = History()
         if search.choice:

@@ -22,8 +22,8 @@ from mtg.classes import build, path_of
 from mtg.config import Config
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
-from mtg.data.batch import are_rows_of_numbers
-from mtg.data.seeding import seed_all
+from mtg.data.batch import are_rows_of_numbers, to_device
+from mtg.data.seeding import seed_all, seeded
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.layouts import Layout, layout_for
@@ -49,6 +49,7 @@ from mtg.training.methods import Method
 from mtg.training.module import GroupingModule
 
 _CHANGE_THE_OUTCOME = (EarlyStopping, WeightAveraging)
+_CALIBRATION_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,12 @@ class Training:
         """It says whether validation may choose a blend. By default it may, unless that multiplies a large cost."""
         if self.config["serve"] != "auto":
             return self.config["serve"] == "blend"
-        if Networks.of(self.config.settings).ships_in_parts:
+        networks = Networks.of(self.config.settings)
+        if networks.ships_in_parts:
             return False
-        # Shared examples meet every model anyway. A task's own would meet K, which only a table affords.
+        # Shared examples meet every model anyway. A task's own would meet K, which only small models afford.
         inputs, _ = self.layout.split_task_ids(self.data.sample_inputs())
-        return self.layout.shares_examples or are_rows_of_numbers(inputs)
+        return self.layout.shares_examples or are_rows_of_numbers(inputs) or networks.shares_most_cost
 
     @property
     def may_add_forest(self) -> bool:
@@ -185,11 +187,12 @@ class Training:
         module.logs_steps = not self.is_trial or bool(settings.callbacks)
 
         self.data.shuffle_seed = seed
-        if module.models._has_cacheable_stem:
-            self.data.keep_outputs(module.models.stem, self._networks().stem, self.processes.device)
+        self.cache_stem(module)
         resume_from = self.processes.on_rank_zero(lambda: latest_valid_checkpoint(folder / paths.CHECKPOINTS))
         if module.models.linear_path is not None and resume_from is None:
             module.models.linear_path.load_state_dict(self.linear_fit().state_dict())
+        if module.models._awaits_calibration and resume_from is None:
+            self._calibrate(module.models)
 
         history = History()
         with _refusals_as_input_errors(), without_denormals():
@@ -210,6 +213,19 @@ class Training:
         show_profile(trainer)
         history.steps = trainer.global_step
         return history
+
+    def cache_stem(self, module: GroupingModule) -> None:
+        """Let the data give the outputs of this module's frozen stem, if it has one, and no longer those of another."""
+        self.data._frozen_outputs = None
+        if module.models._has_cacheable_stem:
+            self.data.keep_outputs(module.models.stem, self._networks().stem, self.processes.device)
+
+    @torch.no_grad()
+    def _calibrate(self, models: ModelSet) -> None:
+        """Show the models one large batch, which is the same in every process."""
+        device = self.processes.device
+        with seeded():
+            models.to(device).train()(to_device(self.data._training_sample(_CALIBRATION_ROWS).inputs, device))
 
     def _callbacks(
         self, settings: TrainerSettings, history: History, folder: Path, seed: int, title: str

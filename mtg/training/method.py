@@ -143,7 +143,7 @@ class Method(nn.Module):
     def _set_up_for(self, models: ModelSet, relative_loss: bool) -> None:
         """Tell the method all that it may know of the models. `GroupingModule` calls this once."""
         self.setup(models.tasks, len(models))
-        if models._are_copies_of_one_network:
+        if models._prefers_routing:
             self.prefer_routing()
         self.relative_loss = relative_loss_for(models.layout) if relative_loss else None
 

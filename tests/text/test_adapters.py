@@ -15,7 +15,7 @@ import transformers
 
 import mtg
 from mtg.config import Config
-from mtg.data.text import states
+from mtg.data import output_cache
 from mtg.errors import InputError, Stopped
 from mtg.models.text import AdaptedLayers, LowerLayers
 from mtg.runs.fit import fit
@@ -108,7 +108,7 @@ def test_a_run_holds_each_frozen_weight_once_and_opens_without_the_encoder(encod
 
 @pytest.mark.slow
 def test_every_method_trains_and_the_lower_layers_run_once(encoder, monkeypatch):
-    monkeypatch.setattr(states, "_MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(output_cache, "_MOST_BYTES_IN_MEMORY", 0)
     methods = [
         "stch-set",
         "mtl",

@@ -51,10 +51,15 @@ def cached_images(
     size: Size,
     pixel_range: PixelRange = SIXTEEN_BITS,
     bands: Bands = None,
+    interpolation: str = "bilinear",
 ) -> CachedImages:
     """The named images, in order. If one has changed, the cache is built again and the old one goes."""
-    scale = (*(() if pixel_range == SIXTEEN_BITS else pixel_range), *(bands or ()))
-    decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}", bands)
+    scale = (
+        *(() if pixel_range == SIXTEEN_BITS else pixel_range),
+        *(bands or ()),
+        *(() if interpolation == "bilinear" else [interpolation]),
+    )
+    decoder = Decoder(store.open, size, pixel_range, f"{store.path}{os.sep}", bands, interpolation)
 
     def blocks(rows: Iterable[slice]) -> Iterator[np.ndarray]:
         yield from (decoder.decode(names[block]) for block in rows)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from torch import Tensor
 
 from mtg.data.columns.selection import select
 from mtg.data.examples import SPLITS, Examples
@@ -17,8 +16,8 @@ from mtg.data.folders.store import Archive, Folder
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import cached_images
 from mtg.data.images.decoding import IMAGES, check_size
+from mtg.data.images.encoded import ImageSource
 from mtg.data.images.preprocessor import PicturePreprocessor
-from mtg.data.module import TaskDataModule
 from mtg.errors import InputError, import_extra, listed
 from mtg.files.text import is_web_page, read_text
 from mtg.tasks.task import Task
@@ -35,7 +34,7 @@ _FOLDERS = ("celeba", "anno", "eval", "img")
 _SEPARATORS = str.maketrans(',;\t"', "    ")
 
 
-class CelebA(TaskDataModule):
+class CelebA(ImageSource):
     """Aligned faces, with a binary task for each chosen attribute, in the split that the data lists.
 
     Example:
@@ -91,17 +90,16 @@ class CelebA(TaskDataModule):
         is_nine = set(chosen) == set(NINE.split(","))
         return Examples(
             tasks=[Task(name) for name in chosen],
-            inputs=cached_images(store, [present[name] for name in names], self.size),
+            inputs=cached_images(
+                store, [present[name] for name in names], self.size, interpolation=self._interpolation
+            ),
             targets=(values[:, [known.index(name) for name in chosen]] == 1).astype(np.float32),
             splits={name: np.flatnonzero(split == code) for code, name in enumerate(SPLITS)},
-            preprocessor=PicturePreprocessor(self.size),
+            preprocessor=PicturePreprocessor(self.size, interpolation=self._interpolation),
             benchmark="celeba9" if is_nine else None,
             comparable=is_nine and _is_official(names, split),
             source=root.absolute().name,
         )
-
-    def augment(self, inputs: Tensor) -> Tensor:
-        return self.augmentation.apply(inputs)
 
     def _folder(self) -> Path:
         if not self.root:

@@ -82,15 +82,17 @@ class Decoder:
         pixel_range: PixelRange = SIXTEEN_BITS,
         where: str = "",
         bands: Bands = None,
+        interpolation: str = "bilinear",
     ) -> None:
         self._opener, self._size, self._range, self._where = opener, sides(size), pixel_range, where
         self._bands = bands
+        self._resampling = Image.Resampling[interpolation.upper()]
         self.faults: dict[str, str] = {}
         self.extremes: dict[str, tuple[float, float]] = {}  # of each image with over 8 bits
         self._doubts: dict[str, list[str]] = defaultdict(list)  # a warning, and the images that it is about
 
     def decode(self, names: Sequence[str]) -> np.ndarray:
-        """Upright RGB on white, resized bilinearly: uint8 of shape (n, height, width, 3)."""
+        """Upright RGB on white, resized: uint8 of shape (n, height, width, 3)."""
         return np.stack(in_threads(self._decode_one, names))
 
     def measure(self, names: Sequence[str]) -> None:
@@ -131,7 +133,7 @@ class Decoder:
     def _decode_one(self, name: str) -> np.ndarray:
         with self._noting_faults(name), self._opener(name) as file:
             image = _rgb(self._upright(name, file))
-            return np.asarray(image.resize(self._size[::-1], Image.Resampling.BILINEAR))
+            return np.asarray(image.resize(self._size[::-1], self._resampling))
         return np.zeros((*self._size, 3), np.uint8)
 
     def _upright(self, name: str, file: IO[bytes]) -> Image.Image:

@@ -36,6 +36,7 @@ class PicturePreprocessor(FolderPreprocessor):
         reading: How training read its label table.
         file_column: The column of that table that named the images.
         bands: The bands that become red, green and blue, counted from 1.
+        interpolation: The filter of Pillow that resizes them.
     """
 
     size: int | list[int]
@@ -43,6 +44,7 @@ class PicturePreprocessor(FolderPreprocessor):
     reading: dict[str, Any] = field(default_factory=dict)
     file_column: str | None = None
     bands: list[int] | None = field(default=None, kw_only=True)
+    interpolation: str = field(default="bilinear", kw_only=True)
 
     @property
     def file_type(self) -> FileType:
@@ -64,6 +66,7 @@ class PicturePreprocessor(FolderPreprocessor):
             self.size if isinstance(self.size, int) else (self.size[0], self.size[1]),
             (low, high),
             bands=self.bands,
+            interpolation=self.interpolation,
         )
         for start in range(0, len(names), batch_size):
             images = decoder.decode(names[start : start + batch_size])

@@ -2,8 +2,6 @@
 
 from typing import Any, ClassVar
 
-from torch import Tensor
-
 from mtg.data.columns.source import TableSource
 from mtg.data.examples import Rows
 from mtg.data.folders.names import FileNames
@@ -12,11 +10,12 @@ from mtg.data.folders.store import FileType, Store
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import cached_images, chosen_range
 from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, bands_of, check_range, check_size
+from mtg.data.images.encoded import ImageSource
 from mtg.data.images.preprocessor import PicturePreprocessor
 from mtg.errors import InputError
 
 
-class Images(FolderSource):
+class Images(FolderSource, ImageSource):
     """Images of any size, and a table with one row per image and one column per task.
 
     Without a table, the images lie in root/<task>/<class>/, and each task has its own.
@@ -82,9 +81,8 @@ class Images(FolderSource):
     def _decoded(self, store: Store, names: list[str]) -> tuple[Rows, PicturePreprocessor]:
         given = self.pixel_range or (None if self.bit_depth is None else (0, 2**self.bit_depth))
         pixel_range = chosen_range(store, names, self.bands, given)
-        return cached_images(store, names, self.size, pixel_range, self.bands), PicturePreprocessor(
-            self.size, list(pixel_range), bands=self.bands
+        images = cached_images(store, names, self.size, pixel_range, self.bands, self._interpolation)
+        preprocessor = PicturePreprocessor(
+            self.size, list(pixel_range), bands=self.bands, interpolation=self._interpolation
         )
-
-    def augment(self, inputs: Tensor) -> Tensor:
-        return self.augmentation.apply(inputs)
+        return images, preprocessor

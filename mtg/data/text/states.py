@@ -1,10 +1,8 @@
 """Token rows of any length, and the output of the frozen layers for them, which is computed once."""
 
-import logging
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from mtg.data.batch import to_device
-from mtg.data.caching import build_once, cache_folder
 from mtg.data.fingerprint import checksum_of
+from mtg.data.output_cache import Encoding, OutputCache
 from mtg.devices import exact_float32
-from mtg.errors import InputError
-from mtg.progress import with_progress
-
-log = logging.getLogger(__name__)
 
 STATES = "states"
-_TEXTS_AT_ONCE, _MOST_BYTES_IN_MEMORY = 32, 2**27
+_TEXTS_AT_ONCE = 32
 
 
 @dataclass
@@ -32,13 +26,13 @@ class TokenRows:
         tokens: By the model's argument, the values of all texts, one after another.
         lengths: Each text's number of tokens.
         padding: The token that fills a batch.
-        states: A row for each token, or the file that has those.
+        states: The frozen layers' output, with a row for each token.
     """
 
     tokens: dict[str, np.ndarray]
     lengths: np.ndarray
     padding: int
-    states: np.ndarray | Path | None = None
+    states: OutputCache | None = None
     thread_safe = True
     varies_in_shape = True
 
@@ -54,54 +48,30 @@ class TokenRows:
             for name, values in self.tokens.items()
         } | {"attention_mask": is_token.astype(np.int64)}
         if self.states is not None:
-            # Mapped anew for each batch, so that the pages that it read are not this process's memory.
-            states = np.load(self.states, mmap_mode="r") if isinstance(self.states, Path) else self.states
-            batch[STATES] = np.asarray(states[places])
+            batch[STATES] = self.states[places]
         return {name: torch.from_numpy(values) for name, values in batch.items()}
 
     def checksum(self) -> int:
         return checksum_of([self.lengths, self.tokens])
 
     def keep_states(self, stem: nn.Module, device: torch.device) -> None:
-        """A file serves other processes and later runs too. Its name follows the tokens and the weights."""
-        self.states = None
-        width = _states_of(stem, self[np.zeros(1, int)], device).shape[2]
-        shape = (int(self.lengths.sum()), width)
-        if (size := 4 * shape[0] * width) <= _MOST_BYTES_IN_MEMORY:
-            kept = np.empty(shape, np.float32)
-            for first, states in self._encoded(stem, device):
-                kept[first : first + len(states)] = states
-            self.states = kept
-            return
-        about = zlib.crc32(repr(stem).encode(), checksum_of(stem.state_dict()))
-        path = cache_folder() / "texts-1" / f"{self.checksum():08x}-{about:08x}.npy"
+        """Cache the stem's output for every token. It stays in float32, in which stored runs have trained."""
 
-        def build(scratch: Path) -> None:
-            log.info("Running the frozen layers once, into %s (%.1f GB)", path, size / 1e9)
-            start = np.lib.format.open_memmap(scratch, "w+", np.float32, shape).offset
-            # Written, not mapped: a full disk is then an error, and the pages are not this process's memory.
-            with scratch.open("r+b") as file:
-                for first, states in self._encoded(stem, device):
-                    file.seek(start + first * states[0].nbytes)
-                    file.write(states.tobytes())
-
-        try:
-            build_once(path, shape, path.with_suffix(".lock"), build)
-        except OSError as error:
-            raise InputError(
-                f"The text cache cannot be written in {path.parent}: {error.strerror or error}. Set MTG_CACHE to a "
-                f"folder with {size / 1e9:.1f} GB free."
-            ) from None
-        self.states = path
-
-    def _encoded(self, stem: nn.Module, device: torch.device) -> Iterator[tuple[int, np.ndarray]]:
-        """For each text, the place of its first token, and its states."""
-        order = (-self.lengths).argsort(kind="stable")  # later batches then fit into the memory of the first
-        for rows in with_progress(
-            np.split(order, range(_TEXTS_AT_ONCE, len(order), _TEXTS_AT_ONCE)), "Encoding"
-        ):
+        def encode(rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
             for row, states in zip(rows, _states_of(stem, self[rows], device), strict=True):
                 yield int(self._starts[row]), states[: self.lengths[row]]
+
+        self.states = None
+        width = _states_of(stem, self[np.zeros(1, int)], device).shape[2]
+        about = zlib.crc32(repr(stem).encode(), checksum_of(stem.state_dict()))
+        order = (-self.lengths).argsort(kind="stable")  # later batches then fit into the memory of the first
+        self.states = Encoding(
+            name=f"texts-{self.checksum():08x}-{about:08x}",
+            shape=(int(self.lengths.sum()), width),
+            dtype=np.float32,
+            batches=np.split(order, range(_TEXTS_AT_ONCE, len(order), _TEXTS_AT_ONCE)),
+            encode=encode,
+        ).cached()
 
     def _places(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each token of the batch lies. Padding has its text's first one, and the mask hides it."""

@@ -10,7 +10,7 @@ class Wide(EqualCost):
     """Naive MTL, with the backbone's `width` or `widths` scaled until its FLOPs are nearest those of K models.
 
     Where tasks have their own examples, a prediction runs only one of the K. There it matches their parameters.
-    An adapter gets K times the rank.
+    On a pretrained encoder, an adapter gets K times the rank, and a pooler K times the width.
 
     Example:
         mtg.fit(method="wide")
