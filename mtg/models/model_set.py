@@ -138,6 +138,11 @@ class ModelSet(nn.Module):
         """Count the answers of one model to one example: in training each member's, and otherwise their mean."""
         return self._members if self.training else 1
 
+    def _task_vector_weights(self) -> list[nn.Parameter]:
+        """List the weights of the backbones' task embeddings."""
+        layers = [layer for layer in self.backbones.modules() if isinstance(layer, TaskVectors)]
+        return [weight for layer in layers for weight in layer.parameters()]
+
     def _add_task_vectors(self, count: int, assignment: Sequence[int]) -> None:
         """Let each model take so many further tasks for typical ones of its group."""
         for model, backbone in enumerate(self.backbones):

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -11,6 +12,7 @@ import onnxruntime
 import pytest
 import torch
 import yaml
+from pytorch_lightning import Callback, Trainer
 
 import mtg
 from mtg.config import Config
@@ -19,9 +21,11 @@ from mtg.data.batch import OwnInputs, OwnTargets
 from mtg.errors import InputError, Stopped
 from mtg.models import ModelSet, ResidualMLP
 from mtg.models.mlp import _cpu_dropout
+from mtg.runs.training import quiet_lightning
 from mtg.runs.trials import TrialStore
 from mtg.training import GroupingModule, Loss
 from mtg.training.loss import LossMatrix
+from mtg.training.methods import StchSet
 from tests.own import Stores
 from tests.tiny import Plain, train
 
@@ -101,6 +105,25 @@ def test_pooled_heads_that_narrowly_lose_a_cut_trial_get_a_whole_one(cut_pooled_
     with mock.patch.object(TrialStore, "run", trial), mock.patch("mtg.runs.tuning._SMALL_TASK_ROWS", 0):
         run = mtg.fit("table", data=Stores(), groups=2, **settings)
     assert run.results["tuned"]["settings"] == winner
+
+
+def test_a_task_embedding_waits_for_the_groups_to_form():
+    has_moved = []
+
+    class Watch(Callback):
+        def on_train_epoch_end(self, trainer, module):
+            vectors = module.models.backbones[0].task_vectors.vectors
+            has_moved.append(vectors in trainer.optimizers[0].state)
+
+    data = Stores()
+    tasks = [replace(task, heads="pooled") for task in data.tasks]
+    models = ModelSet(lambda: ResidualMLP(8, task_embedding=2), tasks, 2, data.sample_inputs())
+    with quiet_lightning():
+        trainer = Trainer(
+            max_epochs=4, callbacks=[Watch()], logger=False, enable_checkpointing=False, **QUIET
+        )
+        trainer.fit(GroupingModule(models, StchSet()), data)
+    assert has_moved == [False, False, True, True]
 
 
 def test_tasks_on_scales_of_their_own_are_standardised_apart():

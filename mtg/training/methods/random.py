@@ -94,4 +94,4 @@ class _DrawnPooled(_Drawn, PooledPlacement):
     """Places the tasks at the start, since pooled heads have no probe."""
 
     def callbacks(self) -> list[Callback]:
-        return [LambdaCallback(on_train_start=self.suggest_drawn)]
+        return [*super().callbacks(), LambdaCallback(on_train_start=self.suggest_drawn)]

@@ -6,17 +6,18 @@ placement for the whole run. Which model serves a task in the end is a separate 
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import Tensor
 
 from mtg.data import TaskDataModule
 from mtg.layouts import Layout
 from mtg.models import ModelSet
-from mtg.training.callbacks.mu_schedule import MuSchedule
+from mtg.training.callbacks.mu_schedule import MuSchedule, progress
 from mtg.training.distributed import gathered
 from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
 from mtg.training.placement.probe import BranchingProbe, Probe
@@ -25,6 +26,7 @@ from mtg.training.placement.second_opinion import second_opinion
 _NOISY_OUTER_MU = 100.0  # where a task's loss is too noisy to weigh it by, all tasks weigh about the same
 _MAP_INTERFERENCE = 4  # maps do not distil, and get in each other's way even at a small weight
 _NEVER = 1e4  # the handicap of a model that does not see the task's rows
+_TASK_VECTORS_LEARN_FROM = 0.5  # of the run
 
 
 class MethodState(Protocol):
@@ -199,3 +201,13 @@ class PooledPlacement(Placement):
     outer_mu_factor = _NOISY_OUTER_MU
     inner_mu_factor = 0.4  # with no handicap, the loss alone must tie a task to a model
     distils = False
+
+    def callbacks(self) -> list[Callback]:
+        return [LambdaCallback(on_before_optimizer_step=_hold_task_vectors)] if self.method.models > 1 else []
+
+
+def _hold_task_vectors(trainer: Trainer, module: Any, _: object) -> None:
+    """Keep any task embedding still at first. With it one model suits every task, and no groups would form."""
+    if progress(trainer) < _TASK_VECTORS_LEARN_FROM:
+        for weight in module.models._task_vector_weights():
+            weight.grad = None
