@@ -43,6 +43,7 @@ nav:
       - data.md
       - own-examples.md
       - text.md
+      - vision.md
       - dense.md
       - cost.md
       - groupings.md
