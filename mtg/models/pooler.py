@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.modules.lazy import LazyModuleMixin
 
+from mtg.devices import full_precision
+
 _FEATURES_PER_QUERY = 16
 _QUERY_SCALE = 0.02  # so that each query starts near the mean of the tokens
 _LEAST_STD = (
@@ -60,8 +62,10 @@ class AttentionPooler(LazyModuleMixin, nn.Module):
         if self.training and not self.is_calibrated:
             self._calibrate(tokens, summary)
         # The pooled tokens are standardised in place of all tokens. The result is the same, for far less work.
-        attention = ((self.queries / self.token_std) @ tokens.transpose(1, 2)).softmax(dim=2)
-        pooled = (attention @ tokens - self.token_mean) / self.token_std
+        with full_precision(tokens):  # a channel's mean may be far larger than its spread
+            tokens = tokens.to(self.token_mean.dtype)
+            attention = ((self.queries / self.token_std) @ tokens.transpose(1, 2)).softmax(dim=2)
+            pooled = (attention @ tokens - self.token_mean) / self.token_std
         summary = (summary - self.summary_mean) / self.summary_std
         by_query = self._dropped(pooled, 0.5).transpose(0, 1) @ self.values
         features = by_query.transpose(0, 1).flatten(1)[:, : self._width]

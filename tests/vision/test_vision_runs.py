@@ -228,6 +228,11 @@ def test_a_device_without_float64_gives_the_results_of_the_cpu(vision, on_device
     assert on_device(on_the_device, vision, float64=False) == pytest.approx(expected, rel=1e-2)
 
 
+def test_mixed_precision_ends_near_float32(vision):
+    mixed = train(vision, "mixed", FINE_TUNE, trainer={"precision": "bf16-mixed"})
+    assert loss_of(mixed) == pytest.approx(loss_of(train(vision, "run", FINE_TUNE)), rel=0.1)
+
+
 def test_a_table_is_no_input_for_it(vision):
     backbone = {"class_path": "ImageEncoder", "name": vision["backbone"]["name"]}
     with pytest.raises(InputError, match="ImageEncoder reads images"):
