@@ -38,6 +38,7 @@ def studies(data: str, out: str) -> dict[str, list[str]]:
         "--data.targets log_ic50 --data.ignore binder --data.task_column allele --data.group_column peptide"
     )
     long_table = "--data.targets label --data.task_column task --data.split_column split"
+    product_labels = f"--data.labels={data}/images/products.csv"
     texts = f"--config text --groups 6 --data.text text,text_pair {long_table} {FURTHER_RIVALS},embedding"
     return {
         "planted": ["--config", "table", "--data", "Planted", "--data.rows", "2000"],
@@ -48,10 +49,10 @@ def studies(data: str, out: str) -> dict[str, list[str]]:
         "mhc1-narrow": [*table("mhc1.csv.gz", f"{FURTHER_RIVALS},embedding"), "--config", NARROW_ALLELES],
         "landmine": table("landmine.csv.gz", "--groups 2 --data.targets mine --data.task_column field"),
         "m3": ["--data.path", f"{out}/{M3_THIRD}", *f"--groups 4 --data.ignore time {long_table}".split()],
-        "products": [
-            *images("images/products.zip", "--config images"),
-            f"--data.labels={data}/images/products.csv",
-        ],
+        "products": [*images("images/products.zip", "--config images"), product_labels],
+        "products-vision": [*images("images/products.zip", "--config vision"), product_labels],
+        "domains-vision": images("images/domains.zip", "--config vision"),
+        "celeba9-vision": images("celeba", "--config vision --data CelebA --data.size 112"),
         "nyuv2": images("nyuv2", "--config nyuv2-small"),
         "celeba40": images("celeba", f"--config celeba40-small --serve one {FURTHER_RIVALS}"),
         "celeba9": images("celeba", "--config celeba9-small --trunk layers.1 --backbone.widths [24,48,34]"),
