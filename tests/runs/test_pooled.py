@@ -107,7 +107,8 @@ def test_pooled_heads_that_narrowly_lose_a_cut_trial_get_a_whole_one(cut_pooled_
     assert run.results["tuned"]["settings"] == winner
 
 
-def test_a_task_embedding_waits_for_the_groups_to_form():
+@pytest.mark.parametrize(("epochs", "held"), [(12, 6), (6, 1)])
+def test_a_task_embedding_waits_for_the_groups_to_form(epochs, held):
     has_moved = []
 
     class Watch(Callback):
@@ -120,10 +121,10 @@ def test_a_task_embedding_waits_for_the_groups_to_form():
     models = ModelSet(lambda: ResidualMLP(8, task_embedding=2), tasks, 2, data.sample_inputs())
     with quiet_lightning():
         trainer = Trainer(
-            max_epochs=4, callbacks=[Watch()], logger=False, enable_checkpointing=False, **QUIET
+            max_epochs=epochs, callbacks=[Watch()], logger=False, enable_checkpointing=False, **QUIET
         )
         trainer.fit(GroupingModule(models, StchSet()), data)
-    assert has_moved == [False, False, True, True]
+    assert has_moved == [False] * held + [True] * (epochs - held)
 
 
 def test_tasks_on_scales_of_their_own_are_standardised_apart():

@@ -27,6 +27,7 @@ _NOISY_OUTER_MU = 100.0  # where a task's loss is too noisy to weigh it by, all 
 _MAP_INTERFERENCE = 4  # maps do not distil, and get in each other's way even at a small weight
 _NEVER = 1e4  # the handicap of a model that does not see the task's rows
 _TASK_VECTORS_LEARN_FROM = 0.5  # of the run
+_TASK_VECTORS_FEWEST_EPOCHS = 5  # a vector moves only on its own task's rows, of which there may be few
 
 
 class MethodState(Protocol):
@@ -208,6 +209,8 @@ class PooledPlacement(Placement):
 
 def _hold_task_vectors(trainer: Trainer, module: Any, _: object) -> None:
     """Keep any task embedding still at first. With it one model suits every task, and no groups would form."""
-    if progress(trainer) < _TASK_VECTORS_LEARN_FROM:
+    steps_left = trainer.estimated_stepping_batches - trainer.global_step
+    epochs_left = steps_left * trainer.accumulate_grad_batches / trainer.num_training_batches
+    if progress(trainer) < _TASK_VECTORS_LEARN_FROM and epochs_left > _TASK_VECTORS_FEWEST_EPOCHS:
         for weight in module.models._task_vector_weights():
             weight.grad = None
