@@ -33,6 +33,7 @@ nav:
       - Accuracy and cost: guides/accuracy.md
       - Deploying: guides/deploying.md
       - scikit-learn: guides/scikit-learn.md
+      - Your own module: guides/own-module.md
       - Your own networks: guides/own-networks.md
       - Many GPUs: guides/many-gpus.md
       - Trackers: guides/trackers.md

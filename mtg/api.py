@@ -54,14 +54,17 @@ def fit(
         resume: Go on with the run in `out`, if there is one. Without `config`, it keeps its own.
         verbose: Show progress, and what was guessed from the data. Warnings show either way.
         settings: The config's keys, as in `groups=2, backbone={"width": 64}`. Beside a table, also the arguments of
-            `mtg.data.Table`, such as `targets` and `task_column`, or with `text` those of `mtg.data.Text`.
+            `mtg.data.Table`, such as `targets` and `task_column`, or with `text` those of `mtg.data.Text`. With
+            `model`, a module of your own, `data` is any LightningDataModule, or the loaders (train, val, test).
     """
     folder = _path(out)
     if resume and folder is None:
         raise InputError("--resume needs the run's folder. Give it as --out.")
     with showing_notes(verbose):
         resolved = _resolved(config, settings, resumed=folder if resume else None)
-        return Run(training.fit(resolved, folder, resume, write_report))
+        run = Run(training.fit(resolved, folder, resume, write_report))
+    run._module_source = resolved.model_object
+    return run
 
 
 @global_state_kept()

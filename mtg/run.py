@@ -17,10 +17,12 @@ from mtg.grouping import Grouping
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
 from mtg.inference.new_tasks import add_tasks
+from mtg.inference.own_modules import load_module
 from mtg.inference.predictions import Predictions
 from mtg.inference.scoring import score
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
+from mtg.models.own_module import ModuleSource
 from mtg.report import write_report
 from mtg.studies.stored import StoredRun
 
@@ -45,6 +47,7 @@ class Run:
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self._stored = StoredModel.open(self.folder / paths.MODEL)
+        self._module_source: ModuleSource | None = None  # `fit` leaves here what it was given
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -59,6 +62,16 @@ class Run:
     def model(self) -> ServedModels:
         """The serving models and heads as one torch module. `predict` runs it on whichever device it is on."""
         return self._stored.served()
+
+    def module_for(self, task: str, model: Any = None) -> Any:
+        """Give the trained copy of your own module that serves a task, on the CPU and in evaluation mode.
+
+        Args:
+            task: The task's name in the dict of losses.
+            model: A module like the one that was trained, or something that builds one. It is needed only if the
+                run's files cannot name your class and its arguments.
+        """
+        return load_module(self._stored, task, self._module_source if model is None else ModuleSource(model))
 
     def predict(
         self,
@@ -162,6 +175,7 @@ class Run:
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
         """
+        self._stored.check_answers()
         beside = (Path(f"{self.folder.resolve()}-added-{number}") for number in count(1))
         folder = next(one for one in beside if not one.exists()) if out is None else Path(out).expanduser()
         add_tasks(

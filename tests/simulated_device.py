@@ -146,7 +146,7 @@ def on_sim():
 def as_accelerator():
     from mtg.runs.process_group import ProcessGroup
 
-    def arguments(self):
+    def arguments(self, **_):
         mixed = MixedPrecision(self.precision, "sim") if "mixed" in self.precision else None
         return {"strategy": SingleDeviceStrategy(DEVICE, Accelerator(), precision_plugin=mixed)}
 

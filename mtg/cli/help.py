@@ -42,6 +42,13 @@ _COMMON_OPTIONS = {
     "--out DIR": "The folder to write. By default, a new one under runs/.",
 }
 _MEMBERS_HELP = "On a table, make each model the mean of N networks. It is short for --backbone.members."
+_OWN_MODULE_OPTIONS = {
+    "--model": (
+        "CLASS_PATH",
+        "A module of your own, with task_losses(batch). --model.NAME gives it an argument.",
+    ),
+    "--task_losses": ("PATH", "A function of that module and a batch, in place of its own task_losses."),
+}
 _RUN_OPTIONS = {"--resume": "Go on with the run in --out."}
 _STUDY_OPTIONS = {"--jobs N": "Train N runs at once."}
 _EPILOG = "A default above is its class's own, which a preset may override. --print_config shows what holds."
@@ -98,6 +105,8 @@ def _command_page(parser: Parser, classes: Mapping[str, type | None], request: F
         parser.add_argument("--method", default="stch-set", help=", ".join(method_classes()))
     add_model_settings(parser)
     parser.add_argument("--members", default=SUPPRESS, metavar="N", help=_MEMBERS_HELP)
+    for option, (metavar, purpose) in _OWN_MODULE_OPTIONS.items():
+        parser.add_argument(option, default=SUPPRESS, metavar=metavar, help=purpose)
     add_metric_settings(parser)
     for name in SECTIONS:
         _add_section(parser, name, classes.get(name))

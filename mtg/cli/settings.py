@@ -14,7 +14,7 @@ from mtg.config import Config
 from mtg.config.checking import classes_of
 from mtg.config.layers import CONFIG_ENDINGS, Layer, presets_below, read_file, read_layers, stacked
 from mtg.config.messages import nested, unknown_setting
-from mtg.config.schema import CLASS_SETTINGS, KEYS, SECTIONS
+from mtg.config.schema import CLASS_SETTINGS, KEYS, OWN_MODULE_KEYS, SECTIONS
 from mtg.errors import InputError, unknown
 
 
@@ -106,7 +106,9 @@ def _split_off_sections(flags: list[Flag], is_study: bool) -> tuple[Layer, list[
         key, text = flag
         # A study's methods differ in their arguments, so each run checks its own.
         is_checked_by_run = is_study and key.startswith("method_args.") and key != "method_args.help"
-        if key in ("method", *SECTIONS) or is_checked_by_run:
+        if key.partition(".")[0] in OWN_MODULE_KEYS:
+            layer = _merged(layer, nested(key, _read_own(key, text)))
+        elif key in ("method", *SECTIONS) or is_checked_by_run:
             layer = _merged(layer, nested(key, _read_section(key, text)))
         elif key in ("metrics", "trainer.callbacks") and not text.startswith(("[", "null")):
             others += [Flag(key, "[]"), Flag(f"{key}+", text)]  # one class, in place of a list
@@ -140,6 +142,17 @@ def _read_section(key: str, text: str) -> Any:
         return yaml.safe_load(text)
     except yaml.YAMLError:
         raise InputError(f"{text} is not valid YAML. Write a mapping as '{{name: value}}'.") from None
+
+
+def _read_own(key: str, text: str) -> Any:
+    """Read a flag that names a user's own module, or gives one of its arguments."""
+    if key in OWN_MODULE_KEYS:
+        value = _read_section(key, text)
+        return {"class_path": value} if key == "model" and isinstance(value, str) else value
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError:
+        return text
 
 
 def _check_keys(flags: list[Flag], parser: Parser, layers: list[Layer]) -> None:

@@ -10,15 +10,16 @@ import torch
 import yaml
 from jsonargparse import ArgumentError
 from jsonargparse.typing import register_type
+from torch import nn
 
 from mtg.classes import import_class, parameters_of
 from mtg.config.layers import read_layer
 from mtg.config.messages import check_names, reworded
-from mtg.config.schema import CLASS_SETTINGS, KEYS, method_class, settings_parser
+from mtg.config.schema import CLASS_SETTINGS, KEYS, OWN_MODULE_KEYS, method_class, settings_parser
 from mtg.config.trainer import check_honoured, normalised
 from mtg.config.tuning import check_tunable, without_given
 from mtg.errors import InputError
-from mtg.models.parts import check_parts
+from mtg.models.parts import check_function, check_parts
 
 register_type(torch.device, fail_already_registered=False)  # the default of some callbacks' arguments
 
@@ -40,13 +41,14 @@ def classes_of(layer: Mapping[str, Any]) -> dict[str, type]:
 def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, Any]:
     """Every setting as config.yaml holds it, with the data's paths made absolute. A flag is `--KEY=VALUE`."""
     classes = classes_of(layer)
-    given = {key: value for key, value in layer.items() if key != "method"}
+    given = {key: value for key, value in layer.items() if key not in ("method", *OWN_MODULE_KEYS)}
     for name in CLASS_SETTINGS:
         given[name] = {key: value for key, value in (layer.get(name) or {}).items() if key != "class_path"}
     check_names(given, flags, classes)
     full = _parsed({key: value for key, value in given.items() if value != {}}, flags, classes)
     full["tune"] = without_given(full.get("tune"), [flag[2:].partition("=")[0] for flag in flags])
     check_tunable(full["tune"], classes["backbone"])
+    full |= {key: layer.get(key) for key in OWN_MODULE_KEYS}
     full = {"method_args": {}, **full, "method": layer["method"], "trainer": normalised(full["trainer"])}
 
     for name, parameter in parameters_of(classes["method_args"]).items():
@@ -77,6 +79,11 @@ def check_stored_networks(config: Path) -> None:
             check_parts(
                 {"class_path": section.pop("class_path"), "init_args": section}, CLASS_SETTINGS[name][0]
             )
+    model = layer.get("model") or {}
+    if model.get("class_path"):
+        check_parts(model, nn.Module)
+        if layer.get("task_losses"):
+            check_function(layer["task_losses"], model["class_path"])
 
 
 def _parsed(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping[str, type]) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """The complete settings of one run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,18 @@ from mtg.config.layers import (
 )
 from mtg.config.messages import nested, reworded
 from mtg.config.migrations import DEFAULTS, aged_object, with_defaults_of
+from mtg.config.own_model import check_model_settings, source_of, split_off_model
 from mtg.config.schema import CLASS_SETTINGS, method_class
 from mtg.config.trainer import TrainerSettings
 from mtg.config.tuning import dotted
 from mtg.data import TaskDataModule
+from mtg.data.loaders.reading import holds_loaders
+from mtg.data.loaders.source import Loaders
 from mtg.errors import InputError
 from mtg.files.storage import FORMAT
 from mtg.models.networks import Networks
+from mtg.models.own_module import ModuleSource
+from mtg.models.survey import survey
 from mtg.training.loss import Loss
 from mtg.training.methods import Method
 from mtg.training.optimizer import Optimizer, optimizer_from
@@ -58,29 +63,27 @@ _SCALED_BY_LENGTH = {"optimizer.lr", "optimizer.weight_decay"}
 
 @dataclass(frozen=True)
 class Config:
-    """`settings` is what config.yaml holds. `data_object` stands in for a data source that YAML cannot hold."""
+    """`settings` is what config.yaml holds. `data_object` and `model_object` stand in for what YAML cannot hold."""
 
     settings: dict[str, Any]
     data_object: TaskDataModule | None = None
     has_default_groups: bool = field(default=False, compare=False)
+    model_object: ModuleSource | None = None
 
     @classmethod
     def resolve(
         cls, sources: Sequence[Source], overrides: Mapping[str, Any], flags: Sequence[str] = ()
     ) -> "Config":
         """Lay the sources over each other, then the overrides, then a command line's `--KEY=VALUE` flags."""
-        overrides, data = dict(overrides), overrides.get("data")
-        if data is not None and not isinstance(data, str | Mapping | type) and not callable(data):
-            import_class(path_of(type(data)), *CLASS_SETTINGS["data"])
-            overrides["data"] = None
-        else:
-            data = None
+        overrides = dict(overrides)
+        model = split_off_model(overrides)
+        data = _split_off_data(overrides)
         layers = read_layers(sources, overrides)
         settings = completed(stacked(layers, None if data is None else type(data)), flags)
-        if data is None and settings["data"] is None:
-            raise InputError(
-                "The config names no data: its run was given a DataModule object. Pass that again."
-            )
+        if model is not None:  # it replaces any other, arguments and all
+            settings["model"] = overrides["model"]
+        check_model_settings(settings, has_object=model is not None)
+        data = _suited_data(data, settings)
         own = [
             layer
             for source, layer in zip((*sources, overrides), layers, strict=True)
@@ -91,7 +94,7 @@ class Config:
         }
         if given & _SCALED_BY_LENGTH and "optimizer.reference_steps" not in given:
             settings = _unscaled(settings)
-        return cls(settings, data, has_default_groups="groups" not in given)
+        return cls(settings, data, "groups" not in given, model)
 
     def for_tasks(self, count: int) -> "Config":
         """A K that the user has not chosen is at most the number of tasks."""
@@ -109,7 +112,7 @@ class Config:
     @cached_property
     def alternatives(self) -> list["Config"]:
         """What `tune` chooses from: this config, and then each of its alternatives."""
-        plain = Config(self.settings | {"tune": None}, self.data_object)
+        plain = replace(self, settings=self.settings | {"tune": None}, has_default_groups=False)
         layers = [
             reduce(overlay, [nested(*item) for item in changes.items()]) for changes in self["tune"] or ()
         ]
@@ -119,10 +122,10 @@ class Config:
         """With the defaults that the config at `stored` began with, so that the same command goes on with it."""
         if not stored.is_file() or (generation := generation_of(stored)) >= DEFAULTS:
             return self
-        return Config(
-            with_defaults_of(self.settings, generation, preset_files(), read_layer(stored)),
-            self.data_object and aged_object(self.data_object, generation),
-            self.has_default_groups,
+        return replace(
+            self,
+            settings=with_defaults_of(self.settings, generation, preset_files(), read_layer(stored)),
+            data_object=self.data_object and aged_object(self.data_object, generation),
         )
 
     def __getitem__(self, key: str) -> Any:
@@ -145,9 +148,20 @@ class Config:
         ]
 
     def data(self) -> TaskDataModule:
+        if self["model"] is not None:
+            source = (
+                _built_data(self["data"]) if self.data_object is None else vars(self.data_object)["source"]
+            )
+            return Loaders(
+                source, self["trainer"], partial(survey, self.model(), weighs_losses=self["relative_loss"])
+            )
         data = self.data_object or build(self["data"], TaskDataModule)
         data._suit_encoder(Networks.of(self.settings).encoder_inputs)
         return data
+
+    def model(self) -> ModuleSource:
+        """Give what builds the user's own module. The config must have one."""
+        return self.model_object or source_of(self["model"], self["task_losses"])
 
     def method(self) -> Method:
         return build(
@@ -170,6 +184,44 @@ class Config:
             if self["trainer"][name] and isinstance(self["trainer"][name], dict | list)
         }
         return TrainerSettings(**self["trainer"] | objects)
+
+
+def _split_off_data(overrides: dict[str, Any]) -> Any:
+    """Take any object out of the setting `data`, and give it."""
+    data = overrides.get("data")
+    is_described = data is None or isinstance(data, str | Mapping | type) or callable(data)
+    train = data.get("train") if isinstance(data, Mapping) and "class_path" not in data else None
+    is_by_split = overrides.get("model") and isinstance(train, Iterable) and not isinstance(train, str)
+    if is_described and not (is_by_split or holds_loaders(data)):
+        return None
+    overrides["data"] = None
+    return data
+
+
+def _suited_data(data: Any, settings: Mapping[str, Any]) -> TaskDataModule | None:
+    """Check that the data suits the models. Only a user's own module can read any DataModule's batches."""
+    if data is None and settings["data"] is None:
+        if settings["model"] is not None:
+            raise InputError(
+                "Your module needs `data`: a LightningDataModule, or the loaders (train, val, test)."
+            )
+        raise InputError("The config names no data: its run was given a DataModule object. Pass that again.")
+    if settings["model"] is not None:
+        return None if data is None else Loaders(data)
+    cls = (
+        import_class(settings["data"]["class_path"], *CLASS_SETTINGS["data"]) if data is None else type(data)
+    )
+    if not issubclass(cls, TaskDataModule):
+        raise InputError(
+            f"{cls.__name__} must be a subclass of mtg.data.TaskDataModule, unless you also give a module of your own "
+            "as `model`, which reads its batches."
+        )
+    return data
+
+
+def _built_data(description: Mapping[str, Any]) -> Any:
+    cls = import_class(description["class_path"], *CLASS_SETTINGS["data"])
+    return build(description, cls) if description["init_args"] else cls()
 
 
 def _unscaled(settings: dict[str, Any]) -> dict[str, Any]:

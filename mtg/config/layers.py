@@ -16,6 +16,7 @@ import yaml
 
 from mtg.classes import import_class, path_of
 from mtg.config.migrations import DEFAULTS, migrated
+from mtg.config.own_model import model_section
 from mtg.config.schema import CLASS_SETTINGS
 from mtg.config.tuning import dotted, without_given
 from mtg.errors import InputError, unknown
@@ -53,6 +54,8 @@ def presets_below(layers: Sequence[Layer], data: type | None = None) -> list[str
 
     The last layer is the overrides. `data` is the class of a data object.
     """
+    if any(layer.get("model") for layer in layers):
+        return ["module"]
     sections = [layer["data"] or {} for layer in layers if "data" in layer]
     if data is None and (named := [section["class_path"] for section in sections if "class_path" in section]):
         data = import_class(named[-1], *CLASS_SETTINGS["data"])
@@ -86,6 +89,8 @@ def read_layer(source: Source) -> Layer:
     for name, (base, package) in CLASS_SETTINGS.items():
         if layer.get(name) is not None:
             layer[name] = _class_setting(name, layer[name], base, package)
+    if layer.get("model") is not None:
+        layer["model"] = model_section(layer["model"])
     if "members" in layer:  # short for the backbone's own argument
         layer["backbone"] = (layer.get("backbone") or {}) | {"members": layer.pop("members")}
     if isinstance(layer.get("metrics"), str | dict):

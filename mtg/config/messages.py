@@ -19,7 +19,6 @@ _SYNONYMS = {
     "num_epochs": "trainer.max_epochs",
     "gpus": "trainer.devices",
     "learning_rate": "optimizer.lr",
-    "model": "backbone",
     "scheduler": "lr_scheduler",
     "seed_everything": "seed",
     "ckpt_path": "resume",

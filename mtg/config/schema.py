@@ -16,7 +16,7 @@ from torchmetrics import Metric
 
 from mtg.classes import import_class, parameters_of
 from mtg.config.trainer import NOT_HONOURED, TrainerSettings
-from mtg.data import TaskDataModule
+from mtg.data.module import AnyDataModule
 from mtg.errors import unknown
 from mtg.training import methods
 from mtg.training.loss import Loss
@@ -24,7 +24,7 @@ from mtg.training.optimizer import Optimizer
 
 # The settings that name a class: its base, and the package where a bare name is found.
 CLASS_SETTINGS: dict[str, tuple[type, str]] = {
-    "data": (TaskDataModule, "mtg.data"),
+    "data": (AnyDataModule, "mtg.data"),
     "backbone": (nn.Module, "mtg.models"),
     "stem": (nn.Module, "mtg.models"),
     "loss": (Loss, "mtg.training"),
@@ -32,6 +32,7 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "lr_scheduler": (LRScheduler, "torch.optim.lr_scheduler"),
 }
 SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
+OWN_MODULE_KEYS = ["model", "task_losses"]  # the parser leaves these alone: a user's class may take anything
 _MODEL_KEYS = [
     "trunk",
     "freeze_trunk",
@@ -49,6 +50,7 @@ KEYS = [
     "groups",
     "seed",
     *CLASS_SETTINGS,
+    *OWN_MODULE_KEYS,
     *_MODEL_KEYS,
     "metrics",
     "monitor",
@@ -134,7 +136,9 @@ def add_metric_settings(parser: Any) -> None:
 def add_section(parser: Any, name: str, cls: type | None) -> None:
     """The options --NAME.ARGUMENT, for the class that the config names there."""
     for part, skipped in _parts(name, cls).items():
-        parser.add_class_arguments(part, name, as_group=False, skip=skipped, instantiate=False)
+        parser.add_class_arguments(
+            part, name, as_group=False, skip=skipped, instantiate=False, fail_untyped=False
+        )
     if name == "trainer":
         for option in NOT_HONOURED:
             parser.add_argument(f"--trainer.{option}", type=Any, help=SUPPRESS)

@@ -1,6 +1,7 @@
 """What a batch is, and how its inputs become a model's."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -39,6 +40,18 @@ class FrozenOutputs(NamedTuple):
     mirrored: tuple[Tensor, ...] = ()
 
 
+@dataclass(frozen=True)
+class UsersBatch:
+    """Stands for a batch of inputs where only a user's own module reads it. mtg leaves its content as it is.
+
+    Attributes:
+        size: The number of examples.
+    """
+
+    content: Any
+    size: int
+
+
 # Of shape (batch, m), or in a run with per-pixel tasks a tensor for each task. NaN marks a missing label.
 Targets: TypeAlias = Tensor | tuple[Tensor, ...] | OwnTargets
 
@@ -46,6 +59,16 @@ Targets: TypeAlias = Tensor | tuple[Tensor, ...] | OwnTargets
 class Batch(NamedTuple):
     inputs: Inputs
     targets: Targets
+
+
+def unpacked(batch: Any) -> Batch:
+    """Take a batch of any DataModule for a pair of inputs and targets, or say that it is none."""
+    if not isinstance(batch, tuple | list) or len(batch) != 2:
+        raise InputError(
+            f"GroupingModule takes batches of (inputs, targets), and this one is a {type(batch).__name__}. To keep "
+            "your batches, heads and losses as they are, use mtg.fit(model=YourModule, data=your_data)."
+        )
+    return Batch(*batch)
 
 
 def map_tensors(function: Callable[[Tensor], Any], inputs: Inputs) -> Inputs:
@@ -74,7 +97,7 @@ def tensors_of(inputs: Inputs) -> list[Tensor]:
 
 def size_of(inputs: Inputs) -> int:
     """The number of examples."""
-    return len(tensors_of(inputs)[0])
+    return inputs.size if isinstance(inputs, UsersBatch) else len(tensors_of(inputs)[0])
 
 
 def take(inputs: Inputs, rows: slice | Tensor) -> Inputs:

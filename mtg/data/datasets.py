@@ -102,7 +102,7 @@ def _check_indexed(dataset: Any, split: str) -> None:
         raise InputError(
             f"The {split} data, a {type(dataset).__name__}, cannot be read by position, which mtg needs to shuffle, "
             "share out and resume it. Give a map-style Dataset, or list(dataset) if it fits in memory. To stream an "
-            "IterableDataset, pass its DataLoader to your own Trainer, with max_steps."
+            "IterableDataset, pass its DataLoader to your own Trainer, with max_steps, or to mtg.fit(model=...)."
         )
 
 

@@ -11,7 +11,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
 
-from mtg.data.batch import Batch, Inputs, tensors_of, to_model_input
+from mtg.data.batch import Batch, Inputs, tensors_of, to_device, to_model_input
 from mtg.data.examples import SPLITS, Examples, Rows
 from mtg.data.fingerprint import fingerprint_of
 from mtg.data.labels import Labels, checksum
@@ -38,6 +38,28 @@ class EncoderInputs(NamedTuple):
     images: ImagePreprocessing | None = None
 
 
+class DataOrigin(NamedTuple):
+    """Says what a report calls the data: its class's `name`, and the rest as in `Examples`."""
+
+    name: str
+    source: str | None = None
+    benchmark: str | None = None
+    comparable: bool = False
+
+
+def is_data_module(cls: type) -> bool:
+    """Say whether a class is a LightningDataModule, of either of Lightning's two packages."""
+    return any(base.__name__ == "LightningDataModule" for base in cls.__mro__)
+
+
+class AnyDataModule(ABC):  # noqa: B024
+    """Every LightningDataModule counts as a subclass of this."""
+
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        return is_data_module(other)
+
+
 class TaskDataModule(LightningDataModule, ABC):
     """A data source implements `load`, and may override `augment`. Batching and sharding come from here.
 
@@ -59,6 +81,8 @@ class TaskDataModule(LightningDataModule, ABC):
     preset: ClassVar[str | None] = None
     # While a run trains, its loaders may read these in place of the inputs.
     _frozen_outputs: Rows | None = None
+    # Where a source may do what it has to compute before training.
+    _device = torch.device("cpu")
 
     def __init__(
         self,
@@ -157,6 +181,26 @@ class TaskDataModule(LightningDataModule, ABC):
                 "Raise data.batch_size, or use fewer devices."
             )
         return size
+
+    def _epoch_steps(self, processes: int) -> int:
+        return len(self.examples.splits["train"]) // self.global_batch_size(processes)
+
+    def _val_steps(self, processes: int) -> int:
+        return math.ceil(len(self.examples.splits["val"]) / self.rows_per_step / processes)
+
+    def _sample_counts(self) -> dict[str, int]:
+        """Give the number of examples in each split for which it is known."""
+        return {split: len(rows) for split, rows in self.examples.splits.items()}
+
+    @property
+    def _origin(self) -> DataOrigin:
+        examples = self.examples
+        return DataOrigin(type(self).__name__, examples.source, examples.benchmark, examples.comparable)
+
+    def _on_device(self, batch: Batch, device: torch.device) -> Batch:
+        """Make a loader's batch ready for the models, where no Trainer does."""
+        inputs, targets = batch
+        return Batch(to_model_input(to_device(inputs, device)), to_device(targets, device))
 
     def train_dataloader(self) -> Loader:
         rows, (rank, ranks) = self.examples.splits["train"], self._place

@@ -20,6 +20,7 @@ from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import FORMAT, read_json, replacing, write_json
 from mtg.layouts import Layout
+from mtg.layouts.own_losses import needs_outputs
 from mtg.layouts.served import Prepare, ServedModels, Serving
 from mtg.models import ModelSet
 from mtg.models.description import build_models, completed, example_of, layout_of
@@ -30,7 +31,8 @@ from mtg.training import GroupingModule, Loss
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 # A release that knows no blend would answer from the groups' models alone, so it must refuse the file.
-_BLEND_FORMAT = 2
+# The same goes for a forest, and for a user's own module.
+LATER_FORMAT = 2
 
 
 def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor | None) -> None:
@@ -46,9 +48,9 @@ def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor 
     if serving.is_blend:
         assert module._blends is not None
         blend = {"name": module._blends.chosen_name, "weights": serving.weights.tolist()}
-        description |= {"format": _BLEND_FORMAT, "blend": blend}
+        description |= {"format": LATER_FORMAT, "blend": blend}
     if module.models.forest is not None:
-        description |= {"format": _BLEND_FORMAT, "forest": True}
+        description |= {"format": LATER_FORMAT, "forest": True}
     write_model(folder, description, module.models.state_dict())
 
 
@@ -70,7 +72,7 @@ class StoredModel:
 
     @classmethod
     def open(cls, folder: Path) -> "StoredModel":
-        return cls(folder, completed(read_json(folder / DESCRIPTION, _BLEND_FORMAT)))
+        return cls(folder, completed(read_json(folder / DESCRIPTION, LATER_FORMAT)))
 
     @cached_property
     def layout(self) -> Layout:
@@ -82,6 +84,7 @@ class StoredModel:
         return example_of(self.description, self.layout)
 
     def reader(self, request: Request) -> Reader:
+        self.check_answers()
         return self.layout.adapt_reader(self._reader(request), self.example)
 
     def preparer(self, model: torch.nn.Module) -> Prepare:
@@ -119,7 +122,13 @@ class StoredModel:
         """Build the module to deploy."""
         return self.models().served(self.serving)
 
+    def check_answers(self) -> None:
+        """Refuse to go on with a model that has no outputs to answer with."""
+        if not self.layout.has_outputs:
+            raise needs_outputs("This")
+
     def models(self) -> ModelSet:
+        self.check_answers()
         models = build_models(self.description)
         try:
             weights = safetensors.torch.load_file(self.folder / WEIGHTS)

@@ -7,9 +7,11 @@ from mtg.errors import InputError
 from mtg.layouts.layout import Layout
 from mtg.layouts.maps import Maps
 from mtg.layouts.own_examples import OwnExamples
+from mtg.layouts.own_losses import OwnLosses
 from mtg.layouts.pooled import Pooled, can_pool
 from mtg.layouts.shared import SharedExamples
 from mtg.tasks import Task
+from mtg.tasks.own_loss import OwnLoss
 
 
 def layout_for(tasks: Sequence[Task], example: Inputs = None) -> Layout:
@@ -27,6 +29,8 @@ def stored_layout(tasks: Sequence[Task], description: dict[str, object]) -> Layo
 
 
 def _layout(tasks: Sequence[Task], has_own_examples: bool) -> Layout:
+    if isinstance(tasks[0].handler, OwnLoss):
+        return OwnLosses(tasks)
     if has_own_examples:
         return OwnExamples(tasks) if tasks[0].heads == "own" else Pooled(tasks)
     return Maps(tasks) if any(task.handler.per_pixel for task in tasks) else SharedExamples(tasks)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mtg.data.batch import Batch, Inputs
 from mtg.data.preprocessor import Reader
+from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.layouts.features import Mixture, flat_features
 from mtg.layouts.losses import ExampleLosses, PredictionLoss
@@ -34,11 +35,17 @@ class Layout(ABC):
             prediction runs every serving model. If not, a row meets only its own task, and tasks can be added later.
         shares_heads: Whether a model's tasks share one head, so that their losses alone say where they belong.
         reads_maps: Whether the heads read feature maps, where others read a row of features.
+        has_outputs: Whether mtg sees the models' outputs. A user's own module gives only its losses.
+        loss_weights: If losses may have any scale, each task's fixed weight in training.
+        least_levels: Then also the least size that each weighted loss is taken to have, since it may be near 0.
     """
 
     shares_examples: ClassVar[bool] = True
     shares_heads: ClassVar[bool] = False
     reads_maps: ClassVar[bool] = False
+    has_outputs: ClassVar[bool] = True
+    loss_weights: Constant | None = None
+    least_levels: Constant | None = None
 
     def __init__(self, tasks: Sequence[Task]) -> None:
         self.tasks = tasks

@@ -8,6 +8,7 @@ from mtg.models.encoder_decoder import EncoderDecoder
 from mtg.models.libraries import Timm, TorchvisionResNet
 from mtg.models.mlp import ResidualMLP
 from mtg.models.model_set import ModelSet
+from mtg.models.own_module import OwnModule
 from mtg.models.resnets import ConvStem, DmtgResNet, SmallResNet
 from mtg.models.text import TextEncoder
 from mtg.models.trunk import Branch, Trunk
@@ -21,6 +22,7 @@ __all__ = [
     "EncoderDecoder",
     "ImageEncoder",
     "ModelSet",
+    "OwnModule",
     "ResidualMLP",
     "SmallResNet",
     "TextEncoder",

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mtg.classes import build
 from mtg.data.batch import Inputs
+from mtg.errors import InputError
 from mtg.layouts import Layout, stored_layout
 from mtg.models.frozen import aliases, tie
 from mtg.models.linear_path import LinearPath
@@ -46,7 +47,7 @@ def describe_models(
         "tasks": [asdict(task) for task in models.tasks],
         "backbone": backbone,
         "stem": stem,
-        "input": _describe_input(network_inputs),
+        "input": _describe_input(network_inputs) if models.layout.has_outputs else None,
         "input_varies": varies,
         **models.layout.description(),
         "linear_path": models.linear_path is not None,
@@ -67,6 +68,10 @@ def layout_of(description: dict[str, Any]) -> Layout:
 def build_models(description: dict[str, Any]) -> ModelSet:
     """Build the models that a description names, ready to take their stored weights."""
     layout = layout_of(description)
+    if not layout.has_outputs:
+        raise InputError(
+            "This checkpoint holds a module of your own. Open its run, and use Run.module_for(task)."
+        )
     backbone = description["backbone"]
     stem = description["stem"]
     for network in filter(None, (backbone, stem)):

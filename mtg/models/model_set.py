@@ -119,6 +119,11 @@ class ModelSet(nn.Module):
         return isinstance(self.stem, FrozenStem) and self.stem.has_output
 
     @property
+    def _has_poolers(self) -> bool:
+        """Say whether the models are small poolers on the outputs of a pretrained image encoder."""
+        return any(isinstance(layer, AttentionPooler) for layer in self.modules())
+
+    @property
     def _awaits_calibration(self) -> bool:
         """Say whether a layer will take its statistics from the first batch that it sees in training."""
         return any(isinstance(layer, AttentionPooler) and not layer.is_calibrated for layer in self.modules())
@@ -137,6 +142,14 @@ class ModelSet(nn.Module):
     def _answers_per_example(self) -> int:
         """Count the answers of one model to one example: in training each member's, and otherwise their mean."""
         return self._members if self.training else 1
+
+    @property
+    def _brings_optimizer(self) -> bool:
+        """Say whether the backbones have a `configure_optimizers` of their own."""
+        return False
+
+    def _attach(self, trainer: Any) -> None:
+        """Tell the backbones which Trainer trains them, if they have a use for it."""
 
     def _task_vector_weights(self) -> list[nn.Parameter]:
         """List the weights of the backbones' task embeddings."""

@@ -10,11 +10,12 @@ from torch import nn
 from mtg.classes import import_class
 from mtg.data.module import EncoderInputs
 from mtg.errors import InputError
+from mtg.models.own_module import OwnModule
 from mtg.models.pretrained import PretrainedEncoder
 from mtg.models.resnets import SmallResNet
 
 Spec = dict[str, Any]
-_WIDTHS = ("width", "widths")
+_WIDTHS = ("width", "widths", "width_percent")
 
 
 class Networks(NamedTuple):
@@ -32,6 +33,8 @@ class Networks(NamedTuple):
 
     def split(self) -> "Networks":
         """Make the trunk the stem, and its branch the backbone. A pretrained encoder has such parts of its own."""
+        if self.is_own_module:  # it shares its trunk's weights without being cut
+            return self
         if self._encoder:
             if self.stem or self.trunk or self.freeze_trunk:
                 raise InputError(
@@ -79,6 +82,11 @@ class Networks(NamedTuple):
     def is_small_image_network(self) -> bool:
         """It says whether the backbone is the one that learns images from scratch on a CPU."""
         return self._backbone_class is SmallResNet
+
+    @property
+    def is_own_module(self) -> bool:
+        """It says whether the backbone only stands for a user's own module."""
+        return self._backbone_class is OwnModule
 
     @property
     def has_task_embedding(self) -> bool:

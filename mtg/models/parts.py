@@ -46,10 +46,25 @@ def check_parts(description: Mapping[str, Any], kind: Any) -> None:
     # Only the first is asked for, since finding more may import them.
     name = next(_untrusted_names(description, kind), None)
     if name is not None:
-        raise InputError(
-            f"This run names {name}, which is no part of a model, so mtg does not open it. If you trust whoever "
-            f"made the run, set the environment variable {_TRUSTED_VARIABLE}={name}."
-        )
+        raise _untrusted(name)
+
+
+def check_function(path: str, owner: str) -> None:
+    """Refuse a function that is neither trusted nor from the same package of the user's as the class `owner`."""
+    is_users_own = _package(path) == _package(owner) and _package(owner) not in _LIBRARIES
+    if not is_users_own and path not in _trusted():
+        raise _untrusted(path)
+
+
+def _untrusted(name: str) -> InputError:
+    return InputError(
+        f"This run names {name}, which is no part of a model, so mtg does not open it. If you trust whoever "
+        f"made the run, set the environment variable {_TRUSTED_VARIABLE}={name}."
+    )
+
+
+def _trusted() -> set[str]:
+    return _trained_with | {name.strip() for name in os.environ.get(_TRUSTED_VARIABLE, "").split(",")}
 
 
 def trust_parts(description: Mapping[str, Any], kind: Any) -> None:
@@ -74,8 +89,7 @@ class _Argument(NamedTuple):
 
 def _untrusted_names(description: Mapping[str, Any], kind: Any) -> Iterator[str]:
     """Yield the names in a description that are no parts of a model, unless the user trusts them."""
-    from_environment = os.environ.get(_TRUSTED_VARIABLE, "").split(",")
-    trusted = _trained_with | {name.strip() for name in from_environment}
+    trusted = _trusted()
     arguments = json.dumps({key: value for key, value in description.items() if key != "class_path"})
     if not _MAY_NAME_AN_OBJECT.search(arguments):  # parsing takes as long as building
         return
@@ -112,7 +126,7 @@ def _non_part_names(value: Any, argument: _Argument) -> Iterator[str]:
                 yield from _non_part_names(loaded, argument)
     elif isinstance(value, Mapping) and "class_path" in value:
         path = str(value["class_path"])
-        named = _import_object(path)
+        named = import_object(path)
         if not _is_part(named, argument):
             yield path
         for name, item in _given_arguments(value):
@@ -184,7 +198,8 @@ def _classes_in(annotation: Any) -> list[type]:
     return [cls for inner in get_args(annotation) for cls in _classes_in(inner)]
 
 
-def _import_object(path: str) -> Any:
+def import_object(path: str) -> Any:
+    """Import the class or function at a dotted path."""
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:

@@ -67,10 +67,15 @@ def cautions(study: Study) -> str:
             entry.role is Role.EQUAL_COST and entry.groups == advice.choice.groups for entry in study.entries
         ):
             notes.append(
-                "One model of the same size was not tried, and may do as well: add wide and ensemble."
+                f"One model of the same size was not tried, and may do as well: add {_wider(advice)}."
             )
         if (on_test := gain_on_test(contest.grouping, contest.rival)) <= 0:
             notes.append(f"Test data does not confirm the gain: there it is {_signed(on_test)}%.")
+    if (advice.run.metrics["val"]["loss"] < 0).any():
+        notes.append(
+            "Some losses are negative. A gain is in % of a loss's distance from 0, so it looks larger where that is "
+            "small: add any constant that your loss leaves out."
+        )
     if advice.costlier:
         gain = with_interval(gain_over(advice.costlier, advice.choice))
         notes.append(f"If you can afford more, {advice.costlier} gains {gain} over this choice.")
@@ -179,4 +184,8 @@ def _signed(percent: float) -> str:
 def _lack(advice: Advice) -> str:
     if advice.choice.is_baseline:
         return "To test it, add a grouping with K of 2 or more, and mtl beside it."
-    return "To test it, add mtl, wide and ensemble."
+    return f"To test it, add mtl{' and' if advice.run.data['own_module'] else ','} {_wider(advice)}."
+
+
+def _wider(advice: Advice) -> str:
+    return "wide" if advice.run.data["own_module"] else "wide and ensemble"

@@ -126,14 +126,15 @@ def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
     method, groups = run.results["method"], run.results["groups"]
     why = "One run cannot tell the gain over one model of the same cost, or over random groups."
+    of_equal_cost = "wide" if run.data["own_module"] else "ensemble"
     if run.had_data_object:
-        call = "evaluate(..., groupings=[run.folder], baselines=['mtl', 'random', 'ensemble'])"
+        call = f"evaluate(..., groupings=[run.folder], baselines=['mtl', 'random', '{of_equal_cost}'])"
         return (
             f"{why} This call can, with the same data and settings:",
             f"mtg.{call if run.role is Role.GIVEN else 'compare(...)'}",
         )
     config = f"--config {folder}/config.yaml"
-    baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + ",ensemble"
+    baselines = "mtl,random" + (",stl" if len(run.tasks) <= _MOST_TASKS_ALONE else "") + f",{of_equal_cost}"
     baselines += "".join(f",{rival}" for rival in run.data["rivals"])
     if run.role is Role.GIVEN:
         command = f"evaluate {config} --grouping {folder} --baselines {baselines}"
@@ -165,7 +166,7 @@ def facts(run: StoredRun) -> dict[str, str]:
 def setting(run: StoredRun) -> str:
     results = run.results
     samples = ", ".join(f"{count:,} {split}" for split, count in results["samples"].items())
-    return f"{results['method']}, K = {results['groups']}, seed {results['seed']}; examples: {samples}"
+    return f"{results['method']}, K = {results['groups']}, seed {results['seed']}; examples: {samples or 'not counted'}"
 
 
 def skill(run: StoredRun) -> pd.Series:

@@ -20,7 +20,7 @@ from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.sharded import check_can_shard
 from mtg.runs.training import Training
 from mtg.runs.tuning import alternatives
-from mtg.training import Loss
+from mtg.training import Loss, Optimizer
 from mtg.training.linear_fit import MOST_INPUTS, suits_linear_path
 from mtg.training.methods import Mtl
 from mtg.training.module import GroupingModule
@@ -63,6 +63,11 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
     method = config.method()
     if training.may_blend:
         method = method._for_blending()
+    if method._needs and not training.layout.has_outputs:
+        raise InputError(
+            f"{config['method']} needs {method._needs}, and a module of your own gives only its losses. Use mtl, or "
+            "wide for one model of the same cost."
+        )
     method._check_data(training.data)
     task_count = len(training.data.tasks)
     model_count = method.model_count(task_count, config["groups"])
@@ -71,12 +76,17 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
         raise InputError(
             f"{asked_for} models are more than the {task_count} tasks. Set --groups to {task_count} or fewer."
         )
-    training.data.global_batch_size(training.processes.size)
+    training.data._epoch_steps(training.processes.size)  # it refuses too few examples for the devices
     if networks is None:
         given = Networks.of(config.settings)
         networks = method.networks(given, config["groups"], _Cost(training), training.layout.reads_maps)
     training = training.with_networks(networks)
     module = training.module(method, model_count, config["seed"])
+    if module.models._brings_optimizer and config.optimizer() != Optimizer():
+        raise InputError(
+            "Your module has its own configure_optimizers, so the settings optimizer and lr_scheduler would have no "
+            "effect. Leave them out."
+        )
     if config["trainer"]["strategy"] == "sharded":
         check_can_shard(module, config["method"], config.trainer())
     module.description = training.describe(module)

@@ -92,8 +92,8 @@ def _checked_training(config: Config, processes: ProcessGroup, shared: Training 
     """Read the data and check the recipe, unless a study has done both."""
     if shared:
         return replace(shared, config=config, processes=processes)
-    data = config.data()
-    training = Training.of(config.for_tasks(len(data.tasks)), data, processes)
+    training = Training.of(config, config.data(), processes)
+    training = replace(training, config=config.for_tasks(len(training.data.tasks)))
     check_recipe(training)
     return training
 

@@ -77,6 +77,10 @@ def record_data(folder: Path, data: TaskDataModule) -> None:
 def check_same_data(folder: Path, data: TaskDataModule) -> None:
     """Refuse data that differs from what the run in this folder was trained on."""
     changed = _changed_parts(folder, data)
+    if changed == ["model"]:
+        raise InputError(
+            f"{folder} was trained with another `model`. Pass that again, or choose another --out."
+        )
     if changed:
         raise InputError(
             f"The data has changed since the checkpoint, in its {listed(changed)}. {folder} was trained on "

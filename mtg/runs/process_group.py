@@ -166,18 +166,21 @@ class ProcessGroup:
             shard(models, init_device_mesh(self.device.type, (self.size,)))
         models.to(self.device)
 
-    def trainer_arguments(self) -> dict[str, Any]:
-        """Return the arguments of Lightning's Trainer that choose the hardware, precision and strategy."""
+    def trainer_arguments(self, may_skip_weights: bool = False) -> dict[str, Any]:
+        """Return the arguments of Lightning's Trainer that choose the hardware, precision and strategy.
+
+        `may_skip_weights` says that a step may leave some weights unused, as a user's own module does.
+        """
         return {
             "accelerator": self.accelerator,
             "devices": self._devices,
             "num_nodes": self.nodes,
             "precision": self.precision,
-            "strategy": self._strategy(),
+            "strategy": self._strategy(self._finds_unused or may_skip_weights),
             "inference_mode": not self.shards,  # weights that it gathers would be of no use to training
         }
 
-    def _strategy(self) -> Strategy | str:
+    def _strategy(self, finds_unused: bool) -> Strategy | str:
         if self.shards:
             return ShardedStrategy(self.size)
         if self.size > 1:
@@ -185,7 +188,7 @@ class ProcessGroup:
             return DDPStrategy(
                 forward_sync_buffers=False,
                 gradient_as_bucket_view=True,
-                find_unused_parameters=self._finds_unused,
+                find_unused_parameters=finds_unused,
             )
         return "auto"
 

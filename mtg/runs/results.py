@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mtg.config import Config
 from mtg.data import TaskDataModule
-from mtg.data.batch import Batch, to_device, to_model_input
+from mtg.data.batch import Batch
 from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts import Layout
@@ -44,7 +44,7 @@ def revalidate(module: GroupingModule, data: TaskDataModule, device: torch.devic
     """Choose the serving models anew in float32, after training has chosen them in any coarser arithmetic."""
     module.to(device).eval()
     module.on_validation_epoch_start()
-    for batch in _on_device(data.val_dataloader(), device):
+    for batch in _on_device(data, data.val_dataloader(), device):
         module.validation_step(batch)
     module.choose_servers()
 
@@ -54,8 +54,8 @@ def revalidate(module: GroupingModule, data: TaskDataModule, device: torch.devic
 def score(module: GroupingModule, data: TaskDataModule, device: torch.device) -> dict[str, Any]:
     """Score the validation and test data in float32, as `mtg predict` runs."""
     module.to(device).eval()
-    val = _task_scores(module, data.val_dataloader(), device)
-    test = _task_scores(module, data.test_dataloader(), device)
+    val = _task_scores(module, data, data.val_dataloader(), device)
+    test = _task_scores(module, data, data.test_dataloader(), device)
 
     serving = module._serving()
     assignment = serving.groups
@@ -78,7 +78,7 @@ def score(module: GroupingModule, data: TaskDataModule, device: torch.device) ->
         }
     is_unsure = module.method.unsure(torch.tensor(assignment, device=device)).tolist()
     return {
-        "samples": {split: len(rows) for split, rows in data.examples.splits.items()},
+        "samples": data._sample_counts(),
         "val": totals_of(val),
         "test": totals_of(test),
         "unused_models": sorted(set(range(len(module.models))) - set(serving.models_in_use)),
@@ -130,48 +130,49 @@ def block_totals(
 ) -> Tensor | None:
     """Validate so many `columns` of answers on the first `batches`, or on all. Give what `BlockTotals` computes."""
     blocks = BlockTotals(len(data.tasks), columns, device, data.val_blocks())
-    for batch in _on_device(islice(data.val_dataloader(), batches), device):
+    for batch in _on_device(data, islice(data.val_dataloader(), batches), device):
         blocks.update(losses_of(batch))
     return blocks.compute()
 
 
 def describe_data(config: Config, data: TaskDataModule, layout: Layout, processes: int) -> dict[str, Any]:
     """Give the section "data" of results.json."""
-    examples = data.examples
+    origin = data._origin
     differences = differences_from_published(config, data, processes)
     return {
-        "name": type(data).__name__,
-        "source": examples.source,
+        "name": origin.name,
+        "source": origin.source,
         **layout.description(),
         "relative_losses": layout.shares_examples,
         "rivals": further_rivals_for(data),
         "fingerprint": data.fingerprint,
-        "benchmark": examples.benchmark,
-        "comparable": examples.comparable and not differences,
+        "benchmark": origin.benchmark,
+        "comparable": origin.comparable and not differences,
         "differences": differences,
     }
 
 
-def _task_scores(module: GroupingModule, batches: Iterable[Batch], device: torch.device) -> dict[str, Scores]:
+def _task_scores(
+    module: GroupingModule, data: TaskDataModule, batches: Iterable[Batch], device: torch.device
+) -> dict[str, Scores]:
     module.on_test_start()
-    for batch in _on_device(batches, device):
+    for batch in _on_device(data, batches, device):
         module.test_step(batch)
     return module.test_metric.compute()
 
 
-def _on_device(batches: Iterable[Batch], device: torch.device) -> Iterator[Batch]:
-    for inputs, targets in batches:
-        yield Batch(to_model_input(to_device(inputs, device)), to_device(targets, device))
+def _on_device(data: TaskDataModule, batches: Iterable[Batch], device: torch.device) -> Iterator[Batch]:
+    return (data._on_device(batch, device) for batch in batches)
 
 
 def differences_from_published(config: Config, data: TaskDataModule, processes: int) -> list[str]:
     """List what sets a run apart from published results. The preset with the benchmark's name is their recipe."""
-    examples = data.examples
-    if examples.benchmark is None:
+    origin = data._origin
+    if origin.benchmark is None:
         return []
-    found = [] if examples.comparable else ["the data is not the full set in its published split"]
+    found = [] if origin.comparable else ["the data is not the full set in its published split"]
     try:
-        published = Config.resolve([examples.benchmark], {})
+        published = Config.resolve([origin.benchmark], {})
     except InputError:
         return [*found, "mtg has no published recipe for this benchmark"]
     theirs = published.data()

@@ -16,6 +16,7 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import FORMAT, replacing, write_json
+from mtg.inference.own_modules import save_modules
 from mtg.inference.pictures import sample_pictures
 from mtg.inference.stored_model import StoredModel, save_model
 from mtg.layouts.served import Outputs, ServedModels
@@ -36,12 +37,18 @@ def store(
     held_out: HeldOut | None,
 ) -> None:
     """Write a trained run's model, pictures, grouping and results into its folder."""
-    save_model(folder / paths.MODEL, module, data.examples.preprocessor)
-    stored = StoredModel.open(folder / paths.MODEL).served()
+    has_outputs = module.models.layout.has_outputs
+    if has_outputs:
+        save_model(folder / paths.MODEL, module, data.examples.preprocessor)
+        stored = StoredModel.open(folder / paths.MODEL).served()
+    else:
+        save_modules(folder / paths.MODEL, module, data)
+        stored = module.models.served(module._serving())
     flops = count_flops(stored, data.sample_inputs(_EXAMPLES)) if module.method._is_a_network else None
     parameters = sum(weight.numel() for weight in stored.parameters())
-    _save_pictures(folder / paths.SAMPLES, sample_pictures(stored, data.examples))
-    check_stored_model(stored, module, data)
+    if has_outputs:
+        _save_pictures(folder / paths.SAMPLES, sample_pictures(stored, data.examples))
+        check_stored_model(stored, module, data)
     module.grouping.save(folder / paths.GROUPING)
     if held_out:
         _save_held_out(folder / paths.HELD_OUT, held_out)

@@ -54,10 +54,8 @@ def check_batch_counts(options: Mapping[str, Any], data: TaskDataModule, process
     """
     if all(options[name] is None for name in _BATCH_COUNTS):
         return
-    splits = data.examples.splits
-    val_batches = math.ceil(len(splits["val"]) / data.rows_per_step / processes)
-    _apply_limit(options, "limit_val_batches", val_batches)
-    epoch = _apply_limit(options, "limit_train_batches", _epoch_steps(data, processes))
+    _apply_limit(options, "limit_val_batches", data._val_steps(processes))
+    epoch = _apply_limit(options, "limit_train_batches", data._epoch_steps(processes))
     if (options["val_check_interval"] or 1) > epoch:
         raise InputError(
             f"trainer.val_check_interval is {options['val_check_interval']}, and an epoch has {epoch} batches. "
@@ -108,11 +106,14 @@ def run_length(
     max_steps = scaled(settings.max_steps)
     if not isinstance(settings.max_epochs, str):
         return {"max_steps": max_steps, "max_epochs": scaled(settings.max_epochs)}
-    epoch_steps = _epoch_steps(data, processes)
+    epoch_steps = data._epoch_steps(processes)
     validations, epochs_per_validation = data.auto_length(epoch_steps)
     if settings.max_epochs == "short":
         fewest = math.ceil(FEWEST_STEPS / (epochs_per_validation * epoch_steps))
-        wanted = min(_SHORT_RUN_EXAMPLES // len(data.examples.splits["train"]), _SHORT_RUN_MOST_EPOCHS)
+        wanted = min(
+            _SHORT_RUN_EXAMPLES // data._sample_counts().get("train", _SHORT_RUN_EXAMPLES),
+            _SHORT_RUN_MOST_EPOCHS,
+        )
         validations = min(max(wanted, _SHORT_RUN_FEWEST_EPOCHS, fewest), validations)
     return {
         "max_steps": max_steps,
@@ -125,9 +126,5 @@ def run_steps(settings: TrainerSettings, data: TaskDataModule, processes: int) -
     """Count the batches of the whole run, without any limit on those of an epoch."""
     length = run_length(settings, data, processes)
     epochs = length["max_epochs"] or -1
-    limits = (length["max_steps"], epochs * _epoch_steps(data, processes))
+    limits = (length["max_steps"], epochs * data._epoch_steps(processes))
     return min(limit for limit in limits if limit > 0)
-
-
-def _epoch_steps(data: TaskDataModule, processes: int) -> int:
-    return len(data.examples.splits["train"]) // data.global_batch_size(processes)

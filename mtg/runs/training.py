@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from filelock import FileLock
@@ -23,6 +23,7 @@ from mtg.config import Config
 from mtg.config.trainer import TrainerSettings
 from mtg.data import TaskDataModule
 from mtg.data.batch import are_rows_of_numbers, to_device
+from mtg.data.loaders.source import Loaders
 from mtg.data.seeding import seed_all, seeded
 from mtg.errors import InputError
 from mtg.files import paths
@@ -31,6 +32,7 @@ from mtg.models import ModelSet
 from mtg.models.description import describe_models
 from mtg.models.linear_path import LinearPath
 from mtg.models.networks import Networks
+from mtg.models.survey import module_set
 from mtg.runs.checkpoint_callback import CheckpointCallback
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
 from mtg.runs.hardware import without_denormals
@@ -74,6 +76,7 @@ class Training:
     @classmethod
     def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
         """Start from a config. Variants are copies of the result, so that they share its linear fit and its forest."""
+        data._device = processes.device
         linear_fit = cache(lambda: fit_linear_path(data, config.loss()))
         return cls(config, data, processes, linear_fit, cache(lambda trees: fit_partner_forest(data, trees)))
 
@@ -92,7 +95,7 @@ class Training:
         if self.config["serve"] != "auto":
             return self.config["serve"] == "blend"
         networks = Networks.of(self.config.settings)
-        if networks.ships_in_parts:
+        if networks.ships_in_parts or networks.is_own_module:
             return False
         # Shared examples meet every model anyway. A task's own would meet K, which only small models afford.
         inputs, _ = self.layout.split_task_ids(self.data.sample_inputs())
@@ -118,9 +121,7 @@ class Training:
         check_batch_counts(config["trainer"], self.data, self.processes.size)
         networks = self._networks()
         seed_all(seed)
-        stem = build(networks.stem, nn.Module) if networks.stem else None
-        example = self.data.sample_inputs()
-        models = ModelSet(lambda: build(networks.backbone, nn.Module), self._tasks(), count, example, stem)
+        models = self._models(networks, count)
         module = GroupingModule(
             models,
             method,
@@ -132,17 +133,25 @@ class Training:
             blend=self.may_blend,
         )
         if config["linear_path"]:
-            models.linear_path = LinearPath(example.shape[1], sum(models.layout.widths))  # `train` fits it
+            inputs = self.data.sample_inputs().shape[1]
+            models.linear_path = LinearPath(inputs, sum(models.layout.widths))  # `train` fits it
         if config["linear_path"] or self.data.expects_ties:
             examples = self.data.examples
             method.expect_ties(torch.from_numpy(examples.labels.counts(examples.splits["val"])))
         return module
 
+    def _models(self, networks: Networks, count: int) -> ModelSet:
+        if networks.is_own_module:
+            return module_set(self.config.model(), cast(Loaders, self.data), count, networks)
+        stem = build(networks.stem, nn.Module) if networks.stem else None
+        example = self.data.sample_inputs()
+        return ModelSet(lambda: build(networks.backbone, nn.Module), self._tasks(), count, example, stem)
+
     def describe(self, module: GroupingModule) -> dict[str, Any]:
         """Give all that it takes to build a module of the config's method again, without the data."""
         config = self.config
         networks = self._networks()
-        varies = getattr(self.data.examples.inputs, "varies_in_shape", False)
+        varies = self.layout.has_outputs and getattr(self.data.examples.inputs, "varies_in_shape", False)
         example = self.data.sample_inputs(8)
         return {
             **describe_models(module.models, networks.backbone, networks.stem, example, varies),
@@ -197,7 +206,7 @@ class Training:
         history = History()
         with _refusals_as_input_errors(), without_denormals():
             trainer = Trainer(
-                **self.processes.trainer_arguments(),
+                **self.processes.trainer_arguments(may_skip_weights=not self.layout.has_outputs),
                 **trainer_options(settings, folder / paths.LOGS),
                 **run_length(settings, self.data, self.processes.size, self.length),
                 logger=loggers or False,

@@ -50,7 +50,7 @@ def completed(results: dict[str, Any]) -> dict[str, Any]:
         "comparable": False,
         "differences": None,
     }
-    data |= {"fingerprint": {}, "own_examples": False} | results.get("data", {})
+    data |= {"fingerprint": {}, "own_examples": False, "own_module": False} | results.get("data", {})
     data = {
         "relative_losses": not data["own_examples"],
         "rivals": ["embedding"] * data["own_examples"],

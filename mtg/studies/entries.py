@@ -89,7 +89,9 @@ class MethodRuns:
         """
         losses = np.stack([self._task_losses(run) for run in self.runs.values()])
         if self.naive and self.is_judged_relatively:
-            losses = losses / self.naive._units
+            # A task counts 1 at naive MTL's loss, even if that is negative.
+            units = self.naive._units
+            losses = losses / np.abs(units) + (1 - np.sign(units))
         return pd.DataFrame(np.ma.masked_invalid(losses).mean(axis=2).filled(np.nan), index=list(self.runs))
 
     @property
@@ -135,9 +137,9 @@ class MethodRuns:
     @cached_property
     def _units(self) -> np.ndarray:
         """Its mean `_task_losses` over seeds, and NaN for the tasks that a relative loss leaves out."""
-        units = np.abs(np.mean([self._task_losses(run) for run in self.runs.values()], axis=0))
+        units = np.mean([self._task_losses(run) for run in self.runs.values()], axis=0)
         judged = self.first.margins["judged"].sort_index().to_numpy()
-        return np.where((units > 0) & (judged | ~judged.any()), units, np.nan)
+        return np.where((units != 0) & (judged | ~judged.any()), units, np.nan)
 
     @cached_property
     def _relative_losses(self) -> dict[str, pd.Series]:

@@ -96,7 +96,7 @@ class Jobs:
         if data is not None:
             data.forget()
             data.trainer = None
-        jobs = [replace(job, config=Config(job.config.settings, data)) for job in self.jobs]
+        jobs = [replace(job, config=replace(job.config, data_object=data)) for job in self.jobs]
         named = set(re.findall(r"\b__main__\.(\w+)", repr([job.config.settings for job in jobs])))
         named |= {type(data).__name__} if type(data).__module__ == "__main__" else set()
         of_main = {name: item for name, item in vars(sys.modules["__main__"]).items() if name in named}

@@ -35,8 +35,12 @@ def default_entries(
     """Plan the default method and the rivals that a user has. A further rival is kept only if it suits the data."""
     networks = Networks.of(config.settings)
     equal_cost = ["wide", "ensemble"] if networks.can_widen else ["ensemble"]
+    further: Sequence[str] = FURTHER_RIVALS
+    if networks.is_own_module:  # the others need outputs
+        equal_cost = ["wide"] if config.model().widths() else []
+        further = ()
     entries = method_entries(
-        config, ["stch-set", "mtl", "random", *equal_cost, *FURTHER_RIVALS], groups, method_args
+        config, ["stch-set", "mtl", "random", *equal_cost, *further], groups, method_args
     )
     return [
         replace(entry, is_further_rival=entry.label in FURTHER_RIVALS)

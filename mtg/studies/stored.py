@@ -203,7 +203,11 @@ class StoredRun:
     @property
     def main_metric(self) -> str:
         """The total that sums the run up. Total error would leave out the tasks without an accuracy."""
-        return "total_error" if all("accuracy" in kind.columns for kind, _ in self.kinds) else "mean_loss"
+        val = self.metrics["val"]
+        has_accuracy = all("accuracy" in kind.columns for kind, _ in self.kinds)
+        if self.data["own_module"]:  # its tasks are all of one kind, whatever their metrics
+            has_accuracy = bool(val["accuracy"].notna().all())
+        return "total_error" if has_accuracy else "mean_loss"
 
 
 def _grouping(results: dict[str, Any], path: Path) -> Grouping:

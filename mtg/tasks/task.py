@@ -186,6 +186,8 @@ class TaskKind(ABC):
     relative_loss: ClassVar[bool] = False
     per_pixel: ClassVar[bool] = False
     decodes_alike: ClassVar[bool] = False
+    # Whether a metric that `metric_columns` leaves out is better when it is higher. None says that this is unknown.
+    _undeclared_metrics_rise: ClassVar[Any] = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

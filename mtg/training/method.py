@@ -8,6 +8,7 @@ from pytorch_lightning import Callback
 from torch import Tensor, nn
 
 from mtg.data import TaskDataModule
+from mtg.devices import Constant
 from mtg.grouping import Grouping
 from mtg.models import ModelSet
 from mtg.models.networks import Networks
@@ -78,7 +79,11 @@ class Method(nn.Module):
     matches_cost = False
     reads_weights = False
     _is_a_network = True  # otherwise no recipe applies to it, and it has no FLOPs to count
+    _needs: str | None = (
+        None  # what it needs besides losses of any sign, which are all that a user's module gives
+    )
     _pairs: Tensor | None = None
+    _loss_weights: Constant | None = None
 
     # One step
 
@@ -90,6 +95,8 @@ class Method(nn.Module):
         self.latest.copy_(losses.detach().where(labelled[:, None], self.latest))
         if self.relative_loss is not None:
             losses = self.weighted(losses, self.relative_loss(losses, labelled))
+        if self._loss_weights is not None:
+            losses = self.weighted(losses, self._loss_weights.like(losses))
         return self.objective(losses, labelled)
 
     def weighted(self, losses: Tensor, weights: Tensor) -> Tensor:
@@ -146,6 +153,7 @@ class Method(nn.Module):
         if models._prefers_routing:
             self.prefer_routing()
         self.relative_loss = relative_loss_for(models.layout) if relative_loss else None
+        self._loss_weights = models.layout.loss_weights
 
     def setup(self, tasks: Sequence[Task], models: int) -> None:
         """Create the state, now that m and K are known."""
@@ -176,6 +184,8 @@ class Method(nn.Module):
 
     def watched(self, served_losses: Tensor) -> Tensor:
         """Give the validation value that picks the best epoch, from each task's loss under its serving model."""
+        if self._loss_weights is not None:
+            served_losses = served_losses * self._loss_weights.like(served_losses)
         return served_losses.nanmean()
 
     def has_grouped(self) -> bool:

@@ -189,7 +189,9 @@ def describe_kinds(
         declared = {**kind.metric_columns, **(extra.columns(task) if extra else {})}
         scored = scores[task.name] if scores else ()
         undeclared = [name for name in scored if name not in ("count", "loss", "minority_count", *declared)]
-        columns = declared | {name: MetricColumn(name, style="#.4g") for name in undeclared}
+        columns = declared | {
+            name: MetricColumn(name, 1, "#.4g", kind._undeclared_metrics_rise) for name in undeclared
+        }
         described = {
             "title": kind.title or type(kind).__name__,
             "per_pixel": kind.per_pixel,

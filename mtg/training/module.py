@@ -24,7 +24,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import Metric
 
 from mtg.classes import compatibility_hint
-from mtg.data.batch import Batch, Inputs, size_of
+from mtg.data.batch import Batch, Inputs, size_of, unpacked
 from mtg.errors import InputError
 from mtg.grouping import Grouping
 from mtg.layouts.losses import ExampleLosses
@@ -38,6 +38,7 @@ from mtg.training.loss import Loss, LossMatrix
 from mtg.training.method import Method
 from mtg.training.metrics import MeanLosses, Monitor, TaskScores, totals_of
 from mtg.training.optimizer import Optimizer
+from mtg.training.own_optimizer import configure_own
 from mtg.training.restoring import DESCRIPTION, arguments_from
 
 log = logging.getLogger(__name__)
@@ -119,7 +120,7 @@ class GroupingModule(LightningModule):
     # Training
 
     def training_step(self, batch: Batch) -> Tensor:
-        inputs, targets = batch
+        inputs, targets = unpacked(batch)
         outputs = self(inputs)
         losses, labelled = self.loss_matrix(outputs, targets, self.method.teachers())
         objective = self.method(losses, labelled)
@@ -138,9 +139,14 @@ class GroupingModule(LightningModule):
         return [self.guard, *self.method.callbacks()]
 
     def configure_optimizers(self) -> Any:
-        configuration, self.plateau = self.optimizer_settings.configure(
-            self.models.parameters(), self.method.parameters(), self.trainer
-        )
+        self.models._attach(self.trainer)
+        others = self.method.parameters()
+        if self.models._brings_optimizer:
+            configuration, self.plateau = configure_own(list(self.models.backbones), others, self.trainer)
+        else:
+            configuration, self.plateau = self.optimizer_settings.configure(
+                self.models.parameters(), others, self.trainer
+            )
         if self.plateau is not None and self._plateau_state is not None:
             self.plateau.load_state_dict(self._plateau_state)
         return configuration
@@ -156,7 +162,7 @@ class GroupingModule(LightningModule):
             self.monitor.reset()
 
     def validation_step(self, batch: Batch) -> ExampleLosses:  # type: ignore[override]
-        inputs, targets = batch
+        inputs, targets = unpacked(batch)
         outputs = self(inputs)
         if self._candidates is not None:
             outputs = self.models.layout.with_blends(outputs, self._candidates, targets)
@@ -186,7 +192,9 @@ class GroupingModule(LightningModule):
         self.serve(losses[:, : len(self.models)])
         if self._blends is not None:
             self._choose_blend(self._blends, losses[:, len(self.models) :])
-        self.guard.watch(self.val_losses.where(labelled.to(self.device)[:, None], 0.0))
+        # A user's own module marks an absent task by NaN, so one that has diverged seems to have no label at all.
+        is_watched = labelled | ~labelled.any()
+        self.guard.watch(self.val_losses.where(is_watched.to(self.device)[:, None], 0.0))
         self.guard.check()
 
     def serve(self, val_losses: Tensor) -> None:

@@ -22,7 +22,10 @@ from mtg.data.images import encoded as encoded_images
 from mtg.errors import InputError, Stopped
 from mtg.models import ImageEncoder, Trunk
 from mtg.models.vision import FrozenImageLayers
+from mtg.runs.building import checked_module
 from mtg.runs.fit import fit
+from mtg.runs.process_group import ProcessGroup
+from mtg.runs.training import Training, quiet_lightning
 from tests.photos import save_encoder
 from tests.processes import launch
 from tests.tiny import results_of
@@ -237,3 +240,14 @@ def test_a_table_is_no_input_for_it(vision):
     backbone = {"class_path": "ImageEncoder", "name": vision["backbone"]["name"]}
     with pytest.raises(InputError, match="ImageEncoder reads images"):
         mtg.fit("table", data={"class_path": "Planted"}, backbone=backbone, tune=None)
+
+
+def test_poolers_distil_only_where_the_tasks_share_their_images(vision):
+    pd.read_csv(vision["data"]["labels"]).melt("file", var_name="task", value_name="label").to_csv(
+        "long.csv", index=False
+    )
+    for data, distils in (({}, True), ({"labels": "long.csv", "task_column": "task"}, False)):
+        config = Config.resolve(["vision", vision], {"data": data})
+        with quiet_lightning():
+            module = checked_module(Training.of(config, config.data(), ProcessGroup(config.trainer())))
+        assert (module.method.teachers() is not None) == distils

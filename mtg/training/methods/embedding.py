@@ -18,6 +18,7 @@ class Embedding(Mtl):
     """
 
     role = "variant"
+    _needs = "the task of each example"
 
     def __init__(self, size: int = 256, layers: int | None = None) -> None:
         """

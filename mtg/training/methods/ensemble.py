@@ -26,6 +26,7 @@ class Ensemble(EqualCost):
 
     awaits_search = True
     trains_after_search = False
+    _needs = "the models' outputs, to average them"
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         self._member, count = _members(given, groups, cost)

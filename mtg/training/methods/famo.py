@@ -34,6 +34,7 @@ class Famo(Mtl):
 
     role = "variant"
     reads_weights = True
+    _needs = "losses that are known to stay above 0"
     logits: Tensor  # ξ
     levels: Tensor  # the running mean of each task's loss
     moments: Tensor  # Adam's first and second moment of ξ's gradient

@@ -34,6 +34,7 @@ class Forest(Mtl):
     awaits_search = True
     trains_after_search = False
     _is_a_network = False
+    _needs = "a table's rows and labels"
 
     @classmethod
     def _suits(cls, data: TaskDataModule) -> bool:

@@ -15,6 +15,8 @@ class Mmoe(EqualCost):
         mtg.fit(method="mmoe", method_args={"experts": 2})
     """
 
+    _needs = "the models' features, to mix them"
+
     def __init__(self, experts: int = 1, gate_dropout: float = 0.2) -> None:
         """
         Args:

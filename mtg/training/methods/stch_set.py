@@ -12,10 +12,17 @@ from torch import Tensor
 from mtg.devices import Constant, with_gradient_of
 from mtg.errors import InputError
 from mtg.layouts import layout_for
+from mtg.models import ModelSet
 from mtg.scalarization import Schedule, soft_assignment, stch_set
 from mtg.tasks.task import Task
 from mtg.training.methods.stch_set_paper import StchSetPaper
-from mtg.training.placement.placements import Placement, PooledPlacement, RoutedPlacement, SteeredPlacement
+from mtg.training.placement.placements import (
+    LossSteeredPlacement,
+    Placement,
+    PooledPlacement,
+    RoutedPlacement,
+    SteeredPlacement,
+)
 
 _STANDARD_ERRORS = 2.0  # taking the spread of a loss between examples to be about its mean
 _NEARLY_EVEN = 0.5  # of the serving model's share
@@ -115,6 +122,8 @@ class StchSet(StchSetPaper):
             return PooledPlacement
         if self.prior == 0 or self.models == 1:
             return Placement
+        if not self._layout.has_outputs:
+            return LossSteeredPlacement
         wants_routing = self._prefers_routing if self.route is None else self.route
         if wants_routing and not self._layout.shares_examples:
             return RoutedPlacement
@@ -137,11 +146,18 @@ class StchSet(StchSetPaper):
                 "method_args.route needs tasks with their own examples. Give --data.task_column, or unset it."
             )
         self._prefers_routing = False
+        self._distils = True
         vars(self).pop("_placement", None)  # the method may have been set up before, for other tasks
         self._val_counts: Constant | None = None
         val_counts = self._layout.scarce_validation_counts()
         if val_counts is not None:
             self.expect_ties(val_counts)
+
+    def _set_up_for(self, models: ModelSet, relative_loss: bool) -> None:
+        super()._set_up_for(models, relative_loss)
+        self._placement.check(models)
+        # Poolers soon learn a task's few own examples by heart. Their blend then only makes them too sure.
+        self._distils = self._layout.shares_examples or not models._has_poolers
 
     def expect_ties(self, val_counts: Tensor) -> None:
         self._val_counts = Constant(val_counts.float()[:, None])
@@ -161,7 +177,7 @@ class StchSet(StchSetPaper):
         return soft_assignment(steering.losses, steering.inner_mu)
 
     def teachers(self) -> Tensor | None:
-        if self.distil == 0 or self.models == 1 or not self._placement.distils:
+        if self.distil == 0 or self.models == 1 or not (self._distils and self._placement.distils):
             return None
         # Until the tasks are placed, the pull would keep the models from finding their own.
         return self._placement.has_grouped() * self.distil * self.shares()

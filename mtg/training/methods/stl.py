@@ -26,6 +26,8 @@ class Stl(FixedInAdvance):
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         """Fold a trainable stem or trunk into the backbone, so that the tasks share nothing that learns."""
+        if given.is_own_module:
+            return given._replace(trunk=None)
         backbone, stem, *_ = given.split()
         if not stem:
             return given

@@ -132,5 +132,6 @@ def look_ahead(module: GroupingModule, batch: Batch, rate: float) -> Tensor:
             }
             stepped_losses, _ = losses_under(buffers, stepped)
         after.append(stepped_losses)
-    affinity = 1 - torch.stack(after, dim=1) / before.detach()[:, None]
+    levels = before.detach()[:, None]
+    affinity = (1 - torch.stack(after, dim=1) / levels) * levels.sign()  # a user's own loss may be negative
     return affinity.where(counts > 0, torch.nan)

@@ -21,6 +21,7 @@ class Uncertainty(Mtl):
     """
 
     role = "variant"
+    _needs = "losses that are known to stay above 0"
 
     def __init__(self, rate: float = 1.0) -> None:
         """

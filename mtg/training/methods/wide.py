@@ -1,6 +1,8 @@
 """One model, widened to the cost of K."""
 
+from mtg.data import TaskDataModule
 from mtg.errors import InputError
+from mtg.layouts import layout_for
 from mtg.models.networks import Networks
 from mtg.training.method import Cost
 from mtg.training.methods.equal_cost import EqualCost, nearest_width
@@ -15,6 +17,17 @@ class Wide(EqualCost):
     Example:
         mtg.fit(method="wide")
     """
+
+    @classmethod
+    def _suits(cls, data: TaskDataModule) -> bool:
+        return layout_for(data.tasks).has_outputs or data.findings.traits.has_width  # type: ignore[attr-defined]
+
+    def _check_data(self, data: TaskDataModule) -> None:
+        if not self._suits(data):
+            raise InputError(
+                "wide needs a module whose class takes a `width`, `hidden` or `d_model`, by keyword. For another name, "
+                "pass a function, as in model=lambda width=64: MyModule(channels=width)."
+            )
 
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         exact = given.exactly_larger(groups)

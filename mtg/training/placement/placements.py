@@ -15,11 +15,13 @@ from pytorch_lightning.callbacks import LambdaCallback
 from torch import Tensor
 
 from mtg.data import TaskDataModule
+from mtg.errors import InputError
 from mtg.layouts import Layout
 from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule, progress
 from mtg.training.distributed import gathered
 from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
+from mtg.training.placement.loss_probe import LossProbe
 from mtg.training.placement.probe import BranchingProbe, Probe
 from mtg.training.placement.second_opinion import second_opinion
 
@@ -77,7 +79,14 @@ class Placement:
         """Give the running losses with any handicaps, and each task's inner μ. It runs in every step."""
         method = self.method
         level = method.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
-        losses = self.handicapped(method.running, level)
+        running = method.running
+        if (
+            self.layout.least_levels is not None
+        ):  # losses of any scale and sign are each brought to a level of 1
+            level = level.maximum(self.layout.least_levels.like(level))
+            running = 1 + (running - running.amin(dim=1, keepdim=True)) / level[:, None]
+            level = torch.ones_like(level)
+        losses = self.handicapped(running, level)
         inner_mu = method.inner_mu * level * self.inner_mu_factor
         if method.floor:
             ceiling = losses.amin(dim=1) - math.log(method.floor) * inner_mu
@@ -87,6 +96,9 @@ class Placement:
     def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
         """Raise the m×K running losses where a task should not go. `level` is each task's lowest."""
         return running
+
+    def check(self, models: ModelSet) -> None:
+        """Refuse models whose tasks it cannot place, before they train."""
 
     def callbacks(self) -> list[Callback]:
         """Give the callbacks that act between steps, as the probe does."""
@@ -170,6 +182,29 @@ class SteeredPlacement(SuggestingPlacement):
         assignment = second_opinion(models, data, self.suggested_models().cpu().numpy(), unsure)
         # The first process decides, since batch norms may differ between them.
         self.suggest(gathered(assignment)[0])
+
+
+class LossSteeredPlacement(SteeredPlacement):
+    """Does the same for a user's own module, whose probe reads the gradients of its losses.
+
+    Nothing says how large a difference in such a loss is. So a model's lead counts for at most half the handicap.
+    """
+
+    def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
+        ceiling = (1 + self.method.prior / 2) * level[:, None]
+        return super().handicapped(running.minimum(ceiling), level)
+
+    def check(self, models: Any) -> None:
+        if not models.traits.probe_layers:
+            raise InputError(
+                "The probe compares the tasks at a layer that trains and that they share, and "
+                f"{type(models.backbones[0]).__name__} calls no such submodule. Unfreeze a shared layer, or put it in "
+                "an nn.Module. method_args={'prior': 0} trains without the probe."
+            )
+
+    def callbacks(self) -> list[Callback]:
+        method = self.method
+        return [LossProbe(method.probe_at, self.place, None, self.schedule, method.patience)]
 
 
 class RoutedPlacement(SteeredPlacement):

@@ -24,7 +24,7 @@ _MOST_STEPS = 24
 _LEARNED_BELOW = 0.95  # of the constant predictor's loss
 
 
-class _Sampling(NamedTuple):
+class Sampling(NamedTuple):
     """So many batches measure the affinity, with so many steps from one to the next."""
 
     batches: int
@@ -113,13 +113,13 @@ class Probe(Callback):
     def _add(self, name: str, value: Tensor) -> None:
         self._sums[name] = value.cpu() + self._sums.get(name, 0)
 
-    def _sampling(self, trainer: Trainer, models: ModelSet) -> _Sampling:
+    def _sampling(self, trainer: Trainer, models: ModelSet) -> Sampling:
         """Each batch costs one backward pass per task."""
         if models.layout.shares_examples or self._early_look_end is not None:
-            return _Sampling(_STEPS, spacing=1)
+            return Sampling(_STEPS, spacing=1)
         affordable = int(trainer.estimated_stepping_batches / (4 * len(models.tasks)))
         batches = min(max(affordable, _STEPS), _MOST_STEPS)
-        return _Sampling(batches, spacing=max(self._look_ends(trainer)[0] // (2 * batches), 1))
+        return Sampling(batches, spacing=max(self._look_ends(trainer)[0] // (2 * batches), 1))
 
     def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
         return summed(task_affinity(with_whole_model(models, model), model, inputs))
@@ -219,11 +219,11 @@ class BranchingProbe(Probe):
     Every task counts as learned, since one may need a model of its own to be learned.
     """
 
-    def _sampling(self, trainer: Trainer, models: ModelSet) -> _Sampling:
+    def _sampling(self, trainer: Trainer, models: ModelSet) -> Sampling:
         """Each batch costs only one forward pass."""
         if self._early_look_end is not None:
-            return _Sampling(_STEPS, spacing=1)
-        return _Sampling(_MOST_STEPS, spacing=max(self._look_ends(trainer)[0] // (4 * _MOST_STEPS), 1))
+            return Sampling(_STEPS, spacing=1)
+        return Sampling(_MOST_STEPS, spacing=max(self._look_ends(trainer)[0] // (4 * _MOST_STEPS), 1))
 
     def _affinity(self, models: ModelSet, model: int, inputs: Inputs) -> Tensor:
         return answer_affinity(with_whole_model(models, 0), inputs)

@@ -1,0 +1,1 @@
+"""A user's own DataModule or loaders, whose batches only the user's own module can read."""

@@ -1,0 +1,95 @@
+"""The probe for a user's own module, which has only the gradients of its losses to go by."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Trainer
+from torch import Tensor, nn
+
+from mtg.data.batch import UsersBatch
+from mtg.models import ModelSet
+from mtg.models.activations import Activation, gradients_at, gradients_by_example, recording, unit_length
+from mtg.training.distributed import summed
+from mtg.training.placement.affinity import evaluating
+from mtg.training.placement.probe import Probe, Sampling
+
+_FEWEST_BATCHES = 6
+_MOST_BATCHES = 24
+
+
+class LossProbe(Probe):
+    """Compares the tasks by the gradients of their losses at the module's first shared layers.
+
+    Where tasks share examples, it takes the squared cosine of their gradients on each, as for mtg's own models.
+    Where they do not, it compares the directions in which each task's gradients lie.
+
+    There is no constant baseline to say whether a task is learned. So every task counts, and the probe looks again.
+    """
+
+    def _sampling(self, trainer: Trainer, models: ModelSet) -> Sampling:
+        if self._early_look_end is not None:
+            return Sampling(_FEWEST_BATCHES, spacing=1)
+        affordable = int(trainer.estimated_stepping_batches / (8 * len(models.tasks)))
+        return Sampling(min(max(affordable, _FEWEST_BATCHES), _MOST_BATCHES), spacing=1)
+
+    def _steps_against_baseline(self, trainer: Trainer, models: ModelSet) -> int:
+        return 0
+
+    def _affinity(self, models: Any, model: int, inputs: UsersBatch) -> Tensor:
+        names = [task.name for task in models.tasks]
+        traits = models.traits
+        # Directions can be compared over batches only within one model.
+        model = model if traits.shares_rows else 0
+        module = models.backbones[model]
+        with evaluating(models):
+            with recording(module, traits.probe_layers) as activations:
+                losses = models.losses_of(model, inputs)
+            if traits.shares_rows:
+                return summed(_squared_cosines(activations, losses, names, inputs.size))
+            first = [activation for activation in activations if activation.layer == traits.probe_layers[0]]
+            is_map = isinstance(module.get_submodule(traits.probe_layers[0]), nn.modules.conv._ConvNd)
+            return summed(_second_moments(first, losses, names, channel_axis=1 if is_map else -1))
+
+    def _conclude(self, trainer: Trainer, models: Any) -> None:
+        sums = self._sums["affinity"].double()
+        affinity = _mean_cosines(sums) if models.traits.shares_rows else _alignment(sums)
+        self._report(affinity.numpy(), np.ones(len(models.tasks), bool))
+
+
+def _squared_cosines(
+    activations: list[Activation], losses: dict[str, Tensor], tasks: list[str], examples: int
+) -> Tensor:
+    """Give two m×m matrices: the sums of the squared cosines, and the numbers of examples in those sums."""
+    directions = unit_length(gradients_by_example(activations, losses, tasks, examples))
+    has_label = directions.any(dim=2).float()
+    cosines = directions @ directions.transpose(1, 2)
+    return torch.stack([cosines.square().sum(dim=0), has_label.T @ has_label])
+
+
+def _mean_cosines(sums: Tensor) -> Tensor:
+    """Two tasks that never met are as close as the average pair."""
+    totals, counts = sums
+    means = totals / counts
+    pairs = means.clone().fill_diagonal_(torch.nan)
+    return means.where(counts > 0, pairs.nanmean().nan_to_num())
+
+
+def _second_moments(
+    activations: list[Activation], losses: dict[str, Tensor], tasks: list[str], channel_axis: int
+) -> Tensor:
+    """Give each task's sum of outer products of its gradients' directions, in the shape (m, channels, channels)."""
+    channels = activations[0].values.shape[channel_axis]
+    moments = activations[0].values.new_zeros(len(tasks), channels, channels, dtype=torch.float32)
+    for index, task in enumerate(tasks):
+        for gradient in gradients_at(activations, losses.get(task)):
+            if gradient is not None:
+                rows = gradient.movedim(channel_axis, -1).reshape(-1, channels).float()
+                directions = unit_length(rows.nan_to_num(0.0, 0.0, 0.0))
+                moments[index] += directions.T @ directions
+    return moments
+
+
+def _alignment(moments: Tensor) -> Tensor:
+    directions = unit_length(moments.flatten(1))
+    return directions @ directions.T
