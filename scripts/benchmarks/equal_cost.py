@@ -22,6 +22,8 @@ NARROW_ALLELES = str(ROOT / "examples/mhc1.yaml")
 M3_THIRD = "m3_third.csv"
 COLUMNS = ["stch-set", "random", "mtl", "wide", "ensemble", "embedding", "forest"]
 FURTHER_RIVALS = "--methods stch-set,mtl,wide,ensemble,mmoe,uncertainty,famo,pcgrad"
+ONE_MODEL_EACH = f"--serve one {FURTHER_RIVALS}"
+BLENDED = "--methods stch-set,random"  # single models are the same with and without blends
 VERDICTS = {"clear": "Grouping helps", "no gain": "One model is as good", "unproven": "The data cannot tell"}
 
 
@@ -38,6 +40,7 @@ def studies(data: str, out: str) -> dict[str, list[str]]:
         "--data.targets log_ic50 --data.ignore binder --data.task_column allele --data.group_column peptide"
     )
     long_table = "--data.targets label --data.task_column task --data.split_column split"
+    celeba9 = "--config celeba9-small --trunk layers.1 --backbone.widths [24,48,34]"
     product_labels = f"--data.labels={data}/images/products.csv"
     texts = f"--config text --groups 6 --data.text text,text_pair {long_table} {FURTHER_RIVALS},embedding"
     return {
@@ -53,9 +56,11 @@ def studies(data: str, out: str) -> dict[str, list[str]]:
         "products-vision": [*images("images/products.zip", "--config vision"), product_labels],
         "domains-vision": images("images/domains.zip", "--config vision"),
         "celeba9-vision": images("celeba", "--config vision --data CelebA --data.size 112"),
-        "nyuv2": images("nyuv2", "--config nyuv2-small"),
-        "celeba40": images("celeba", f"--config celeba40-small --serve one {FURTHER_RIVALS}"),
-        "celeba9": images("celeba", "--config celeba9-small --trunk layers.1 --backbone.widths [24,48,34]"),
+        "nyuv2": images("nyuv2", f"--config nyuv2-small {ONE_MODEL_EACH}"),
+        "nyuv2-blend": images("nyuv2", f"--config nyuv2-small {BLENDED}"),
+        "celeba40": images("celeba", f"--config celeba40-small {ONE_MODEL_EACH}"),
+        "celeba9": images("celeba", f"{celeba9} {ONE_MODEL_EACH}"),
+        "celeba9-blend": images("celeba", f"{celeba9} {BLENDED}"),
         "text": ["--data.path", f"{data}/tables/mixed_text.csv.gz", *texts.split()],
     }
 
@@ -89,7 +94,8 @@ def report(out: Path, names: str | None) -> None:
         folders = [file.parent for file in sorted(out.glob("*/study.json"))]
     found = {folder.name: mtg.Comparison.load(folder) for folder in folders}
     for name, study in found.items():
-        print(_verdict_row(name, study))
+        if study.verdict.advice.contest:
+            print(_verdict_row(name, study))
     print()
     print(_row(["Data", *COLUMNS]))
     for name, study in found.items():

@@ -38,6 +38,7 @@ class DigitsModule(LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.layers = nn.Sequential(SmallResNet((8,), stride=1), nn.Flatten(), nn.Linear(8 * 8 * 8, 9))
+        self.layers[2].weight.data *= 0.1  # mtg's own heads start small too
         self.names = [task.name for task in DIGITS.tasks]
 
     def task_losses(self, batch: list[Tensor]) -> dict[str, Tensor]:
@@ -51,7 +52,9 @@ class DigitsModule(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), 0.01)
         steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=steps, pct_start=0.1)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, 0.01, steps, pct_start=0.1, cycle_momentum=False
+        )
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 

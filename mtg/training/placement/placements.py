@@ -187,12 +187,15 @@ class SteeredPlacement(SuggestingPlacement):
 class LossSteeredPlacement(SteeredPlacement):
     """Does the same for a user's own module, whose probe reads the gradients of its losses.
 
-    Nothing says how large a difference in such a loss is. So a model's lead counts for at most half the handicap.
+    Nothing says how large a difference in such a loss is. So a model that is not discouraged counts as at most half
+    the handicap behind the best.
     """
 
     def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
         ceiling = (1 + self.method.prior / 2) * level[:, None]
-        return super().handicapped(running.minimum(ceiling), level)
+        return super().handicapped(
+            running.where(self.method.discouraged > 0, running.minimum(ceiling)), level
+        )
 
     def check(self, models: Any) -> None:
         if not models.traits.probe_layers:
