@@ -5,6 +5,8 @@ data:
     buckets: 2048
     longest: 4
 # 2,048 sparse features are soon memorised.
-backbone: {input_dropout: 0.3}
+backbone: {members: 1, width: 192, gates: false, task_embedding: 0, input_dropout: 0.3}
+optimizer: {lr: 0.003, weight_decay: 1.0}
 trainer: {max_epochs: 12}
+serve: one
 tune: null

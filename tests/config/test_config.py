@@ -23,7 +23,8 @@ from tests.tiny import TASKS, TINY, Interrupt, Plain, results_of, tiny_file, tra
 
 @pytest.mark.parametrize("preset", presets())
 def test_every_preset_resolves_and_survives_its_own_yaml(preset):
-    config = Config.resolve([preset], {})
+    own = {"model": "tests.modules.users.Lit", "data": "tests.modules.users.Rows"}
+    config = Config.resolve([preset], own if preset == "module" else {})
     Path("stored.yaml").write_text(config.to_yaml())
     assert Config.resolve(["stored.yaml"], {}) == config
 

@@ -81,6 +81,7 @@ def test_batch_norm_trains_on_enough_rows_when_its_group_has_one():
 
 
 def test_the_probe_judges_a_task_that_its_last_batches_lack():
+    torch.manual_seed(0)  # by chance, both models may do alike on a task
     task = (torch.arange(160) == 128).long()  # in step 65, and the probe's six batches are 67 to 72
     inputs, labels = OwnInputs(torch.zeros(160, 3), task), torch.full((160,), 5.0)
     batches = [take((inputs, OwnTargets(labels, task)), slice(row, row + 2)) for row in range(0, 160, 2)]

@@ -151,7 +151,9 @@ def test_the_probe_keeps_recurrent_layers_from_cudnn():
     ],
 )
 def test_only_the_published_recipe_is_comparable(settings, full, differing, monkeypatch):
-    monkeypatch.setattr(CelebA, "examples", SimpleNamespace(benchmark="celeba9", comparable=full))
+    monkeypatch.setattr(
+        CelebA, "examples", SimpleNamespace(source=None, benchmark="celeba9", comparable=full)
+    )
     config = Config.resolve(["celeba9"], settings)
     assert [
         text.partition(" is ")[0] for text in differences_from_published(config, config.data(), 8)

@@ -103,7 +103,8 @@ def test_a_small_tasks_rows_are_spread_over_the_folds():
 
 class OwnLoader(Mixed):
     def val_dataloader(self):
-        return DataLoader([self._read(self.examples.splits["val"])], batch_size=None)
+        batches = list(super().val_dataloader())
+        return DataLoader([tuple(map(torch.cat, zip(*batches, strict=True)))], batch_size=None)
 
 
 def test_a_loader_whose_rows_are_unknown_makes_the_verdict_optimistic():
