@@ -125,16 +125,20 @@ class Traits(NamedTuple):
         changes_batches: Whether it changes the batch that it is given, so that each model needs a copy.
         layers: The names of its layers, in the order in which they first finish.
         probe_layers: Those whose outputs the probe reads.
+        probe_values: How many values the first of those gives for one example, if that is known.
         shares_rows: Whether most pairs of tasks have labels on the same examples.
         has_width: Whether it can be built wider.
+        labelled_share: The share of the validation batches that the average task is in.
     """
 
     scores_as_in_training: bool = False
     changes_batches: bool = False
     layers: tuple[str, ...] = ()
     probe_layers: tuple[str, ...] = ()
+    probe_values: float = math.inf
     shares_rows: bool = True
     has_width: bool = False
+    labelled_share: float = 1.0
 
 
 class ModuleSet(ModelSet):
@@ -201,7 +205,7 @@ class ModuleSet(ModelSet):
         for name, weight in first.named_parameters(remove_duplicate=False):
             for other in others if id(weight) in shared else ():
                 tie(other, name, weight)
-        self.traits = self.traits._replace(probe_layers=(trunk,))
+        self.traits = self.traits._replace(probe_layers=(trunk,), probe_values=math.inf)
 
 
 def losses_of(

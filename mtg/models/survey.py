@@ -73,14 +73,14 @@ def survey(source: ModuleSource, data: Loaders, weighs_losses: bool) -> Findings
             first = next(batches("train"))
         with users_code("task_losses"):
             traits = _first_traits(source, module, first)
-            val_examples, val_rows = _validate(source, traits, module.eval(), batches("val"))
+            val_examples, val_rows, labelled_share = _validate(source, traits, module.eval(), batches("val"))
             names = list(val_examples)
             sizes, examples = _gradient_sizes(source, traits, module.train(), batches("train"), names)
             traits = _with_probe_layers(source, traits, module.eval(), examples, names)
         with users_code("task_metrics"), torch.no_grad():
             metrics_of(traits, module, next(batches("val")), names)
     _warn_of_hooks(module)
-    traits = traits._replace(has_width=bool(source.widths()))
+    traits = traits._replace(has_width=bool(source.widths()), labelled_share=labelled_share)
     return Findings(
         _weighed_tasks(sizes, val_examples, weighs_losses), val_rows, _checksum(source, module), traits
     )
@@ -137,23 +137,25 @@ def _first_traits(source: ModuleSource, module: nn.Module, batch: UsersBatch) ->
 @torch.no_grad()
 def _validate(
     source: ModuleSource, traits: Traits, module: nn.Module, batches: Iterable[UsersBatch]
-) -> tuple[dict[str, int], list[int]]:
-    """Count each task's validation examples, and the rows in which each batch's losses come."""
+) -> tuple[dict[str, int], list[int], float]:
+    """Give each task's validation examples, the rows of each batch's losses, and the share of batches with a task."""
     examples: dict[str, int] = {}
     rows = []
+    labelled = 0
     for batch in batches:
         losses = losses_of(source, traits, module, batch)
         rows.append(rows_of(losses, batch.size))
         for name, loss in losses.items():
-            count = len(loss) if loss.ndim else batch.size
-            examples[name] = examples.get(name, 0) + count * bool(loss.isfinite().any())
+            has_label = bool(loss.isfinite().any())
+            examples[name] = examples.get(name, 0) + has_label * (len(loss) if loss.ndim else batch.size)
+            labelled += has_label
     unlabelled = [name for name, count in examples.items() if not count]
     if unlabelled or not examples:
         raise InputError(
             f"No validation batch gives a finite loss for {listed(unlabelled) or 'any task'}. Validation data chooses "
             "each task's model, so add labels there, or leave the task out."
         )
-    return examples, rows
+    return examples, rows, labelled / (len(rows) * len(examples))
 
 
 def _gradient_sizes(
@@ -233,10 +235,12 @@ def _with_probe_layers(
         if not shared:
             return traits
         pairs = torch.zeros(len(names), len(names))
+        values = 0
         for batch in batches:
             with recording(module, shared) as activations:
                 losses = losses_of(source, traits, module, batch)
             if activations:
+                values = max(values, activations[0].values[0].numel())
                 has_label = (
                     gradients_by_example(activations, losses, names, batch.size).any(dim=2).float().cpu()
                 )
@@ -244,7 +248,7 @@ def _with_probe_layers(
     # Untrained heads of zeros give no gradient at all, and then say nothing of the rows.
     measured = pairs[pairs.diagonal() > 0][:, pairs.diagonal() > 0]
     shares_rows = 2 * (int(measured.count_nonzero()) - len(measured)) >= len(measured) * (len(measured) - 1)
-    return traits._replace(probe_layers=tuple(shared), shares_rows=shares_rows)
+    return traits._replace(probe_layers=tuple(shared), probe_values=values, shares_rows=shares_rows)
 
 
 def _shared_layers(

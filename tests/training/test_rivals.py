@@ -195,6 +195,4 @@ def test_a_default_study_of_a_long_table_has_every_rival():
     summary = mtg.compare("table", data=data, seeds=[0], **settings).summary.set_index("method")
     assert list(summary.index) == ["stch-set", "mtl", "random", "wide", "ensemble", "embedding", "forest"]
     for rival in ("wide", "ensemble"):
-        assert summary.at[rival, "parameters"] == pytest.approx(
-            summary.at["stch-set", "parameters"], rel=0.05
-        )
+        assert summary.at[rival, "parameters"] == pytest.approx(3 * summary.at["mtl", "parameters"], rel=0.05)

@@ -1,5 +1,6 @@
 """The probe for a user's own module, which has only the gradients of its losses to go by."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from torch import Tensor, nn
 from mtg.data.batch import UsersBatch
 from mtg.models import ModelSet
 from mtg.models.activations import Activation, gradients_at, gradients_by_example, recording, unit_length
+from mtg.models.own_module import Traits
 from mtg.training.distributed import summed
 from mtg.training.placement.affinity import evaluating
 from mtg.training.placement.probe import Probe, Sampling
 
 _FEWEST_BATCHES = 6
 _MOST_BATCHES = 24
+_MOST_VALUES = 512
 
 
 class LossProbe(Probe):
@@ -27,11 +30,13 @@ class LossProbe(Probe):
     There is no constant baseline to say whether a task is learned. So every task counts, and the probe looks again.
     """
 
-    def _sampling(self, trainer: Trainer, models: ModelSet) -> Sampling:
+    def _sampling(self, trainer: Trainer, models: Any) -> Sampling:
+        """Each batch costs a backward pass for each task that it has. If it has few of them, more batches measure."""
         if self._early_look_end is not None:
             return Sampling(_FEWEST_BATCHES, spacing=1)
         affordable = int(trainer.estimated_stepping_batches / (8 * len(models.tasks)))
-        return Sampling(min(max(affordable, _FEWEST_BATCHES), _MOST_BATCHES), spacing=1)
+        batches = min(max(affordable, _FEWEST_BATCHES), _MOST_BATCHES)
+        return Sampling(round(batches / models.traits.labelled_share), spacing=1)
 
     def _steps_against_baseline(self, trainer: Trainer, models: ModelSet) -> int:
         return 0
@@ -48,8 +53,7 @@ class LossProbe(Probe):
             if traits.shares_rows:
                 return summed(_squared_cosines(activations, losses, names, inputs.size))
             first = [activation for activation in activations if activation.layer == traits.probe_layers[0]]
-            is_map = isinstance(module.get_submodule(traits.probe_layers[0]), nn.modules.conv._ConvNd)
-            return summed(_second_moments(first, losses, names, channel_axis=1 if is_map else -1))
+            return summed(_second_moments(first, losses, names, _as_rows(module, traits)))
 
     def _conclude(self, trainer: Trainer, models: Any) -> None:
         sums = self._sums["affinity"].double()
@@ -75,17 +79,28 @@ def _mean_cosines(sums: Tensor) -> Tensor:
     return means.where(counts > 0, pairs.nanmean().nan_to_num())
 
 
+def _as_rows(module: nn.Module, traits: Traits) -> Callable[[Tensor], Tensor]:
+    """Choose the vectors that are compared: all of an example's values if they are few, or else each position's."""
+    width = traits.probe_values
+    if width <= _MOST_VALUES:  # padded or cut, since their number may vary
+        return lambda values: nn.functional.pad(values.flatten(1), (0, int(width) - values[0].numel()))
+    axis = 1 if isinstance(module.get_submodule(traits.probe_layers[0]), nn.modules.conv._ConvNd) else -1
+    return lambda values: values.movedim(axis, -1).flatten(0, -2)
+
+
 def _second_moments(
-    activations: list[Activation], losses: dict[str, Tensor], tasks: list[str], channel_axis: int
+    activations: list[Activation],
+    losses: dict[str, Tensor],
+    tasks: list[str],
+    as_rows: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Give each task's sum of outer products of its gradients' directions, in the shape (m, channels, channels)."""
-    channels = activations[0].values.shape[channel_axis]
-    moments = activations[0].values.new_zeros(len(tasks), channels, channels, dtype=torch.float32)
+    """Give each task's sum of outer products of its gradients' directions, in the shape (m, width, width)."""
+    width = as_rows(activations[0].values).shape[1]
+    moments = activations[0].values.new_zeros(len(tasks), width, width, dtype=torch.float32)
     for index, task in enumerate(tasks):
         for gradient in gradients_at(activations, losses.get(task)):
             if gradient is not None:
-                rows = gradient.movedim(channel_axis, -1).reshape(-1, channels).float()
-                directions = unit_length(rows.nan_to_num(0.0, 0.0, 0.0))
+                directions = unit_length(as_rows(gradient).float().nan_to_num(0.0, 0.0, 0.0))
                 moments[index] += directions.T @ directions
     return moments
 
