@@ -30,6 +30,11 @@ def import_class(name: str, base: type, package: str) -> type:
     return found
 
 
+def has_base_named(cls: type, name: str) -> bool:
+    """Say whether a class or a base of it has this name. That holds for both of Lightning's two packages."""
+    return any(base.__name__ == name for base in cls.__mro__)
+
+
 def path_of(cls: type) -> str:
     """The shortest path that imports the class, which outlives a move between files."""
     parts = cls.__module__.split(".")

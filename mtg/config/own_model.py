@@ -12,6 +12,7 @@ from torch import nn
 
 from mtg.classes import parameters_of, path_of
 from mtg.errors import InputError
+from mtg.models.networks import Networks
 from mtg.models.own_module import ModuleSource
 from mtg.models.parts import import_object
 
@@ -62,7 +63,7 @@ def model_section(value: Any) -> dict[str, Any]:
 
 def check_model_settings(settings: Mapping[str, Any], has_object: bool) -> None:
     """Refuse settings that a user's own module would ignore, and a module that the config cannot build."""
-    is_placeholder = settings["backbone"]["class_path"].endswith(".OwnModule")
+    is_placeholder = Networks.of(settings).is_own_module
     if settings["model"] is None:
         if is_placeholder or settings["task_losses"]:
             raise InputError("These settings are for a module of your own. Name its class with --model.")

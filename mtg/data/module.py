@@ -11,6 +11,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
 
+from mtg.classes import has_base_named
 from mtg.data.batch import Batch, Inputs, tensors_of, to_device, to_model_input
 from mtg.data.examples import SPLITS, Examples, Rows
 from mtg.data.fingerprint import fingerprint_of
@@ -49,7 +50,7 @@ class DataOrigin(NamedTuple):
 
 def is_data_module(cls: type) -> bool:
     """Say whether a class is a LightningDataModule, of either of Lightning's two packages."""
-    return any(base.__name__ == "LightningDataModule" for base in cls.__mro__)
+    return has_base_named(cls, "LightningDataModule")
 
 
 class AnyDataModule(ABC):  # noqa: B024

@@ -38,6 +38,7 @@ class OwnLosses(Layout):
     def __init__(self, tasks: Sequence[Task]) -> None:
         super().__init__(tasks)
         self._names = [task.name for task in tasks]
+        self._known_names = set(self._names)
         self.loss_weights = Constant([float(task.options["weight"]) for task in tasks])
         self.least_levels = Constant([float(task.options["least_level"]) for task in tasks])
 
@@ -46,7 +47,7 @@ class OwnLosses(Layout):
 
     def outputs(self, models: Any, inputs: UsersBatch, trains: Tensor | None) -> ModuleOutputs:
         by_model = [models.losses_of(model, inputs) for model in range(len(models))]
-        unknown = [name for losses in by_model for name in losses if name not in self._names]
+        unknown = [name for losses in by_model for name in losses if name not in self._known_names]
         if unknown:
             raise InputError(
                 f"task_losses gave the new name {unknown[0]!r}, after {listed(self._names)}. A task may be absent from "
@@ -115,9 +116,12 @@ class _ServedModules(ServedModels):
         return [self._losses_of(model, inputs) for model in self._in_use]
 
 
-def needs_outputs(what: str, fix: str = "Take the trained module from Run.module_for(task).") -> InputError:
+def needs_outputs(what: str) -> InputError:
     """Give the error for something that cannot work on losses alone."""
-    return InputError(f"{what} needs the models' outputs, and your own module gives only its losses. {fix}")
+    return InputError(
+        f"{what} needs the models' outputs, and your own module gives only its losses. Take the trained module from "
+        "Run.module_for(task)."
+    )
 
 
 def rows_of(losses: Mapping[str, Tensor], examples: int) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-_MOST_GRADIENT_VALUES = 2**25  # held at once
+MOST_GRADIENT_VALUES = 2**25  # held at once
 _FEWEST_ROWS = 4
 
 
@@ -68,7 +68,7 @@ def gradients_by_example(
         with_examples = activations[:1]
         examples = len(activations[0].values)
     values = sum(activation.values.numel() for activation in with_examples) // examples
-    rows = max(_MOST_GRADIENT_VALUES // (values * len(tasks)), _FEWEST_ROWS)
+    rows = max(MOST_GRADIENT_VALUES // (values * len(tasks)), _FEWEST_ROWS)
     by_task = []
     for task in tasks:
         parts = []

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
 
-from mtg.classes import build, import_class, parameters_of
+from mtg.classes import build, has_base_named, import_class, parameters_of
 from mtg.data.batch import UsersBatch
 from mtg.errors import InputError, listed, unknown
 from mtg.layouts import layout_for
@@ -140,6 +140,10 @@ class Traits(NamedTuple):
     has_width: bool = False
     labelled_share: float = 1.0
 
+    def content_of(self, batch: UsersBatch) -> Any:
+        """Give what one call of the module may read, and change."""
+        return deepcopy(batch.content) if self.changes_batches else batch.content
+
 
 class ModuleSet(ModelSet):
     """Holds K copies of a user's module as its `backbones`. They have their own heads, and stay as they were built.
@@ -213,7 +217,7 @@ def losses_of(
 ) -> dict[str, Tensor]:
     """Call a module for its losses, and leave out the tasks that the batch does not have."""
     with _as_in_training(module, traits.scores_as_in_training and not module.training):
-        given = source.call(module, deepcopy(batch.content) if traits.changes_batches else batch.content)
+        given = source.call(module, traits.content_of(batch))
     if not isinstance(given, Mapping):
         raise InputError(
             f"task_losses gave a {type(given).__name__}. It must give a dict with one loss for each task, such as "
@@ -240,7 +244,7 @@ def metrics_of(
     """Call a module for its metrics, and leave out those that the batch leaves undefined."""
     if not hasattr(module, "task_metrics"):
         return {}
-    given = module.task_metrics(deepcopy(batch.content) if traits.changes_batches else batch.content)
+    given = module.task_metrics(traits.content_of(batch))
     form = "It must give each task's metrics by name, such as {'depth': {'rmse': ...}}."
     if not isinstance(given, Mapping):
         raise InputError(f"task_metrics gave a {type(given).__name__}. {form}")
@@ -264,7 +268,7 @@ def metrics_of(
 
 def is_lightning_module(module: nn.Module) -> bool:
     """Say whether it is one, of either of Lightning's two packages."""
-    return any(cls.__name__ == "LightningModule" for cls in type(module).__mro__)
+    return has_base_named(type(module), "LightningModule")
 
 
 def has_hook(module: nn.Module, name: str) -> bool:

@@ -152,7 +152,7 @@ class Training:
         config = self.config
         networks = self._networks()
         varies = self.layout.has_outputs and getattr(self.data.examples.inputs, "varies_in_shape", False)
-        example = self.data.sample_inputs(8)
+        example = self.data.sample_inputs(8) if self.layout.has_outputs else None
         return {
             **describe_models(module.models, networks.backbone, networks.stem, example, varies),
             "method": {"class_path": path_of(type(module.method)), "init_args": config["method_args"]},

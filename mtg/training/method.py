@@ -79,9 +79,8 @@ class Method(nn.Module):
     matches_cost = False
     reads_weights = False
     _is_a_network = True  # otherwise no recipe applies to it, and it has no FLOPs to count
-    _needs: str | None = (
-        None  # what it needs besides losses of any sign, which are all that a user's module gives
-    )
+    # What it needs besides losses of any sign, which are all that a user's own module gives.
+    _needs: str | None = None
     _pairs: Tensor | None = None
     _loss_weights: Constant | None = None
 

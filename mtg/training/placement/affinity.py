@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
 from mtg.devices import full_precision, switched_off
+from mtg.models.activations import MOST_GRADIENT_VALUES
 from mtg.models.model_set import ModelSet
 from mtg.tasks.task import alike, output_positions
 from mtg.training.distributed import summed
 
-_MOST_GRADIENT_VALUES = 2**25  # held at once
 _MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first examples are measured
 _FEWEST_EXAMPLES = 16
 
@@ -98,7 +98,7 @@ def _gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     values = sum(tensor[0].numel() for tensor in tensors_of(models.layout.split_task_ids(inputs)[0]))
     affordable = max(_MOST_PRODUCTS // (task_count**2 * values), _FEWEST_EXAMPLES)
     examples = min(size_of(inputs), affordable)
-    at_once = max(1, _MOST_GRADIENT_VALUES // (task_count * values))
+    at_once = max(1, MOST_GRADIENT_VALUES // (task_count * values))
     chunks = (
         take(inputs, slice(start, min(start + at_once, examples))) for start in range(0, examples, at_once)
     )

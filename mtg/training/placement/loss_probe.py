@@ -16,7 +16,6 @@ from mtg.training.distributed import summed
 from mtg.training.placement.affinity import evaluating
 from mtg.training.placement.probe import Probe, Sampling
 
-_FEWEST_BATCHES = 6
 _MOST_BATCHES = 24
 _MOST_VALUES = 512
 
@@ -32,10 +31,11 @@ class LossProbe(Probe):
 
     def _sampling(self, trainer: Trainer, models: Any) -> Sampling:
         """Each batch costs a backward pass for each task that it has. If it has few of them, more batches measure."""
+        fewest = super()._sampling(trainer, models)
         if self._early_look_end is not None:
-            return Sampling(_FEWEST_BATCHES, spacing=1)
+            return fewest
         affordable = int(trainer.estimated_stepping_batches / (8 * len(models.tasks)))
-        batches = min(max(affordable, _FEWEST_BATCHES), _MOST_BATCHES)
+        batches = min(max(affordable, fewest.batches), _MOST_BATCHES)
         return Sampling(round(batches / models.traits.labelled_share), spacing=1)
 
     def _steps_against_baseline(self, trainer: Trainer, models: ModelSet) -> int:

@@ -80,9 +80,8 @@ class Placement:
         method = self.method
         level = method.running.nan_to_num(1.0, 1.0, 1.0).amin(dim=1).abs().clamp(min=1e-8)
         running = method.running
-        if (
-            self.layout.least_levels is not None
-        ):  # losses of any scale and sign are each brought to a level of 1
+        if self.layout.least_levels is not None:
+            # Losses of any scale and sign are each brought to a level of 1.
             level = level.maximum(self.layout.least_levels.like(level))
             running = 1 + (running - running.amin(dim=1, keepdim=True)) / level[:, None]
             level = torch.ones_like(level)
