@@ -4,37 +4,18 @@ scripts/benchmark text data/tables/mixed_text.csv.gz --fraction 0.33
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import pandas as pd
 from jsonargparse import auto_cli
 
+from scripts.benchmarks.helpers.commands import measured
+
 BASELINE = Path(__file__).parent / "helpers/plain_text_baseline.py"
 GROUPS = 6
 EPOCHS = 3
 MAX_LENGTH = 48
-
-
-def measured(name: str, command: list[object], scratch: str) -> tuple[float, str]:
-    """Run Python on one thread, and print its CPU time and peak memory. Return that time and its output."""
-    environment = os.environ | {
-        "OMP_NUM_THREADS": "1",
-        "MTG_CACHE": scratch,
-        "TOKENIZERS_PARALLELISM": "false",
-    }
-    output = Path(scratch, "output")
-    with output.open("w") as file:
-        child = subprocess.Popen([sys.executable, *map(str, command)], env=environment, stdout=file)
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise SystemExit(f"{name} failed.")
-    seconds = usage.ru_utime + usage.ru_stime
-    print(f"{name}: {seconds:.0f} s, {usage.ru_maxrss / 2**20:.1f} GiB", flush=True)
-    return seconds, output.read_text()
 
 
 def main(texts: Path, fraction: float = 1.0) -> None:
