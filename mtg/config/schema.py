@@ -34,6 +34,8 @@ CLASS_SETTINGS: dict[str, tuple[type, str]] = {
 SECTIONS = ["method_args", *CLASS_SETTINGS, "trainer"]
 OWN_MODULE_KEYS = ["model", "task_losses"]  # the parser leaves these alone: a user's class may take anything
 _MODEL_KEYS = [
+    "together",
+    "apart",
     "trunk",
     "freeze_trunk",
     "linear_path",
@@ -93,6 +95,12 @@ def add_run_settings(parser: Any) -> None:
 
 def add_model_settings(parser: Any) -> None:
     add = parser.add_argument
+    add(
+        "--together",
+        type=list[list[str]] | None,
+        help="Lists of tasks that must share a model, as '[[a, b]]'.",
+    )
+    add("--apart", type=list[list[str]] | None, help="Lists of tasks of which no two may share a model.")
     add("--trunk", type=str | None, help="The backbone's last layer that the K models share, as layer2.")
     add("--freeze_trunk", type=bool, default=False, help="Keep the trunk's pretrained weights as they are.")
     add("--linear_path", type=bool, default=False, help="Fit a linear model first, and learn what it leaves.")

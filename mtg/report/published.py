@@ -38,6 +38,7 @@ def published_table(runs: Sequence[StoredRun]) -> TextTable | None:
         "Method": [row["method"] for row in rows],
         "K": [row["groups"] for row in rows],
         "Total error": [number(row["total_error"], ".2f") for row in rows],
+        "Mean error %": [number(row["total_error"] / len(runs[0].tasks), ".2f") for row in rows],
         "Gain %": [number(row["gain"], "+.2f") for row in rows],
         "RTX 4090 hours": [number(row["gpu_hours"], ".2f") for row in rows],
     }

@@ -17,6 +17,7 @@ from mtg.report.phrases import (
     shown_as,
     spread,
 )
+from mtg.report.published import published_rows
 from mtg.report.table import TextTable
 from mtg.studies.entries import MethodRuns, find
 from mtg.studies.statistics import FEWEST_SEEDS
@@ -74,7 +75,8 @@ def _results(
     study: Study, summary: pd.DataFrame, names: dict[str, list], narrow: bool
 ) -> tuple[dict[str, list], str]:
     first, columns = study.entries[0], dict(names)
-    leading = shown_as(first.first.main_metric)
+    # Published figures are total errors, so ours stand beside them in that unit.
+    leading = "total_error" if published_rows(stored_runs(study)) else shown_as(first.first.main_metric)
     judging = "relative_loss" if first.is_judged_relatively else "mean_loss"
     for metric in [leading] if narrow else dict.fromkeys([leading, "mean_error", "total_error", "mean_loss"]):
         if summary[metric].notna().any():
@@ -174,16 +176,6 @@ def task_tables_by_size(study: Study) -> list[TextTable]:
         entries = [entry for entry in others if entry.groups == groups] + always
         tables += task_tables(study, entries, f" at K = {groups}")
     return tables or task_tables(study, always)
-
-
-def best_and_baselines(study: Study) -> list[MethodRuns]:
-    """The few entries that the terminal has room for."""
-    verdict, entries = study.verdict, study.entries
-    contest = verdict.advice.contest
-    grouping = contest.grouping if contest else verdict.best
-    rival = contest.rival if contest and contest.rival.role is Role.EQUAL_COST else None
-    chosen = [grouping, rival or find(entries, Role.CHANCE, grouping.groups), grouping.naive]
-    return list(dict.fromkeys(entry for entry in [*chosen, find(entries, Role.SINGLE_TASK)] if entry))
 
 
 def chance_table(study: Study) -> TextTable | None:

@@ -3,6 +3,7 @@
 import shlex
 import sys
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import rich.table
@@ -24,6 +25,8 @@ from mtg.studies.study import Study
 _MOST_ROWS = 60
 _WEAKEST_ROWS = 15
 _FEW_GROUPS = 6
+_COLUMN_GAP = 2
+_LONGEST_NAME = 32  # a longer one wraps
 _PLAIN = str.maketrans({"±": "+-", "²": "2", "–": "-", "−": "-", "─": "-", "Δ": "d", "×": "x"})
 
 
@@ -48,7 +51,7 @@ def print_study(study: Study) -> None:
     if not study.entries:
         return _print([answer, verdict])
     shown, few_tasks = advice.shown_grouping(study), len(study.entries[0].first.tasks) <= _MOST_ROWS
-    tasks = study_summary.task_tables(study, study_summary.best_and_baselines(study)) if few_tasks else []
+    tasks = study_summary.task_tables_by_size(study) if few_tasks else []
     groups = [_text(f"The groups of {shown.name}, {shown.remark}:"), _groups(shown.grouping)] if shown else []
     is_advised = not study.verdict.advice.choice.is_baseline
     blocks = [
@@ -57,7 +60,7 @@ def print_study(study: Study) -> None:
         _text(cautions) if (cautions := advice.cautions(study)) else None,
         *(groups if is_advised else []),
         *study_summary.summary_tables(study, narrow=True),
-        *tasks,
+        *(part for table in tasks for part in _narrow_parts(table)),
         None if tasks else _text("tasks.csv has each task's results."),
         published_table(study_summary.stored_runs(study)),
         *([] if is_advised else groups),
@@ -108,6 +111,32 @@ def _pairs(pairs: Mapping[str, str]) -> RenderableType | None:
     return grid if pairs else None
 
 
+def _narrow_parts(table: TextTable) -> list[TextTable]:
+    """Cut a table into as many as the terminal needs. Each repeats the names in the first column."""
+    widths = [max(map(len, cells)) + _COLUMN_GAP for cells in zip(table.columns, *table.rows, strict=True)]
+    room = _console().width - min(widths[0], _LONGEST_NAME)
+    parts: list[list[int]] = [[]]
+    for column in range(1, len(widths)):
+        if parts[-1] and sum(widths[other] for other in [*parts[-1], column]) > room:
+            parts.append([])
+        parts[-1].append(column)
+    return [
+        replace(
+            table,
+            title=f"{table.title}, continued" if number else table.title,
+            columns=[table.columns[column] for column in [0, *part]],
+            rows=[[row[column] for column in [0, *part]] for row in table.rows],
+        )
+        for number, part in enumerate(parts)
+    ]
+
+
+def _console() -> Console:
+    console = Console(file=sys.stdout, force_jupyter=False)
+    console.width = max(70, min(console.width, 110))
+    return console
+
+
 def _laid_out(table: TextTable) -> list[RenderableType]:
     grid = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     grid.add_column(_text(table.columns[0]))
@@ -122,8 +151,7 @@ def _laid_out(table: TextTable) -> list[RenderableType]:
 
 def _print(blocks: Iterable[RenderableType | TextTable | None], last_line: str = "") -> None:
     """`last_line` is never wrapped, so that it can be pasted."""
-    console = Console(file=sys.stdout, force_jupyter=False)
-    console.width = max(70, min(console.width, 110))
+    console = _console()
     with console.capture() as capture:
         for position, block in enumerate(block for block in blocks if block is not None):
             if position:

@@ -10,6 +10,7 @@ from torchmetrics import Metric
 
 from mtg.errors import InputError
 from mtg.files import paths
+from mtg.grouping.constraints import Constraints
 from mtg.layouts import check_heads
 from mtg.layouts.served import Serving
 from mtg.models import ModelSet
@@ -22,7 +23,7 @@ from mtg.runs.training import Training
 from mtg.runs.tuning import alternatives
 from mtg.training import Loss, Optimizer
 from mtg.training.linear_fit import MOST_INPUTS, suits_linear_path
-from mtg.training.methods import Mtl
+from mtg.training.methods import Method, Mtl
 from mtg.training.module import GroupingModule
 from mtg.training.restoring import DESCRIPTION
 
@@ -82,6 +83,7 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
         networks = method.networks(given, config["groups"], _Cost(training), training.layout.reads_maps)
     training = training.with_networks(networks)
     module = training.module(method, model_count, config["seed"])
+    _constrain(training, module.method)
     if module.models._brings_optimizer and config.optimizer() != Optimizer():
         raise InputError(
             "Your module has its own configure_optimizers, so the settings optimizer and lr_scheduler would have no "
@@ -91,6 +93,21 @@ def checked_module(training: Training, networks: Networks | None = None) -> Grou
         check_can_shard(module, config["method"], config.trainer())
     module.description = training.describe(module)
     return module
+
+
+def _constrain(training: Training, method: Method) -> None:
+    """Have the method keep to the settings `together` and `apart`. The baselines of a study need not."""
+    config = training.config
+    if not (config["together"] or config["apart"]):
+        return
+    if training.is_in_a_study and method.role not in ("grouping", "given", "chance"):
+        return
+    constraints = Constraints.of(config["together"], config["apart"], method.task_names, method.models)
+    if not method._keep_to(constraints):
+        what = "The given grouping does" if method.role == "given" else f"{config['method']} does"
+        raise InputError(
+            f"{what} not keep to `together` and `apart`. Leave those out, or use stch-set or random."
+        )
 
 
 def networks_begun_with(folder: Path, module: GroupingModule) -> Networks | None:

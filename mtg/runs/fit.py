@@ -91,7 +91,7 @@ def _config_to_resume(config: Config, folder: Path) -> Config:
 def _checked_training(config: Config, processes: ProcessGroup, shared: Training | None) -> Training:
     """Read the data and check the recipe, unless a study has done both."""
     if shared:
-        return replace(shared, config=config, processes=processes)
+        return replace(shared, config=config, processes=processes, is_in_a_study=True)
     training = Training.of(config, config.data(), processes)
     training = replace(training, config=config.for_tasks(len(training.data.tasks)))
     check_recipe(training)

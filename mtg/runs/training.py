@@ -61,6 +61,7 @@ class Training:
     Attributes:
         linear_fit: Fits the linear path, at most once for all copies of this object.
         forest_fit: Fits a forest of so many trees, likewise.
+        is_in_a_study: Whether it is one of a study's runs.
         is_trial: Whether it is hidden from the user's loggers and callbacks.
         length: The fraction of the config's epochs that it trains for.
     """
@@ -70,6 +71,7 @@ class Training:
     processes: ProcessGroup
     linear_fit: Callable[[], LinearPath]
     forest_fit: Callable[[int], dict[str, Tensor]]
+    is_in_a_study: bool = False
     is_trial: bool = False
     length: float = 1.0
 

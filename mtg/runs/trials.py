@@ -67,6 +67,8 @@ class TrialStore:
                 return False
             return copy_last_checkpoint(trial_folder / paths.CHECKPOINTS, folder / paths.CHECKPOINTS)
 
+        if training.config["together"] or training.config["apart"]:  # no trial keeps to those
+            return False
         return training.processes.on_rank_zero(copy_if_finished)
 
     def _recipe(self, training: Training, model_count: int) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from mtg.models.networks import Networks
 from mtg.runs.rivals import FURTHER_RIVALS
 
 GroupingSource: TypeAlias = Grouping | Sequence[Sequence[str]] | str | Path
+_ONE_MODEL_AT_K_1 = ("stch-set", "random", "wide", "ensemble")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,12 @@ class MethodPlan:
     label: str
     config: Config
     is_further_rival: bool = False
+
+    def as_one_model(self) -> "MethodPlan":
+        """Give naive MTL in place of a method that at K = 1 is no more than that."""
+        if self.config["groups"] > 1 or self.config["method"] not in _ONE_MODEL_AT_K_1:
+            return self
+        return MethodPlan("mtl", self.config.updated(method="mtl", method_args={}))
 
 
 def default_entries(
@@ -61,12 +68,8 @@ def method_entries(
     for method in methods:
         arguments = {name: value for name, value in method_args.items() if name in takes[method]}
         for count in groups:
-            entries.append(
-                MethodPlan(
-                    method.rpartition(".")[2],
-                    config.updated(method=method, method_args=arguments, groups=count),
-                )
-            )
+            planned = config.updated(method=method, method_args=arguments, groups=count)
+            entries.append(MethodPlan(method.rpartition(".")[2], planned))
     return entries
 
 

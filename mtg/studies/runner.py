@@ -52,6 +52,7 @@ def run_study(
         raise InputError("The study is empty. Give at least one method or grouping, one K and one seed.")
     if out is not None:
         entries = [replace(entry, config=entry.config.continuing(out / paths.RECIPE)) for entry in entries]
+    entries = _with_one_name_for_one_model(entries, out)
     settings = entries[0].config.trainer()
     cluster = None if slurm is None else Cluster.of(slurm, settings)
     with ExitStack() as held:
@@ -82,6 +83,13 @@ def run_study(
     return folder, failed
 
 
+def _with_one_name_for_one_model(entries: Sequence[MethodPlan], out: Path | None) -> list[MethodPlan]:
+    """A study that an earlier release began keeps the runs that it planned."""
+    planned = read_json(out / paths.STUDY)["runs"] if out and (out / paths.STUDY).exists() else []
+    begun = {run["label"] for run in planned if run["groups"] == 1}
+    return [entry if entry.label in begun else entry.as_one_model() for entry in entries]
+
+
 def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Training) -> list[Job]:
     """Those that suit the data. Building each method's models finds what is wrong with it."""
     tasks = shared.data.tasks
@@ -91,7 +99,7 @@ def _planned(entries: Sequence[MethodPlan], seeds: Sequence[int], shared: Traini
         for entry in entries
         if not entry.is_further_rival or entry.label in further_rivals
     ]
-    counts = [_filed_under(replace(shared, config=entry.config)) for entry in entries]
+    counts = [_filed_under(replace(shared, config=entry.config, is_in_a_study=True)) for entry in entries]
     return _distinct(
         [
             Job(entry.label, count, entry.config.updated(seed=seed, groups=count))

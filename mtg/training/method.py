@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mtg.data import TaskDataModule
 from mtg.devices import Constant
 from mtg.grouping import Grouping
+from mtg.grouping.constraints import Constraints
 from mtg.models import ModelSet
 from mtg.models.networks import Networks
 from mtg.tasks.task import Task
@@ -141,6 +142,10 @@ class Method(nn.Module):
     def networks(self, given: Networks, groups: int, cost: Cost, maps: bool) -> Networks:
         """Give the networks that a run builds in place of the config's. `maps` says that there are per-pixel tasks."""
         return given
+
+    def _keep_to(self, constraints: Constraints) -> bool:
+        """Take on the user's constraints, after `setup`. Say whether its groups will keep to them."""
+        return False
 
     def _for_blending(self) -> "Method":
         """Give the method that a run trains in this one's place if its answers may be blended."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mtg.errors import InputError
 from mtg.grouping import Grouping
+from mtg.grouping.constraints import Constraints
 from mtg.grouping.selection import Rule, select
 from mtg.tasks.task import Task
 from mtg.training.method import Method
@@ -40,6 +41,9 @@ class FixedInAdvance(Method):
         self.servers.copy_(torch.tensor(grouping.assignment(self.task_names)))
         self.awaits_search = False
         self._forget_pairs()
+
+    def _keep_to(self, constraints: Constraints) -> bool:
+        return not self.awaits_search and constraints.hold_for(self.servers.numpy())
 
     def _find_pairs(self) -> Tensor:
         return self.trains

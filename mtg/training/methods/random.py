@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mtg.data import TaskDataModule
 from mtg.grouping import Grouping
+from mtg.grouping.constraints import Constraints
 from mtg.models import ModelSet
 from mtg.tasks.task import Task
 from mtg.training.method import Method, Search
@@ -35,9 +36,14 @@ class Random(FixedInAdvance):
 
     role = "chance"
     awaits_search = True
+    _constraints: Constraints | None = None
 
     def search(self, search: Search, models: ModelSet) -> None:
-        self.fix(Grouping.random(self.task_names, self.models, search.seed))
+        self.fix(_drawn_grouping(self, self._constraints, search.seed))
+
+    def _keep_to(self, constraints: Constraints) -> bool:
+        self._constraints = constraints
+        return True
 
     def _for_blending(self) -> Method:
         return DrawnStchSet() if type(self) is Random else self
@@ -55,7 +61,7 @@ class DrawnStchSet(StchSet):
         self.register_buffer("drawn", torch.zeros(len(tasks), dtype=torch.long))
 
     def search(self, search: Search, models: ModelSet) -> None:
-        grouping = Grouping.random(self.task_names, self.models, search.seed)
+        grouping = _drawn_grouping(self, self.constraints, search.seed)
         self.drawn.copy_(torch.tensor(grouping.assignment(self.task_names)))
         self.awaits_search = False
 
@@ -63,6 +69,12 @@ class DrawnStchSet(StchSet):
         if self.models == 1:
             return Placement
         return _DrawnPooled if self._layout.shares_heads else _DrawnSteered
+
+
+def _drawn_grouping(method: Method, constraints: Constraints | None, seed: int) -> Grouping:
+    if constraints is None:
+        return Grouping.random(method.task_names, method.models, seed)
+    return Grouping.from_assignment(method.task_names, constraints.random(seed), method.models)
 
 
 class _Drawn(SuggestingPlacement):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mtg.devices import Constant, with_gradient_of
 from mtg.errors import InputError
+from mtg.grouping.constraints import Constraints
 from mtg.layouts import layout_for
 from mtg.models import ModelSet
 from mtg.scalarization import Schedule, soft_assignment, stch_set
@@ -44,6 +45,11 @@ class StchSet(StchSetPaper):
     seen: Tensor  # m×1: the number of batches that had a label of each task
     discouraged: Tensor  # m×K: 1 for every model but the one that is suggested for the task; 0 until then
     doubted: Tensor  # m: 1 where that suggestion is unsure
+
+    pinned: (
+        Tensor  # m, only with constraints: the model of each task that they name, once it is placed; else −1
+    )
+    constraints: Constraints | None = None
 
     former_defaults: ClassVar = {1: {"patience": None}}
 
@@ -159,6 +165,11 @@ class StchSet(StchSetPaper):
         # Poolers soon learn a task's few own examples by heart. Their blend then only makes them too sure.
         self._distils = self._layout.shares_examples or not models._has_poolers
 
+    def _keep_to(self, constraints: Constraints) -> bool:
+        self.constraints = constraints
+        self.register_buffer("pinned", torch.full((len(self.task_names),), -1))
+        return True
+
     def expect_ties(self, val_counts: Tensor) -> None:
         self._val_counts = Constant(val_counts.float()[:, None])
 
@@ -170,7 +181,8 @@ class StchSet(StchSetPaper):
         return [*super().callbacks(), *self._placement.callbacks()]
 
     def has_grouped(self) -> bool:
-        return bool(self._placement.has_grouped())
+        is_pinned = self.constraints is None or self.pinned.amax() >= 0
+        return bool(self._placement.has_grouped() and is_pinned)
 
     def shares(self) -> Tensor:
         steering = self._placement.steering()
@@ -192,8 +204,12 @@ class StchSet(StchSetPaper):
         is two standard errors, or the margin of `prior` if the probe was sure. So luck cannot place a task.
         """
         binding = self._placement.binding_assignment()
-        if binding is not None:
-            return binding
+        return self._with_pins(self._best_models(val_losses) if binding is None else binding)
+
+    def _with_pins(self, assignment: Tensor) -> Tensor:
+        return assignment if self.constraints is None else self.pinned.where(self.pinned >= 0, assignment)
+
+    def _best_models(self, val_losses: Tensor) -> Tensor:
         if self._val_counts is None:
             return super().assign(val_losses)
         shares = self.shares()
@@ -207,7 +223,7 @@ class StchSet(StchSetPaper):
     def _groups(self, val_losses: Tensor) -> Tensor:
         """A task belongs to the model that trained it most, whichever models answer it."""
         binding = self._placement.binding_assignment()
-        return self.shares().argmax(dim=1) if binding is None else binding
+        return self._with_pins(self.shares().argmax(dim=1) if binding is None else binding)
 
     def unsure(self, assignment: Tensor) -> Tensor:
         """Mark a task if the probe was unsure of it, it is shared about evenly, or it has left the probe's choice."""
@@ -215,7 +231,8 @@ class StchSet(StchSetPaper):
         serving_share = shares.gather(1, assignment[:, None])
         is_shared = (shares > _NEARLY_EVEN * serving_share).sum(dim=1) > 1
         is_overruled = self.discouraged.gather(1, assignment[:, None])[:, 0] > 0
-        return (self.doubted > 0) | is_shared | is_overruled
+        is_unsure = (self.doubted > 0) | is_shared | is_overruled
+        return is_unsure if self.constraints is None else is_unsure & (self.pinned < 0)
 
 
 def _add_missing_doubts(method: StchSet, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
+from mtg.grouping.constraints import Constraints
 from mtg.layouts import Layout
 from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule, progress
@@ -27,6 +28,7 @@ from mtg.training.placement.second_opinion import second_opinion
 
 _NOISY_OUTER_MU = 100.0  # where a task's loss is too noisy to weigh it by, all tasks weigh about the same
 _MAP_INTERFERENCE = 4  # maps do not distil, and get in each other's way even at a small weight
+_HANDICAP_OF_A_PIN = 1.0  # of the task's loss, on every model but the one that a constraint holds it to
 _NEVER = 1e4  # the handicap of a model that does not see the task's rows
 _TASK_VECTORS_LEARN_FROM = 0.5  # of the run
 _TASK_VECTORS_FEWEST_EPOCHS = 5  # a vector moves only on its own task's rows, of which there may be few
@@ -44,6 +46,8 @@ class MethodState(Protocol):
     floor: float
     probe_at: list[float]
     patience: int | None
+    constraints: Constraints | None
+    pinned: Tensor
 
     def _forget_pairs(self) -> None: ...
 
@@ -86,6 +90,10 @@ class Placement:
             running = 1 + (running - running.amin(dim=1, keepdim=True)) / level[:, None]
             level = torch.ones_like(level)
         losses = self.handicapped(running, level)
+        if method.constraints is not None:
+            is_elsewhere = torch.arange(method.models, device=level.device) != method.pinned[:, None]
+            held = level[:, None] * (1 + _HANDICAP_OF_A_PIN * is_elsewhere)
+            losses = losses.where(method.pinned[:, None] < 0, held)
         inner_mu = method.inner_mu * level * self.inner_mu_factor
         if method.floor:
             ceiling = losses.amin(dim=1) - math.log(method.floor) * inner_mu
@@ -101,7 +109,30 @@ class Placement:
 
     def callbacks(self) -> list[Callback]:
         """Give the callbacks that act between steps, as the probe does."""
-        return []
+        return (
+            [] if self.method.constraints is None else [LambdaCallback(on_train_batch_end=self._pin_in_time)]
+        )
+
+    def pin(self, assignment: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """Give the nearest assignment that keeps to the user's constraints, and hold their tasks there."""
+        constraints = self.method.constraints
+        if constraints is None:
+            return assignment
+        assignment = constraints.nearest(assignment, costs)
+        self.method.pinned.copy_(torch.from_numpy(np.where(constraints.is_bound, assignment, -1)))
+        return assignment
+
+    def relative_losses(self) -> np.ndarray:
+        """Give the m×K running losses, each task's divided by their mean size."""
+        running = self.method.running.cpu().double().numpy()
+        return running / np.abs(running).mean(axis=1, keepdims=True).clip(min=1e-12)
+
+    def _pin_in_time(self, trainer: Trainer, *_: object) -> None:
+        """With no probe, the losses place the constrained tasks, at the time when the probe would."""
+        step = max(int(min(self.method.probe_at) * trainer.estimated_stepping_batches), 1)
+        if trainer.global_step == step:
+            costs = self.relative_losses()
+            self.pin(costs.argmin(axis=1), costs)
 
     def has_grouped(self) -> Tensor | float:
         """Give 1 once the tasks are placed, and 0 before. Until then no model distils, and no epoch is preferred.
@@ -133,6 +164,7 @@ class SuggestingPlacement(Placement):
 
     def suggest(self, assignment: np.ndarray) -> None:
         """Suggest model `assignment[i]` for task i. Every process must suggest the same."""
+        assignment = self.pin(assignment, self.relative_losses() - np.eye(self.method.models)[assignment])
         self.method.discouraged.copy_(1 - torch.eye(self.method.models)[assignment])
         self.method._forget_pairs()
 
@@ -165,7 +197,9 @@ class SteeredPlacement(SuggestingPlacement):
         """Suggest models from the probe's m×m affinity, and its mask of the tasks that beat a constant."""
         count = self.method.models
         affinity = self.corrected(affinity)
-        assignment = suggest_models(affinity, learned, self.method.running.cpu().double().numpy())
+        constraints = self.method.constraints
+        clustered = affinity if constraints is None else constraints.for_clustering(affinity)
+        assignment = suggest_models(clustered, learned, self.method.running.cpu().double().numpy())
         if not self.layout.shares_examples:  # a small task's affinities are noisy
             assignment = move_to_closest(affinity, assignment, count)
         self.suggest(assignment)
@@ -241,7 +275,10 @@ class PooledPlacement(Placement):
     distils = False
 
     def callbacks(self) -> list[Callback]:
-        return [LambdaCallback(on_before_optimizer_step=_hold_task_vectors)] if self.method.models > 1 else []
+        holding = (
+            [LambdaCallback(on_before_optimizer_step=_hold_task_vectors)] if self.method.models > 1 else []
+        )
+        return [*holding, *super().callbacks()]
 
 
 def _hold_task_vectors(trainer: Trainer, module: Any, _: object) -> None:
