@@ -10,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from mtg.data.request import NewInputs, NewLabels, Request, TaskNames
-from mtg.errors import listed
+from mtg.errors import InputError, listed
 from mtg.files import paths
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
@@ -57,6 +57,17 @@ class Run:
     @cached_property
     def grouping(self) -> Grouping:
         return Grouping.load(self.folder / paths.GROUPING)
+
+    @cached_property
+    def affinity(self) -> pd.DataFrame:
+        """It says how much each pair of tasks reads the same evidence, from 0 to 1, as the probe measured it.
+
+        With over 128 tasks, it is rebuilt from its 64 leading eigenvectors.
+        """
+        stored = StoredRun.load(self.folder)
+        if stored.affinities is None:
+            raise InputError(stored.why_no_affinities)
+        return pd.DataFrame(stored.affinities.matrix(), index=stored.tasks, columns=stored.tasks)
 
     @cached_property
     def model(self) -> ServedModels:

@@ -11,6 +11,7 @@ from mtg.files import paths
 from mtg.report import advice, run_summary, study_summary
 from mtg.report.advice import NamedGrouping, seeds_remark
 from mtg.report.phrases import counted, number
+from mtg.report.plots.affinity import affinity_plot
 from mtg.report.plots.methods import method_plots
 from mtg.report.plots.plot import COLOURS, Plot
 from mtg.report.plots.tasks import against_constant, loss_matrix, margins
@@ -63,7 +64,8 @@ def _template(name: str) -> jinja2.Template:
 def plots(subject: StoredRun | Study) -> list[Plot]:
     if isinstance(subject, StoredRun):
         firmness = [margins(subject)] if subject.margins.query("judged")["loss"].notna().any() else []
-        return [loss_matrix(subject), *firmness, *training_plots(subject), *against_constant(subject)]
+        why = [] if subject.affinities is None else [affinity_plot(subject, subject.affinities)]
+        return [*why, loss_matrix(subject), *firmness, *training_plots(subject), *against_constant(subject)]
     from mtg.report.plots.evidence import evidence_plots  # a run's page does without SciPy
 
     return [*method_plots(subject), *evidence_plots(subject)] if subject.entries else []
@@ -79,6 +81,7 @@ def _run(run: StoredRun) -> dict[str, Any]:
         "facts": run_summary.facts(run),
         "grouping": run.grouping,
         "findings": run_summary.findings(run),
+        "no_affinities": run.why_no_affinities if run.affinities is None else "",
         "next_step": run_summary.next_step(run, "RUN"),
         "task_tables": run_summary.task_tables(run, _MOST_TASKS, "results.json has them all.", margins=True),
         "samples": samples(run),

@@ -167,5 +167,8 @@ def _train(
     if processes.shards:
         module.models = unsharded(module.models).eval()
         module.cpu()
+    affinities = history.affinities
+    if affinities is not None:
+        processes.on_rank_zero(lambda: affinities.save(folder / paths.AFFINITY))
     processes.on_rank_zero(lambda: store(folder, module, training.data, results, forest.held_out))
     return history.steps

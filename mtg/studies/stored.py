@@ -14,6 +14,7 @@ from mtg.errors import InputError
 from mtg.files import paths
 from mtg.files.storage import check_format, read_json
 from mtg.grouping import Grouping
+from mtg.grouping.affinities import Affinities
 from mtg.studies.compatibility import completed
 from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CLASS
 
@@ -173,6 +174,20 @@ class StoredRun:
         except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
         return losses, labels
+
+    @cached_property
+    def affinities(self) -> Affinities | None:
+        """They are what the probe measured, or None if the run has stored none."""
+        path = self.folder / paths.AFFINITY
+        return Affinities.load(path) if path.exists() else None
+
+    @property
+    def why_no_affinities(self) -> str:
+        """It says why a run may have none."""
+        return (
+            f"This run of {self.results['method']} has no affinities. They come from the probe of stch-set, with two "
+            "models or more and without pooled heads. Earlier releases did not store them."
+        )
 
     @property
     def blend(self) -> str | None:

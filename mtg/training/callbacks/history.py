@@ -11,10 +11,12 @@ from pytorch_lightning.callbacks import StochasticWeightAveraging
 from torch import Tensor
 
 from mtg.errors import InputError
+from mtg.grouping.affinities import Affinities
 from mtg.models.frozen import copy_state
 from mtg.training.callbacks.mu_schedule import progress
 from mtg.training.held_out import BlockTotals, HeldOut, served
 from mtg.training.module import GroupingModule
+from mtg.training.placement.probe import Probe
 
 _MAX_ASSIGNMENT_VALUES = 200_000  # how many entries of soft assignments are kept, over all validations
 
@@ -45,6 +47,7 @@ class History(Callback):
         self.best_rank: EpochRank | None = None
         self.best_weights: dict[str, Tensor] = {}
         self.held_out: HeldOut | None = None
+        self.affinities: Affinities | None = None
         self.seconds = 0.0
         self.steps = 0
         self._validated_weights: dict[str, Tensor] = {}
@@ -61,6 +64,10 @@ class History(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        probes = [callback for callback in trainer.callbacks if isinstance(callback, Probe)]  # type: ignore[attr-defined]
+        self.affinities = probes[0].affinities if probes else None
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = cast(GroupingModule, pl_module)

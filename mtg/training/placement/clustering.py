@@ -9,16 +9,6 @@ _ROUNDS = 3
 _CLEARLY_CLOSER = 1.5
 
 
-def discount_hubs(affinity: np.ndarray) -> np.ndarray:
-    """Divide each entry by both tasks' totals, as diffusion maps do (Coifman and Lafon 2006).
-
-    Otherwise a tight group draws in every task that resembles it a little, and outliers get a model each.
-    """
-    affinity = np.nan_to_num(affinity)
-    totals = affinity.sum(axis=1).clip(min=1e-12)
-    return affinity / np.outer(totals, totals)
-
-
 def suggest_models(affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray) -> np.ndarray:
     """Cluster the tasks by average linkage, and give each cluster the model with its lowest m×K `losses`.
 

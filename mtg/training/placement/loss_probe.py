@@ -58,7 +58,7 @@ class LossProbe(Probe):
     def _conclude(self, trainer: Trainer, models: Any) -> None:
         sums = self._sums["affinity"].double()
         affinity = _mean_cosines(sums) if models.traits.shares_rows else _alignment(sums)
-        self._report(affinity.numpy(), np.ones(len(models.tasks), bool))
+        self._found(affinity, np.ones(len(models.tasks), bool))
 
 
 def _squared_cosines(

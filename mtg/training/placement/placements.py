@@ -16,12 +16,13 @@ from torch import Tensor
 
 from mtg.data import TaskDataModule
 from mtg.errors import InputError
+from mtg.grouping.affinities import discount_hubs
 from mtg.grouping.constraints import Constraints
 from mtg.layouts import Layout
 from mtg.models import ModelSet
 from mtg.training.callbacks.mu_schedule import MuSchedule, progress
 from mtg.training.distributed import gathered
-from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
+from mtg.training.placement.clustering import move_to_closest, suggest_models, unsure_tasks
 from mtg.training.placement.loss_probe import LossProbe
 from mtg.training.placement.probe import BranchingProbe, Probe
 from mtg.training.placement.second_opinion import second_opinion

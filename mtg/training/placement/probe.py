@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mtg.data import TaskDataModule
 from mtg.data.batch import Batch, Inputs
+from mtg.grouping.affinities import Affinities
 from mtg.models import ModelSet
 from mtg.models.sharding import with_whole_model
 from mtg.training.callbacks.mu_schedule import MuSchedule
@@ -72,6 +73,7 @@ class Probe(Callback):
         self._best_val_loss = math.inf
         self._stalls = 0
         self._resets_patience = False
+        self.affinities: Affinities | None = None  # of the latest look
 
     # Measuring
 
@@ -144,7 +146,11 @@ class Probe(Callback):
     def _conclude(self, trainer: Trainer, models: ModelSet) -> None:
         learned = self._sums["excess"].numpy() < 0
         self._has_finished = bool(learned.all() if models.layout.shares_examples else learned.mean() >= 0.5)
-        self._report(self._sums["affinity"].double().numpy(), learned)
+        self._found(self._sums["affinity"], learned)
+
+    def _found(self, affinity: Tensor, learned: np.ndarray) -> None:
+        self.affinities = Affinities.of(affinity.double().numpy())
+        self._report(affinity.double().numpy(), learned)
 
     def _look_again(self, trainer: Trainer, models: ModelSet) -> None:
         data = getattr(trainer, "datamodule", None)
@@ -198,11 +204,14 @@ class Probe(Callback):
             self._resets_patience,
             self._schedule.cut_short,
         ]
-        return {**self._sums, "all_learned": self._has_finished, "waiting": waiting}
+        found = [] if self.affinities is None else list(map(torch.from_numpy, vars(self.affinities).values()))
+        return {**self._sums, "all_learned": self._has_finished, "waiting": waiting, "found": found}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._sums = {name: state_dict[name] for name in ("excess", "affinity") if name in state_dict}
         self._has_finished = state_dict.get("all_learned", False)
+        if state_dict.get("found"):
+            self.affinities = Affinities(*(part.numpy() for part in state_dict["found"]))
         if "waiting" in state_dict:
             (
                 self._early_look_end,
@@ -232,7 +241,7 @@ class BranchingProbe(Probe):
         return 0
 
     def _conclude(self, trainer: Trainer, models: ModelSet) -> None:
-        self._report(self._sums["affinity"].double().numpy(), np.ones(len(models.tasks), bool))
+        self._found(self._sums["affinity"], np.ones(len(models.tasks), bool))
         _copy_first_model(models, trainer.optimizers[0])
 
 
