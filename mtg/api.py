@@ -13,22 +13,28 @@ from pandas.api.types import is_list_like
 from mtg.config import Config, Source
 from mtg.config.checking import check_stored_networks
 from mtg.config.layers import digits_below, generation_of, read_layer
+from mtg.config.schema import AUTO
 from mtg.config.tables import with_table
 from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
 from mtg.files.paths import CONFIG, RECIPE
+from mtg.grouping.sources import GroupingSources
 from mtg.notes import showing_notes
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
 from mtg.run import Run
 from mtg.runs import fit as training
 from mtg.runs.global_state import global_state_kept
-from mtg.studies.plan import GroupingSource, MethodPlan, default_entries, grouping_entries, method_entries
+from mtg.studies.plan import MethodPlan, default_entries, grouping_entries, method_entries
 from mtg.studies.runner import run_study
 
 Configs: TypeAlias = Source | Sequence[Source] | pd.DataFrame | None
 
 log = logging.getLogger(__name__)
+
+_LIST_EACH_K = (
+    "A study takes each K to try, as in --groups 1,2,3,4, and then chooses. `auto` is for `mtg fit`."
+)
 
 
 @global_state_kept()
@@ -106,6 +112,8 @@ def compare(
         sizes = _several(groups)
         base = replace(base, has_default_groups=base.has_default_groups and not sizes)
         sizes = sizes or [base["groups"]]
+        if AUTO in sizes:
+            raise InputError(_LIST_EACH_K)
         if methods is None:
             entries = default_entries(base, sizes, method_args)
         else:
@@ -117,7 +125,7 @@ def compare(
 def evaluate(
     config: Configs = None,
     *,
-    groupings: GroupingSource | Sequence[GroupingSource] | Mapping[str, GroupingSource],
+    groupings: GroupingSources,
     baselines: str | Sequence[str] = (),
     groups: int | Sequence[int] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
@@ -150,7 +158,9 @@ def evaluate(
     with showing_notes(verbose):
         base, method_args = _of_study(config, settings, out, "baselines")
         base = replace(base, has_default_groups=False)
-        entries = grouping_entries(base, groupings, _several(groups) or [base["groups"]])
+        if AUTO in _several(groups):
+            raise InputError(_LIST_EACH_K)
+        entries = grouping_entries(base, groupings, _several(groups) or [base.with_some_groups()["groups"]])
         sizes = sorted({entry.config["groups"] for entry in entries})
         entries += method_entries(base, _several(baselines), sizes, method_args)
         return _study(entries, seeds, out, shard, jobs, slurm)

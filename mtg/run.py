@@ -10,10 +10,11 @@ from typing import Any, Literal
 import pandas as pd
 
 from mtg.data.request import NewInputs, NewLabels, Request, TaskNames
-from mtg.errors import InputError, listed
+from mtg.errors import listed
 from mtg.files import paths
 from mtg.files.storage import read_json
 from mtg.grouping import Grouping
+from mtg.grouping.sources import GroupingSource
 from mtg.inference.display import task_table
 from mtg.inference.export import export_model
 from mtg.inference.new_tasks import add_tasks
@@ -24,6 +25,7 @@ from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
 from mtg.models.own_module import ModuleSource
 from mtg.report import write_report
+from mtg.studies.ranking import Ranking
 from mtg.studies.stored import StoredRun
 
 _MOST_TASKS_SHOWN = 20
@@ -64,10 +66,22 @@ class Run:
 
         With over 128 tasks, it is rebuilt from its 64 leading eigenvectors.
         """
-        stored = StoredRun.load(self.folder)
-        if stored.affinities is None:
-            raise InputError(stored.why_no_affinities)
-        return pd.DataFrame(stored.affinities.matrix(), index=stored.tasks, columns=stored.tasks)
+        ranking = self._ranking
+        return pd.DataFrame(ranking.affinities.matrix(), index=ranking.run.tasks, columns=ranking.run.tasks)
+
+    def score(self, grouping: GroupingSource) -> float:
+        """Estimate how good a grouping of the run's tasks is, without training it. Higher is better.
+
+        Chance gives 0. The first call warns if groupings of these tasks will hardly differ, which makes it noise.
+
+        Args:
+            grouping: A `Grouping`, a list of lists of tasks, a file, a run's folder, or "hoa", "tag" or "dmtg".
+        """
+        return self._ranking.score_of_one(grouping)
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return Ranking(StoredRun.load(self.folder))
 
     @cached_property
     def model(self) -> ServedModels:

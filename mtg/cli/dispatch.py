@@ -27,6 +27,7 @@ COMMANDS = {
     "fit": Command("training", "run_fit", "Find a grouping and train its models, in one run"),
     "evaluate": Command("training", "run_evaluate", "Train and score groupings of your own"),
     "compare": Command("training", "run_compare", "Run methods × K × seeds, and compare them"),
+    "score": Command("report", "run_score", "Rank groupings of a run's tasks, without training them"),
     "select": Command("select", "run_select", "Pick the best grouping from an affinity matrix"),
     "predict": Command("inference", "run_predict", "Answer new inputs with a run's models"),
     "test": Command("inference", "run_test", "Score a run's models on new labelled data"),

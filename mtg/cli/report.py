@@ -1,10 +1,11 @@
-"""`mtg report`: the page and the tables of a run or a comparison, from its stored results."""
+"""The commands that need only stored results: `mtg report` and `mtg score`."""
 
 import logging
 from pathlib import Path
 
-from mtg.cli.parsing import Parser
+from mtg.cli.parsing import Parser, comma_list
 from mtg.report import print_report, save_figures, write_report
+from mtg.report.folder import print_scores
 
 log = logging.getLogger(__name__)
 
@@ -22,3 +23,14 @@ def run_report(arguments: list[str]) -> None:
         figures = save_figures(folder, options.figures)
         log.info("Saved %d figures in %s", len(figures), folder / "figures")
     print_report(folder)
+
+
+def run_score(arguments: list[str]) -> None:
+    """Rank groupings of a run's tasks by the affinities that it measured."""
+    parser = Parser("score", "Estimate which groupings of a run's tasks are best, without training them.")
+    parser.add_argument("run", metavar="RUN", help="The folder of a finished run of stch-set.")
+    parser.add_argument(
+        "--grouping", required=True, metavar="FILE|NAME,...", help="Files, run folders, or hoa, tag and dmtg."
+    )
+    options = parser.parse_args(arguments)
+    print_scores(Path(options.run), comma_list(options.grouping, str, "--grouping"))

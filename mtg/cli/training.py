@@ -8,7 +8,7 @@ from mtg import api
 from mtg.cli.parsing import Parser, comma_list
 from mtg.cli.settings import parse_settings
 from mtg.config.layers import presets
-from mtg.config.schema import method_classes
+from mtg.config.schema import AUTO, method_classes
 from mtg.errors import InputError
 from mtg.report import print_report
 from mtg.report.terminal import print_study_briefly
@@ -108,10 +108,10 @@ def _study_arguments(options: Namespace) -> dict[str, Any]:
     index, _, shards = options.shard.partition("/")
     if not (index.isdecimal() and shards.isdecimal()):
         raise InputError(f"--shard takes I/N, such as 0/4, found {options.shard!r}.")
-    if options.groups == "auto":
-        raise InputError("List each K to try, as in --groups 1,2,3,4. The comparison then chooses one.")
     return {
-        "groups": options.groups and comma_list(options.groups, int, "--groups"),
+        "groups": options.groups
+        if options.groups in (None, AUTO)
+        else comma_list(options.groups, int, "--groups"),
         "seeds": comma_list(options.seeds, int, "--seeds"),
         "out": options.out,
         "shard": (int(index), int(shards)),

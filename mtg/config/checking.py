@@ -15,7 +15,7 @@ from torch import nn
 from mtg.classes import import_class, parameters_of
 from mtg.config.layers import read_layer
 from mtg.config.messages import check_names, reworded
-from mtg.config.schema import CLASS_SETTINGS, KEYS, OWN_MODULE_KEYS, method_class, settings_parser
+from mtg.config.schema import AUTO, CLASS_SETTINGS, KEYS, OWN_MODULE_KEYS, method_class, settings_parser
 from mtg.config.trainer import check_honoured, normalised
 from mtg.config.tuning import check_tunable, without_given
 from mtg.errors import InputError
@@ -64,7 +64,7 @@ def completed(layer: Mapping[str, Any], flags: Sequence[str] = ()) -> dict[str, 
         full[name] = {"class_path": layer[name]["class_path"], **arguments}
     if not isinstance(full["seed"], int) or full["seed"] < 0:
         raise InputError(f"seed must be at least 0, found {full['seed']}.")
-    if not isinstance(full["groups"], int) or full["groups"] < 1:
+    if full["groups"] != AUTO and (not isinstance(full["groups"], int) or full["groups"] < 1):
         raise InputError(f"groups, the number of models, must be at least 1, found {full['groups']}.")
     if full.get("trial_steps") is not None and full["trial_steps"] < 1:
         raise InputError(f"trial_steps must be at least 1, found {full['trial_steps']}.")

@@ -27,7 +27,7 @@ from mtg.config.layers import (
 from mtg.config.messages import nested, reworded
 from mtg.config.migrations import DEFAULTS, aged_object, with_defaults_of
 from mtg.config.own_model import check_model_settings, source_of, split_off_model
-from mtg.config.schema import CLASS_SETTINGS, method_class
+from mtg.config.schema import AUTO, CLASS_SETTINGS, method_class
 from mtg.config.trainer import TrainerSettings
 from mtg.config.tuning import dotted
 from mtg.data import TaskDataModule
@@ -58,6 +58,7 @@ _INCIDENTAL = (
 )
 # So are these, unless each device takes a batch of its own: then they change the recipe.
 _INCIDENTAL_TO_A_GLOBAL_BATCH = ("trainer.devices", "trainer.num_nodes", "trainer.sync_batchnorm")
+_USUAL_GROUPS = 3
 _SCALED_BY_LENGTH = {"optimizer.lr", "optimizer.weight_decay"}
 
 
@@ -101,6 +102,12 @@ class Config:
         if not self.has_default_groups or self["groups"] <= count:
             return self
         return self.with_settings(groups=count)
+
+    def with_some_groups(self) -> "Config":
+        """Give a config whose K is a number. Until `auto` has chosen, it stands for the usual K."""
+        if self["groups"] != AUTO:
+            return self
+        return replace(self.with_settings(groups=_USUAL_GROUPS), has_default_groups=True)
 
     def with_settings(self, **settings: Any) -> "Config":
         """Replace whole settings by values that are complete already. Unlike `updated`, this parses nothing."""

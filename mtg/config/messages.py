@@ -62,8 +62,6 @@ def check_names(given: Mapping[str, Any], flags: Sequence[str], classes: Mapping
         for key, value in layer.items():
             if key not in KEYS:
                 raise unknown_setting(key, classes)
-            if key == "groups" and value == "auto":
-                raise InputError("One run has one K. To choose it, use `mtg compare --groups 1,2,3,4`.")
             if isinstance(value, dict) and key not in ("metrics", *SECTIONS):
                 raise unknown_setting(f"{key}.{next(iter(value), '')}", classes)
             if key in _NEVER_EMPTY and value is None:

@@ -22,6 +22,7 @@ from mtg.training import methods
 from mtg.training.loss import Loss
 from mtg.training.optimizer import Optimizer
 
+AUTO = "auto"  # as `groups`, it lets the run choose K
 # The settings that name a class: its base, and the package where a bare name is found.
 CLASS_SETTINGS: dict[str, tuple[type, str]] = {
     "data": (AnyDataModule, "mtg.data"),
@@ -89,7 +90,7 @@ def settings_parser(**classes: type) -> ArgumentParser:
 def add_run_settings(parser: Any) -> None:
     """What differs between the runs of a study, besides the method."""
     add = parser.add_argument
-    add("--groups", type=int, default=3, help="K, the number of models.")
+    add("--groups", type=int | Literal["auto"], default=3, help="K, the number of models. auto chooses it.")
     add("--seed", type=int, default=0, help="Seeds the weights, the order of the data and the augmentation.")
 
 

@@ -52,6 +52,10 @@ class Labels(ABC):
         """Where each task has its own examples, which of these rows are its own."""
         raise NotImplementedError
 
+    def _rows_for(self, tasks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Give those of these rows that any of the tasks reads."""
+        return rows
+
     def sized(self, tasks: Sequence[Task], train: np.ndarray, val: np.ndarray) -> list[Task]:
         """The tasks, with the sizes of these splits if each task has its own."""
         return list(tasks)
@@ -146,6 +150,9 @@ class OwnLabels(Labels):
 
     def checksum(self) -> int:
         return checksum(self.values, checksum(self.task))
+
+    def _rows_for(self, tasks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return rows[np.isin(self.task[rows], tasks)]
 
     def rows_of_tasks(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[places] for places in rows_by_task(self.task[rows], self._tasks)]

@@ -167,6 +167,11 @@ class TaskDataModule(LightningDataModule, ABC):
         by_task = self.examples.labels.rows_of_tasks(self.examples.splits["train"])
         return (self._sample(self._training_inputs, by_task[task], count) for task in tasks)
 
+    def _sample_of_tasks(self, tasks: np.ndarray, count: int) -> Batch:
+        """Like `sample_batch`, from the rows that any of these tasks has."""
+        rows = self.examples.labels._rows_for(tasks, self.examples.splits["train"])
+        return self._sample(self.examples.inputs, rows, count)
+
     @property
     def rows_per_step(self) -> int:
         """`batch_size`, unless a source fits that to its data."""

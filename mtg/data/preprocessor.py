@@ -48,6 +48,10 @@ class Preprocessor(ABC):
         """For mtg's own use: what reads the inputs of one call of `predict` or `test`."""
         return Reader(self, request)
 
+    def _column_of_each_input(self) -> list[str] | None:
+        """Name the column from which each of the model's inputs comes, if they are a table's."""
+        return None
+
 
 class LabelledInputs(NamedTuple):
     """The labels are arrays, or tables that hold them verbatim. One after another, they have one row per input."""

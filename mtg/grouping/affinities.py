@@ -1,6 +1,8 @@
 """The probe's affinities as a value, which stays small however many tasks there are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from mtg.files.storage import FORMAT, check_format, replacing
 
 MOST_EXACT_TASKS = 128
 _RANK = 64  # beyond those
+_LEAST_TOTAL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +49,42 @@ class Affinities:
         np.fill_diagonal(matrix, 1)
         return matrix
 
+    def score(self, assignment: Sequence[int] | np.ndarray) -> float:
+        """Give the share of all affinity that lies within the groups, less the share of all pairs that do.
+
+        It is 0 on average for groups drawn by chance. Each affinity is first divided by the geometric mean of its two
+        tasks' totals, so that a task which resembles all others counts no more than the rest.
+
+        >>> affinities = Affinities.of(np.kron(np.eye(2), np.ones((2, 2))))
+        >>> round(affinities.score([0, 0, 1, 1]), 2), round(affinities.score([0, 1, 0, 1]), 2)
+        (0.67, -0.33)
+        """
+        groups = np.asarray(assignment)
+        sizes = np.bincount(groups)
+        pairs = len(groups) * (len(groups) - 1)
+        total = self._sum_within(np.zeros_like(groups))
+        if total <= 0:
+            return 0.0
+        return float(self._sum_within(groups) / total - sizes @ (sizes - 1) / pairs)
+
+    def _sum_within(self, groups: np.ndarray) -> float:
+        """Sum the discounted affinities of the pairs that share a group, without forming the m×m matrix."""
+        factors = self._discounted_factors
+        by_group = np.zeros((groups.max() + 1, factors.shape[1]))
+        np.add.at(by_group, groups, factors)
+        return float((np.square(by_group).sum(axis=0) - np.square(factors).sum(axis=0)) @ self.values)
+
+    @cached_property
+    def _discounted_factors(self) -> np.ndarray:
+        factors = self.factors.astype(float)
+        totals = (factors * (factors.sum(axis=0) - factors)) @ self.values
+        return factors / np.sqrt(totals.clip(min=_LEAST_TOTAL))[:, None]
+
     def save(self, path: Path) -> None:
         """Write them to a file."""
+        arrays = {"factors": self.factors, "values": self.values}
         with replacing(path) as scratch:
-            scratch.write_bytes(safetensors.numpy.save(vars(self), {"mtg_format": str(FORMAT)}))
+            scratch.write_bytes(safetensors.numpy.save(arrays, {"mtg_format": str(FORMAT)}))
 
     @classmethod
     def load(cls, path: Path) -> "Affinities":

@@ -31,7 +31,7 @@ def sample_pictures(model: ServedModels, examples: Examples) -> dict[str, np.nda
             inputs, targets = examples.labels.batch(examples.inputs[rows], rows)
         inputs = to_model_input(to_device(inputs, device))
         answers = model(inputs)
-        pictures[f"{number}-image"] = _as_picture(tensors_of(inputs)[0][0].cpu().numpy())
+        pictures[f"{number}-image"] = as_picture(tensors_of(inputs)[0][0].cpu().numpy())
         for index, task in shown[:_MOST_TASKS_SHOWN]:
             true = tensors_of(targets)[index][0].numpy()
             answer = np.atleast_3d(answers[index][0].cpu().numpy())
@@ -43,7 +43,7 @@ def sample_pictures(model: ServedModels, examples: Examples) -> dict[str, np.nda
     return pictures
 
 
-def _as_picture(channels: np.ndarray) -> np.ndarray:
+def as_picture(channels: np.ndarray) -> np.ndarray:
     """A user's own source may give any number of channels, on any scale."""
     pixels = np.moveaxis(channels[:3] if len(channels) >= 3 else channels[[0, 0, 0]], 0, -1)
     low = min(pixels.min(), 0)

@@ -1,13 +1,16 @@
 """The reports of a folder, which holds a run or a study."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from mtg.errors import InputError, unknown
 from mtg.files import paths
 from mtg.files.storage import write_text
+from mtg.grouping.sources import labelled_groupings
 from mtg.report.comparison import Comparison
 from mtg.report.exports import write_exports
-from mtg.report.terminal import print_run, print_study
+from mtg.report.terminal import print_ranking, print_run, print_study
+from mtg.studies.ranking import Ranking
 from mtg.studies.stored import StoredRun
 
 _FIGURE_FORMATS = ("svg", "pdf")
@@ -71,6 +74,23 @@ def save_figures(folder: Path | str, suffix: str = "svg") -> list[Path]:
     if suffix not in _FIGURE_FORMATS:
         raise unknown("figure format", suffix, _FIGURE_FORMATS)
     return [plot.save(Path(folder) / "figures", suffix) for plot in plots(_load(Path(folder)))]
+
+
+def print_scores(folder: Path, sources: Sequence[str]) -> None:
+    """Print the estimated ranking of these groupings of a run's tasks."""
+    run = _load(folder)
+    if isinstance(run, Comparison):
+        raise InputError(f"{folder} holds a study. Give the folder of one of its runs of stch-set.")
+    ranking = Ranking(run)
+    groupings = {
+        label: found for label, (found,) in labelled_groupings(sources, [run.results["groups"]]).items()
+    }
+    for source, grouping in zip(sources, groupings.values(), strict=True):
+        try:
+            grouping.check(run.tasks)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    print_ranking(ranking, groupings, dict(zip(groupings, sources, strict=True)))
 
 
 def _load(folder: Path) -> StoredRun | Comparison:

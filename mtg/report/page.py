@@ -82,6 +82,9 @@ def _run(run: StoredRun) -> dict[str, Any]:
         "grouping": run.grouping,
         "findings": run_summary.findings(run),
         "no_affinities": run.why_no_affinities if run.affinities is None else "",
+        "reads": run_summary.reads(run),
+        "saliency": saliency(run),
+        "group_count": run_summary.group_count_table(run),
         "next_step": run_summary.next_step(run, "RUN"),
         "task_tables": run_summary.task_tables(run, _MOST_TASKS, "results.json has them all.", margins=True),
         "samples": samples(run),
@@ -148,6 +151,15 @@ def samples(run: StoredRun) -> list[list[list[Captioned]]]:
         if size > _MOST_BYTES:
             break
     return examples
+
+
+def saliency(run: StoredRun) -> dict[int, list[str]]:
+    """Give each group's saliency maps as data URLs."""
+    by_group = {
+        group: sorted((run.folder / paths.READS).glob(f"{group}-*.png"))
+        for group in range(run.results["groups"])
+    }
+    return {group: list(map(_data_url, files)) for group, files in by_group.items() if files}
 
 
 def _data_url(path: Path) -> str:

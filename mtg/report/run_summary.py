@@ -1,5 +1,7 @@
 """What a single run has to say, in sentences and tables."""
 
+from typing import Any
+
 import pandas as pd
 
 from mtg.errors import listed
@@ -28,6 +30,8 @@ def headline(run: StoredRun) -> str:
     models += " and a forest" if run.forest_share else ""
     subject = "The given grouping" if run.role is Role.GIVEN else run.results["method"]
     text = f"{subject} serves {counted(len(run.tasks), 'task')} with {models}."
+    if used == 1 and "group_count" in run.results:
+        return f"{text} In short trials, more models did not pay."
     if used == 1:
         return f"{text} Whether a grouping would do better is untested."
     return f"{text} Whether they beat one model of the same cost is untested: compare before you deploy."
@@ -79,6 +83,8 @@ def findings(run: StoredRun) -> dict[str, str]:
     found |= cannot_be_judged(run)
     if tuned := (run.results["tuned"] or {}).get("settings"):
         found["Tuned"] = f"Validation data chose {listed(f'{key} {value}' for key, value in tuned.items())}."
+    if "group_count" in run.results:
+        found["Number of models"] = why_so_many(run.results["group_count"])
     if run.blend:
         found["Blend"] = (
             f"{_BLENDS[run.blend]} Validation data chose that. With --serve one, each task has one model."
@@ -104,6 +110,52 @@ def findings(run: StoredRun) -> dict[str, str]:
     if unused:
         found["Unused models"] = f"No task is served by model {listed(unused)}. A smaller K may do as well."
     return found
+
+
+def why_so_many(choice: dict[str, Any]) -> str:
+    """Say why `--groups auto` chose as it did."""
+    gains = {trial["groups"]: trial["gain"] for trial in choice["tried"]}
+    chosen = choice["chosen"]
+    clusters = choice["clusters"]
+    sentences = [f"Validation data chose K = {chosen}."]
+    if clusters == 0:
+        sentences.append("No task is learned much better than by a constant.")
+    elif clusters == 1:
+        sentences.append("The tasks' affinities show no separate clusters.")
+    elif clusters:
+        sentences.append(f"The tasks' affinities show {clusters} clusters.")
+    if chosen > 1:
+        sentences.append(f"In a short trial, {chosen} models gained {gains[chosen]:.1%} in loss over one.")
+    elif len(gains) > 1:
+        sentences.append(
+            f"In a short trial, up to {max(gains)} models gained too little, so one model is enough."
+        )
+    return " ".join(sentences)
+
+
+def group_count_table(run: StoredRun) -> TextTable | None:
+    """Lay out what each further model gained in the trials of `--groups auto`, and what it would cost."""
+    if "group_count" not in run.results:
+        return None
+    tried = pd.DataFrame(run.results["group_count"]["tried"], dtype=float)
+    columns = {
+        "K": [number(count, ".0f") for count in tried["groups"]],
+        "Trial's loss": list(map(number, tried["val_loss"])),
+        "Gain over one %": [number(100 * gain, "+.1f") for gain in tried["gain"]],
+        "From the last model %": [number(100 * gain, "+.1f") for gain in tried["gain"].diff()],
+        "Parameters": list(map(quantity, tried["parameters"])),
+    }
+    note = "These are validation losses after a part of the run, with no blend. `mtg compare` measures the gain in full."
+    chosen = list(tried["groups"]).index(run.results["group_count"]["chosen"])
+    return TextTable.of("What each further model gains and costs", columns, note, best=chosen)
+
+
+def reads(run: StoredRun) -> dict[str, str]:
+    """Name the columns that each group reads most."""
+    return {
+        f"Group {group} reads": ", ".join(f"{name} ({share:.0%})" for name, share in columns.items())
+        for group, columns in run.leading_columns.items()
+    }
 
 
 def _unused_models(run: StoredRun) -> list[int]:

@@ -15,16 +15,18 @@ from mtg.errors import listed
 from mtg.files import paths
 from mtg.grouping import Grouping
 from mtg.report import advice, run_summary, study_summary
-from mtg.report.phrases import counted
+from mtg.report.phrases import counted, number
 from mtg.report.published import published_table
 from mtg.report.table import TextTable, printable
 from mtg.report.verdict import findings
+from mtg.studies.ranking import Ranking
 from mtg.studies.stored import StoredRun
 from mtg.studies.study import Study
 
 _MOST_ROWS = 60
 _WEAKEST_ROWS = 15
 _FEW_GROUPS = 6
+_LEADERS = 3
 _COLUMN_GAP = 2
 _LONGEST_NAME = 32  # a longer one wraps
 _PLAIN = str.maketrans({"±": "+-", "²": "2", "–": "-", "−": "-", "─": "-", "Δ": "d", "×": "x"})
@@ -37,11 +39,44 @@ def print_run(run: StoredRun, folder: Path) -> None:
         _text(run_summary.headline(run), "bold"),
         _text(run_summary.outcome(run)),
         _groups(run.grouping),
+        _pairs(run_summary.reads(run)),
+        run_summary.group_count_table(run),
         *run_summary.task_tables(run, most, "report.html has more."),
         _pairs(run_summary.facts(run)),
         published_table([run]),
         _pairs(run_summary.findings(run)),
         _text(why),
+    ]
+    _print(blocks, last_line=f"  {printable(command)}\n")
+
+
+def print_ranking(ranking: Ranking, groupings: Mapping[str, Grouping], sources: Mapping[str, str]) -> None:
+    """Print the groupings by their scores, and the command that trains the leaders. Both mappings are by label."""
+    scores = {label: ranking.score(grouping) for label, grouping in groupings.items()}
+    ranked = sorted(scores, key=scores.__getitem__, reverse=True)
+    columns = {
+        "Grouping": ranked,
+        "K": [len(groupings[label].groups) for label in ranked],
+        "Score": [number(scores[label], "+.3f") for label in ranked],
+    }
+    own = ranking.score(ranking.run.grouping)
+    note = f"Higher is better, and chance gives 0. The run's own groups have {own:+.3f}."
+    if len(set(columns["K"])) > 1:
+        note += " The score leaves out that more models have more room, so compare groupings of one K."
+    if any(any(grouping.also_trains) for grouping in groupings.values()):
+        note += " It leaves out `also_trains`."
+    answer = f"{ranked[0]} is estimated to be the best. No grouping was trained."
+    if not ranking.groupings_differ:
+        answer = f"These will hardly differ, so the estimate below is mostly noise. {ranking.why_alike}"
+    leaders = [sources[label] for label in ranked[:_LEADERS]]
+    command = f"mtg evaluate --config {shlex.quote(str(ranking.run.folder / paths.CONFIG))} "
+    command += f"--grouping {shlex.quote(','.join(leaders))} --baselines mtl,random"
+    if ranking.run.had_data_object:
+        command = f"mtg.evaluate(..., groupings={leaders}, baselines=['mtl', 'random'])"
+    blocks = [
+        _text(answer, "bold"),
+        TextTable.of("Estimated ranking", columns, note),
+        _text("To train the leaders:"),
     ]
     _print(blocks, last_line=f"  {printable(command)}\n")
 

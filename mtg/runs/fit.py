@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from mtg.config import Config
+from mtg.config.schema import AUTO
 from mtg.devices import switched_off
 from mtg.files import paths
 from mtg.files.storage import read_json
@@ -17,6 +18,7 @@ from mtg.runs import folder as run_folder
 from mtg.runs.building import check_recipe, checked_module, networks_begun_with
 from mtg.runs.folder import check_finished_run, record_data
 from mtg.runs.forest_share import add_forest
+from mtg.runs.group_count import allowed_counts, choose_group_count
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
 from mtg.runs.results import describe_data, held_out_of_ensemble, revalidate, score
@@ -54,7 +56,8 @@ def fit(
             run_folder.check_usable(out, config, resume)
         if not (out and resume and (out / paths.RESULTS).exists()):
             training = _checked_training(config, processes, shared)
-            config = training.config
+            if config["groups"] != AUTO:
+                config = training.config
             module = checked_module(training)
 
         processes.start()
@@ -74,7 +77,10 @@ def fit(
         held.callback(setattr, training.data, "_frozen_outputs", None)  # the caller may use the data again
         tracker = Tracker(config, folder, in_study=shared is not None)
         held.push(lambda error, *_: tracker.close(has_failed=error is not None))
-        steps = _train(training, module, folder, search_folder or folder / paths.SEARCH, tracker)
+        chooses_count = config["groups"] == AUTO and _takes_any_count(training)
+        steps = _train(
+            training, module, folder, search_folder or folder / paths.SEARCH, tracker, chooses_count
+        )
         processes.on_rank_zero(lambda: finish(folder))
         processes.on_rank_zero(lambda: tracker.report(steps))
     return folder
@@ -93,15 +99,31 @@ def _checked_training(config: Config, processes: ProcessGroup, shared: Training 
     if shared:
         return replace(shared, config=config, processes=processes, is_in_a_study=True)
     training = Training.of(config, config.data(), processes)
+    if config["groups"] == AUTO:
+        allowed = allowed_counts(training)
+        usual = config.with_some_groups()["groups"]
+        config = config.with_settings(groups=min(allowed, key=lambda count: abs(count - usual)))
     training = replace(training, config=config.for_tasks(len(training.data.tasks)))
     check_recipe(training)
     return training
 
 
+def _takes_any_count(training: Training) -> bool:
+    """Say whether K makes a difference to the config's method."""
+    method = training.config.method()
+    task_count = len(training.data.tasks)
+    return method.matches_cost or method.model_count(task_count, 1) != method.model_count(task_count, 2)
+
+
 def _train(
-    training: Training, module: GroupingModule, folder: Path, search_folder: Path, tracker: Tracker
+    training: Training,
+    module: GroupingModule,
+    folder: Path,
+    search_folder: Path,
+    tracker: Tracker,
+    chooses_count: bool,
 ) -> int:
-    """Tune, search, train, score and store. Give the number of steps of the final training."""
+    """Tune, choose K, search, train, score and store. Give the number of steps of the final training."""
     config = training.config
     processes = training.processes
     if processes.device.type == "cpu":
@@ -111,15 +133,20 @@ def _train(
     tuned = tune(training, trials, module)
     training = tuned.training
     if tuned.chosen:
-        module = checked_module(training)
         search_folder /= f"tuned-{tuned.chosen}"
+    count = choose_group_count(training, trials, search_folder / "groups") if chooses_count else None
+    if count:
+        training = replace(training, config=training.config.with_settings(groups=count.chosen))
+    if tuned.chosen or count:
+        module = checked_module(training)
+    tuning_seconds = tuned.seconds + (count.seconds if count else 0.0)
     networks = processes.on_rank_zero(lambda: networks_begun_with(folder, module))
     if networks:
         module = checked_module(training, networks)
 
     search = StoredSearch(training, trials, search_folder, config["seed"])
     module.method.search(search, module.models)
-    seconds = tuned.seconds + search.seconds
+    seconds = tuning_seconds + search.seconds
     if config["serve"] == "blend" and len(module.models) > 1 and module._blends is None:
         log.warning(
             "In this run of %s, a model trains only its own tasks. So there is no blend.", config["method"]
@@ -150,10 +177,11 @@ def _train(
         "method": config["method"],
         "role": module.method.role,
         "groups": len(module.models),
-        **({"cost_of": config["groups"]} if module.method.matches_cost else {}),
+        **({"cost_of": training.config["groups"]} if module.method.matches_cost else {}),
         "seed": config["seed"],
         "seconds": seconds + forest.seconds,
-        "tuning_seconds": tuned.seconds,
+        "tuning_seconds": tuning_seconds,
+        **({"group_count": count.summary} if count else {}),
         "tuned": search.choice.summary if search.choice else tuned.summary,
         "search_seconds": search.seconds if trains else 0.0,
         "search_seed": search.seed_used if trains else None,

@@ -18,6 +18,7 @@ from mtg.files import paths
 from mtg.files.storage import FORMAT, replacing, write_json
 from mtg.inference.own_modules import save_modules
 from mtg.inference.pictures import sample_pictures
+from mtg.inference.saliency import Reads, what_groups_read
 from mtg.inference.stored_model import StoredModel, save_model
 from mtg.layouts.served import Outputs, ServedModels
 from mtg.models.flops import count_flops
@@ -48,6 +49,7 @@ def store(
     parameters = sum(weight.numel() for weight in stored.parameters())
     if has_outputs:
         _save_pictures(folder / paths.SAMPLES, sample_pictures(stored, data.examples))
+        _save_reads(folder, what_groups_read(stored, module.serving(), module.loss_matrix, data))
         check_stored_model(stored, module, data)
     module.grouping.save(folder / paths.GROUPING)
     if held_out:
@@ -86,6 +88,15 @@ def _save_pictures(folder: Path, pictures: Mapping[str, np.ndarray]) -> None:
         image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.NEAREST)
         with replacing(folder / f"{name}.png") as scratch:
             image.save(scratch, "PNG")
+
+
+def _save_reads(folder: Path, reads: Reads) -> None:
+    if reads.columns:
+        write_json(folder / paths.LEADING_COLUMNS, {"groups": reads.columns})
+    for group, pictures in reads.pictures.items():
+        _save_pictures(
+            folder / paths.READS, {f"{group}-{number}": one for number, one in enumerate(pictures)}
+        )
 
 
 def _save_held_out(path: Path, held_out: HeldOut) -> None:

@@ -128,7 +128,7 @@ class _Contest:
 
     def _try(self, number: int, length: float = 1.0) -> float:
         """Give an alternative's validation loss after this fraction of a whole trial."""
-        return self._train(number, length * _trial_length(self._candidates[number]))
+        return self._train(number, length * trial_length(self._candidates[number]))
 
     def _train(self, number: int, length: float) -> float:
         """Give an alternative's validation loss after this fraction of its run."""
@@ -151,7 +151,7 @@ class _Contest:
         return config if type(self._method) is StchSet else config.updated(method="stch-set")
 
 
-def _trial_length(training: Training) -> float:
+def trial_length(training: Training) -> float:
     """Give the fraction of the run that a whole trial trains for."""
     trial_steps = training.config["trial_steps"]
     if trial_steps is None:

@@ -2,22 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from os import PathLike
-from pathlib import Path
-from typing import Any, TypeAlias
-
-from pandas.api.types import is_list_like
+from typing import Any
 
 from mtg.classes import parameters_of
 from mtg.config import Config
 from mtg.config.schema import method_class
-from mtg.errors import InputError, unknown
-from mtg.grouping import Grouping
-from mtg.grouping.published import NAMES, published_grouping
+from mtg.errors import unknown
+from mtg.grouping.sources import GroupingSources, labelled_groupings
 from mtg.models.networks import Networks
 from mtg.runs.rivals import FURTHER_RIVALS
 
-GroupingSource: TypeAlias = Grouping | Sequence[Sequence[str]] | str | Path
 _ONE_MODEL_AT_K_1 = ("stch-set", "random", "wide", "ensemble")
 
 
@@ -73,53 +67,12 @@ def method_entries(
     return entries
 
 
-def grouping_entries(
-    config: Config,
-    groupings: GroupingSource | Sequence[GroupingSource] | Mapping[str, GroupingSource],
-    groups: Sequence[int],
-) -> list[MethodPlan]:
-    """Given groupings. A published one is taken at each K, and the others have their own."""
-    entries: list[MethodPlan] = []
-    for number, (name, source) in enumerate(_named(groupings), 1):
-        label, versions = _load(source, number, groups)
-        label = name or label
-        if any(entry.label == label for entry in entries):
-            label = f"{label}-{number}"
+def grouping_entries(config: Config, groupings: GroupingSources, groups: Sequence[int]) -> list[MethodPlan]:
+    """Plan the given groupings. A published one is taken at each K, and the others have their own."""
+    entries = []
+    for label, versions in labelled_groupings(groupings, groups).items():
         for grouping in versions:
             arguments = {"groups": grouping.groups, "also_trains": grouping.also_trains}
-            entries.append(
-                MethodPlan(
-                    label, config.updated(method="fixed", method_args=arguments, groups=len(grouping.groups))
-                )
-            )
+            planned = config.updated(method="fixed", method_args=arguments, groups=len(grouping.groups))
+            entries.append(MethodPlan(label, planned))
     return entries
-
-
-def _named(groupings: Any) -> list[tuple[str | None, GroupingSource]]:
-    """Each grouping, with the label that it was given."""
-    if isinstance(groupings, Mapping):
-        return list(groupings.items())
-    sources = list(groupings) if is_list_like(groupings) else [groupings]
-    is_one = any(is_list_like(source) and not all(map(is_list_like, source)) for source in sources)
-    return [(None, source) for source in ([sources] if is_one else sources)]
-
-
-def _load(source: GroupingSource, number: int, groups: Sequence[int]) -> tuple[str, list[Grouping]]:
-    if isinstance(source, Grouping):
-        return f"grouping-{number}", [source]
-    if not isinstance(source, str | PathLike):
-        if not (is_list_like(source) and all(map(is_list_like, source))):
-            raise InputError(
-                f"A grouping has a list of tasks for each model, as in [['a', 'b'], ['c']], found {source!r:.60}."
-            )
-        return f"grouping-{number}", [Grouping([list(map(str, group)) for group in source])]
-    if str(source).lower() in NAMES and not Path(source).exists():
-        return f"published-{str(source).lower()}", [
-            published_grouping(str(source), count) for count in groups
-        ]
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise InputError(f"The grouping {source} is no file, no run folder, and none of {', '.join(NAMES)}.")
-    label = path.resolve().name if path.is_dir() else path.stem
-    # These labels are left to the methods that a study commonly runs beside it.
-    return f"given-{label}" if label in ("mtl", "stl", "random", "stch-set") else label, [Grouping.load(path)]

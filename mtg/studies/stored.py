@@ -181,6 +181,13 @@ class StoredRun:
         path = self.folder / paths.AFFINITY
         return Affinities.load(path) if path.exists() else None
 
+    @cached_property
+    def leading_columns(self) -> dict[int, dict[str, float]]:
+        """They are the columns that each group reads most, with their shares of the evidence. Only a table has any."""
+        path = self.folder / paths.LEADING_COLUMNS
+        stored = read_json(path).get("groups", {}) if path.exists() else {}
+        return {int(group): columns for group, columns in stored.items()}
+
     @property
     def why_no_affinities(self) -> str:
         """It says why a run may have none."""

@@ -39,7 +39,7 @@ MULAN_TARGETS = {
 }
 
 
-def greenhouse() -> Table:
+def greenhouse() -> pd.DataFrame:
     """Make the table of the tutorial."""
     random = np.random.default_rng(0)
     table = pd.DataFrame()
@@ -50,7 +50,7 @@ def greenhouse() -> Table:
         risk = np.sin(2 * a + 2 * b) + np.cos(2 * c - d)
         table[f"y{place}a"] = risk + a / 2 > 0
         table[f"y{place}b"] = risk - c / 2 > 0
-    return Table(table, "y*")
+    return table
 
 
 def every_third_series(path: Path) -> Table:
@@ -71,7 +71,7 @@ def sources(data: Path) -> dict[str, Callable[[], Table]]:
     folder = data / "tables"
     alleles = {"ignore": "binder", "task_column": "allele", "group_column": "peptide"}
     found = {
-        "tutorial": greenhouse,
+        "tutorial": lambda: Table(greenhouse(), "y*"),
         "yeast": lambda: Table(folder / "yeast.arff", "Class*"),
         "wq": lambda: Table(folder / "wq.arff", "[0-9]*"),
         "scene": lambda: Table(folder / "scene.arff.gz", "Beach,Sunset,FallFoliage,Field,Mountain,Urban"),

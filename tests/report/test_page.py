@@ -113,7 +113,7 @@ def test_a_comparisons_numbers_equal_its_runs(visit, folders):
     for run in stored(folders["study"] / "study.json")["runs"]:
         results = stored(folders["study"] / run["folder"] / "results.json")
         errors.setdefault((run["label"], str(run["groups"])), []).append(results["test"]["total_error"])
-    shown = {(row[0], row[1]): row[3] for row in rows(page, "Measured")}
+    shown = {(row[0], row[1]): row[2] for row in rows(page, "Measured")}
     assert shown == {key: f"{mean(seeds):.2f} ± {stdev(seeds):.2f}" for key, seeds in errors.items()}
     assert figures(page) == {
         "seeds",

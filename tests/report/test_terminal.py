@@ -45,7 +45,9 @@ def test_a_run_shows_its_groups_tasks_and_the_published_results(folders, printed
     )
     assert "total test error is 72.00, against 171.00 for the majority class" in text
     assert (
-        text.index("Total test error 72.00") < text.index("DMTG 3 53.67 +4.64") < text.index("not comparable")
+        text.index("Total test error 72.00")
+        < text.index("DMTG 3 53.67 5.96 +4.64")
+        < text.index("not comparable")
     )
 
 
@@ -122,7 +124,7 @@ def test_long_names_wrap_and_cost_no_number(tmp_path, printed):
     text = printed(tmp_path)
     assert "2 6.33 ± 1.53 0.1583 3 4M 82k" in words(text)
     assert ") +20.83 +20.83 0.70 -2.93" in words(text)
-    assert "93.67 92.00 91.00" in words(text)
+    assert all(f" {accuracy} " in words(text) for accuracy in ("93.67", "92.00", "91.00"))
     assert max(map(len, text.splitlines())) <= 80
 
 

@@ -128,6 +128,10 @@ class TablePreprocessor(RowPreprocessor):
     def reader_for(self, request: Request) -> Reader:
         return _TableReader(replace(self, reading=request.with_encoding(self.reading)), request)
 
+    def _column_of_each_input(self) -> list[str]:
+        in_order = sorted(self.features, key=lambda feature: feature["kind"] == "category")
+        return [feature["name"] for feature in in_order for _ in range(width_of(feature))]
+
     def _far(self, name: str, rows: Sequence[Any]) -> str:
         seen = next(feature.get("range") for feature in self.features if feature["name"] == name)
         trained = f" (trained on {seen[0]:g} to {seen[1]:g})" if seen else ""

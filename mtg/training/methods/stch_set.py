@@ -45,10 +45,8 @@ class StchSet(StchSetPaper):
     seen: Tensor  # m×1: the number of batches that had a label of each task
     discouraged: Tensor  # m×K: 1 for every model but the one that is suggested for the task; 0 until then
     doubted: Tensor  # m: 1 where that suggestion is unsure
+    pinned: Tensor  # m, only with constraints: the model that holds a task which they name, or −1
 
-    pinned: (
-        Tensor  # m, only with constraints: the model of each task that they name, once it is placed; else −1
-    )
     constraints: Constraints | None = None
 
     former_defaults: ClassVar = {1: {"patience": None}}

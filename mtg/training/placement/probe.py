@@ -22,7 +22,7 @@ from mtg.training.placement.affinity import answer_affinity, task_affinity
 
 _STEPS = 6
 _MOST_STEPS = 24
-_LEARNED_BELOW = 0.95  # of the constant predictor's loss
+LEARNED_BELOW = 0.95  # of the constant predictor's loss
 
 
 class Sampling(NamedTuple):
@@ -141,7 +141,7 @@ class Probe(Callback):
         losses = module.method.latest
         constant = layout.repeat_outputs(self._constant_outputs.to(losses), targets)
         baseline, labelled = module.loss_matrix(constant, targets)
-        return (losses.mean(dim=1) - _LEARNED_BELOW * baseline[:, 0]) * labelled
+        return (losses.mean(dim=1) - LEARNED_BELOW * baseline[:, 0]) * labelled
 
     def _conclude(self, trainer: Trainer, models: ModelSet) -> None:
         learned = self._sums["excess"].numpy() < 0
@@ -204,7 +204,8 @@ class Probe(Callback):
             self._resets_patience,
             self._schedule.cut_short,
         ]
-        found = [] if self.affinities is None else list(map(torch.from_numpy, vars(self.affinities).values()))
+        arrays = [] if self.affinities is None else [self.affinities.factors, self.affinities.values]
+        found = [torch.from_numpy(array) for array in arrays]
         return {**self._sums, "all_learned": self._has_finished, "waiting": waiting, "found": found}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
