@@ -5,13 +5,13 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mtg.api import compare, evaluate, export, fit, predict
+    from mtg.api import compare, evaluate, fit
     from mtg.errors import InputError
     from mtg.grouping import Grouping, select
     from mtg.problems import Solution, solve
     from mtg.report import write_report
     from mtg.report.comparison import Comparison
-    from mtg.run import Run
+    from mtg.run import Run, export, predict
     from mtg.scalarization import Schedule, stch_set, sum_of_min, tch_set
 
 __all__ = [
@@ -36,14 +36,14 @@ __all__ = [
 
 # Names load on first use: `mtg --help` needs no torch, and `stch_set` no Lightning.
 _HOMES = {
-    "api": ("compare", "evaluate", "export", "fit", "predict"),
+    "api": ("compare", "evaluate", "fit"),
     "errors": ("InputError",),
     "grouping": ("Grouping", "select"),
     "problems": ("Solution", "solve"),
     "report": ("write_report",),
     "scalarization": ("Schedule", "stch_set", "sum_of_min", "tch_set"),
     "report.comparison": ("Comparison",),
-    "run": ("Run",),
+    "run": ("Run", "export", "predict"),
 }
 _SUBPACKAGES = [module.name for module in pkgutil.iter_modules(__path__) if module.ispkg] + ["sklearn"]
 

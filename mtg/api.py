@@ -15,18 +15,19 @@ from mtg.config.checking import check_stored_networks
 from mtg.config.layers import digits_below, generation_of, read_layer
 from mtg.config.schema import AUTO
 from mtg.config.tables import with_table
-from mtg.data.request import NewInputs
 from mtg.errors import InputError, listed
 from mtg.files.paths import CONFIG, RECIPE
 from mtg.grouping.sources import GroupingSources
 from mtg.notes import showing_notes
 from mtg.report import write_report
 from mtg.report.comparison import Comparison
-from mtg.run import Run
+from mtg.run import Run, export, predict
 from mtg.runs import fit as training
 from mtg.runs.global_state import global_state_kept
 from mtg.studies.plan import MethodPlan, default_entries, grouping_entries, method_entries
 from mtg.studies.runner import run_study
+
+__all__ = ["compare", "evaluate", "export", "fit", "predict"]
 
 Configs: TypeAlias = Source | Sequence[Source] | pd.DataFrame | None
 
@@ -70,6 +71,7 @@ def fit(
         resolved = _resolved(config, settings, resumed=folder if resume else None)
         run = Run(training.fit(resolved, folder, resume, write_report))
     run._module_source = resolved.model_object
+    run._data_source = resolved.data_object
     return run
 
 
@@ -164,37 +166,6 @@ def evaluate(
         sizes = sorted({entry.config["groups"] for entry in entries})
         entries += method_entries(base, _several(baselines), sizes, method_args)
         return _study(entries, seeds, out, shard, jobs, slurm)
-
-
-@global_state_kept()
-def predict(run: str | Path, inputs: NewInputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
-    """Answer new inputs with a run's models.
-
-    Example:
-        predict("runs/yeast", "new-rows.csv").head()
-
-    Args:
-        run: A run's folder.
-        inputs: Whatever `Run.predict` takes.
-        batch_size: Inputs held in memory at once.
-        options: The further arguments of `Run.predict`.
-    """
-    return Run(run).predict(inputs, batch_size, **options)
-
-
-@global_state_kept()
-def export(run: str | Path, path: str | Path, format: str) -> Path:
-    """Write a run's serving models as "onnx", "pt2" or "peft". See `Run.export`.
-
-    Example:
-        export("runs/yeast", "yeast.onnx", "onnx")
-
-    Args:
-        run: A run's folder.
-        path: The file to write.
-        format: "onnx", "pt2" or "peft".
-    """
-    return Run(run).export(path, format)
 
 
 def sources_of(

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
@@ -21,13 +22,19 @@ def import_class(name: str, base: type, package: str) -> type:
         module = importlib.import_module(module_name or package)
     except (ImportError, TypeError) as error:
         raise InputError(f"Cannot import {name} ({error}). Run mtg from its folder, or install it.") from None
-    choices = {key: item for key, item in vars(module).items() if inspect.isclass(item)}
-    if class_name not in choices:
-        raise unknown("class", name, [key for key, item in choices.items() if issubclass(item, base)])
-    found = choices[class_name]
+    found = _listed_in(module, class_name)
+    if not inspect.isclass(found):
+        classes = {key: _listed_in(module, key) for key in dir(module)}
+        choices = [key for key, item in classes.items() if inspect.isclass(item) and issubclass(item, base)]
+        raise unknown("class", name, choices)
     if not issubclass(found, base):
         raise InputError(f"{name} must be a subclass of {path_of(base)}. {compatibility_hint()}".strip())
     return found
+
+
+def _listed_in(module: ModuleType, name: str) -> Any:
+    """Give what a module has under a name, or None. A lazy one may not have loaded it yet."""
+    return getattr(module, name, None) if name in vars(module) or name in dir(module) else None
 
 
 def has_base_named(cls: type, name: str) -> bool:
@@ -40,7 +47,7 @@ def path_of(cls: type) -> str:
     parts = cls.__module__.split(".")
     for length in range(1, len(parts) + 1):
         module = ".".join(parts[:length])
-        if module != "mtg" and vars(importlib.import_module(module)).get(cls.__name__) is cls:
+        if module != "mtg" and _listed_in(importlib.import_module(module), cls.__name__) is cls:
             return f"{module}.{cls.__name__}"
     raise InputError(f"{cls.__qualname__} cannot be imported again. Define it at the top level of a module.")
 

@@ -1,11 +1,43 @@
 """Arithmetic and tensors that behave the same on every device."""
 
+import logging
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+
+log = logging.getLogger(__name__)
+
+
+def usable_gpus() -> int:
+    """Count the CUDA devices, or warn and give 0 if they are too old for this build of torch, or their driver is."""
+    count = torch.cuda.device_count()
+    fault = cuda_fault() if count else None
+    if fault:
+        log.warning("%s So this runs on the CPU.", fault)
+    return 0 if fault else count
+
+
+def cuda_fault() -> str | None:
+    """Say why torch cannot run on the GPUs that it lists, if it cannot."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.cuda.init()
+            major, minor = torch.cuda.get_device_capability(0)
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).partition("\n")[0][:150]
+    else:
+        built_for = [
+            int(re.sub(r"\D", "", name)) for name in torch.cuda.get_arch_list() if name.startswith("sm_")
+        ]
+        if 10 * major + minor >= min(built_for, default=0):
+            return None
+        cause = f"its compute capability is {major}.{minor}"
+    return f"This build of torch cannot use the GPU ({cause}). Install a build for an older CUDA, from pytorch.org."
 
 
 def in_float64(values: Tensor) -> Tensor:

@@ -1,11 +1,14 @@
-"""A finished run, and what can be done with it."""
+"""A finished run, and what can be done with it.
+
+Opening a run and predicting must be quick. So what needs Lightning, SciPy or the plots is imported where it is used.
+"""
 
 import html
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -16,17 +19,17 @@ from mtg.files.storage import read_json
 from mtg.grouping import Grouping
 from mtg.grouping.sources import GroupingSource
 from mtg.inference.display import task_table
-from mtg.inference.export import export_model
-from mtg.inference.new_tasks import add_tasks
-from mtg.inference.own_modules import load_module
 from mtg.inference.predictions import Predictions
-from mtg.inference.scoring import score
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
 from mtg.models.own_module import ModuleSource
-from mtg.report import write_report
-from mtg.studies.ranking import Ranking
-from mtg.studies.stored import StoredRun
+from mtg.notes import showing_notes
+from mtg.runs.global_state import global_state_kept
+from mtg.tasks.thresholds import Threshold
+
+if TYPE_CHECKING:
+    from mtg.data import TaskDataModule
+    from mtg.studies.ranking import Ranking
 
 _MOST_TASKS_SHOWN = 20
 
@@ -49,7 +52,9 @@ class Run:
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self._stored = StoredModel.open(self.folder / paths.MODEL)
-        self._module_source: ModuleSource | None = None  # `fit` leaves here what it was given
+        # `fit` leaves here the objects that it was given.
+        self._module_source: ModuleSource | None = None
+        self._data_source: TaskDataModule | None = None
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -80,7 +85,10 @@ class Run:
         return self._ranking.score_of_one(grouping)
 
     @cached_property
-    def _ranking(self) -> Ranking:
+    def _ranking(self) -> "Ranking":
+        from mtg.studies.ranking import Ranking
+        from mtg.studies.stored import StoredRun
+
         return Ranking(StoredRun.load(self.folder))
 
     @cached_property
@@ -96,6 +104,8 @@ class Run:
             model: A module like the one that was trained, or something that builds one. It is needed only if the
                 run's files cannot name your class and its arguments.
         """
+        from mtg.inference.own_modules import load_module
+
         return load_module(self._stored, task, self._module_source if model is None else ModuleSource(model))
 
     def predict(
@@ -111,6 +121,7 @@ class Run:
         task: TaskNames | None = None,
         labels: NewLabels | None = None,
         unknown: Literal["error", "skip"] = "error",
+        threshold: Threshold | None = None,
     ) -> pd.DataFrame:
         """One row per input and one column per task: a probability, a class name, or a value in the user's units.
 
@@ -131,9 +142,11 @@ class Run:
                 default, a table's task column says it, or an image's folder.
             labels: Or a table that names images and their tasks, as training's label table did.
             unknown: With "skip", a row whose task training did not have keeps its place, with no answer.
+            threshold: Decide each binary task, so that its column holds the class. "f1" and "balanced" take the
+                threshold with the best F1 or balanced accuracy on validation data. A number holds for all tasks.
         """
         request = Request.of(inputs, batch_size, task, unknown, keep=keep, labels=labels, encoding=encoding)
-        predictions = Predictions(self._stored, self.model, request, probabilities)
+        predictions = Predictions(self._stored, self.model, request, probabilities, threshold)
         return predictions.frame(None if out is None else Path(out).expanduser(), escape_formulas)
 
     def stream(
@@ -147,10 +160,11 @@ class Run:
         task: TaskNames | None = None,
         labels: NewLabels | None = None,
         unknown: Literal["error", "skip"] = "error",
+        threshold: Threshold | None = None,
     ) -> Iterator[pd.DataFrame]:
         """Like `predict`, a batch at a time. Columns that are kept from files stay text."""
         request = Request.of(inputs, batch_size, task, unknown, keep=keep, labels=labels, encoding=encoding)
-        yield from Predictions(self._stored, self.model, request, probabilities)
+        yield from Predictions(self._stored, self.model, request, probabilities, threshold)
 
     def test(
         self,
@@ -161,6 +175,7 @@ class Run:
         encoding: str | None = None,
         task: TaskNames | None = None,
         unknown: Literal["error", "skip"] = "error",
+        threshold: Threshold | None = None,
     ) -> dict[str, Any]:
         """Score the models on new labelled data. Gives "tasks" and "test", as in results.json.
 
@@ -173,9 +188,12 @@ class Run:
             encoding: The encoding of files that are not Unicode, if it is not that of training.
             task: As for `predict`. An array of labels then has one column per target.
             unknown: With "skip", rows of a new task are not scored, and a new class counts as an error.
+            threshold: As for `predict`. Binary tasks are then scored at it, with their precision and recall too.
         """
+        from mtg.inference.scoring import score
+
         request = Request.of(inputs, batch_size, task, unknown, labels=labels, encoding=encoding)
-        return score(self._stored, self.model, request)
+        return score(self._stored, self.model, request, threshold)
 
     def add_tasks(
         self,
@@ -200,30 +218,69 @@ class Run:
             batch_size: Inputs that the model takes at once.
             encoding: The encoding of files that are not Unicode, if it is not that of training.
         """
+        from mtg.inference.new_tasks import add_tasks
+        from mtg.report import write_report
+
         self._stored.check_answers()
-        beside = (Path(f"{self.folder.resolve()}-added-{number}") for number in count(1))
-        folder = next(one for one in beside if not one.exists()) if out is None else Path(out).expanduser()
+        folder = self._new_folder(out, "added")
         add_tasks(
             self._stored, Request.of(inputs, batch_size, task, labels=labels, encoding=encoding), folder
         )
         write_report(folder)
         return Run(folder)
 
-    def export(self, path: str | Path, format: str) -> Path:
+    def refit(
+        self, input: Any = None, out: str | Path | None = None, *, labels: Any = None, verbose: bool = True
+    ) -> "Run":
+        """Train again on all rows, those of validation and test too, as a new run. This one stays as it is.
+
+        The new run keeps this one's groups, blend, thresholds, settings and length. It has no score of its own.
+
+        Args:
+            input: Other rows to train on, with the same tasks: a table, a DataFrame, a folder of images, or a whole
+                data source. By default, the run's own data.
+            out: The new run's folder. By default, a new one beside this run's.
+            labels: For images, another table of labels.
+            verbose: Show progress, and what was guessed from the data.
+        """
+        from mtg.report import write_report
+        from mtg.runs.refit import refit
+
+        input, labels = (
+            str(Path(one).expanduser().absolute()) if isinstance(one, str | Path) else one
+            for one in (input, labels)
+        )
+        with global_state_kept(), showing_notes(verbose):
+            folder = self._new_folder(out, "refit")
+            return Run(refit(self.folder, input, labels, folder, write_report, self._data_source))
+
+    def _new_folder(self, out: str | Path | None, name: str) -> Path:
+        beside = (Path(f"{self.folder.resolve()}-{name}-{number}") for number in count(1))
+        return next(one for one in beside if not one.exists()) if out is None else Path(out).expanduser()
+
+    def export(
+        self, path: str | Path, format: str, *, raw: bool = False, threshold: Threshold | None = None
+    ) -> Path:
         """Write `model` to a new file, for any batch size, and return its path.
 
         Args:
             path: The file.
             format: "onnx", "pt2" for torch.export, or "peft" for a folder of a text run's adapters.
+            raw: Hold the preprocessing too. A table then goes in by column, and images as uint8 of any size. A text
+                run writes its tokenizer beside the file.
+            threshold: As for `predict`. A binary task then gives 1 for yes and 0 for no.
         """
-        return export_model(self._stored, Path(path), format)
+        from mtg.inference.export import export_model
+
+        return export_model(self._stored, Path(path), format, raw, threshold)
 
     def __repr__(self) -> str:
         title, table, doubt = self._summary()
         return f"{title}\n{table.to_string(index=False, max_rows=_MOST_TASKS_SHOWN)}\n{doubt}".rstrip()
 
     def _repr_html_(self) -> str:
-        from mtg.report.page import notebook_figures  # matplotlib is slow to import
+        from mtg.report.page import notebook_figures
+        from mtg.studies.stored import StoredRun
 
         title, table, doubt = self._summary()
         figures = (
@@ -237,8 +294,46 @@ class Run:
         tasks, groups = self._stored.layout.tasks, self._stored.description["assignment"]
         in_use = len(self._stored.serving.models_in_use)
         title = f"Run({str(self.folder)!r}). Tasks: {len(tasks):,}, models in use: {in_use}"
+        if "refit_of" in results:
+            return (
+                f"{title}. It is a refit of {results['refit_of']}, with no score.",
+                task_table(tasks, groups, {}),
+                "",
+            )
         if results:
             title += f", method: {results['method']}. On test data:"
         unsure = results.get("unsure")
         doubt = f"These tasks may belong in another group: {listed(unsure)}." if unsure else ""
         return title, task_table(tasks, groups, results.get("tasks", {})), doubt
+
+
+@global_state_kept()
+def predict(run: str | Path, inputs: NewInputs, batch_size: int = 256, **options: Any) -> pd.DataFrame:
+    """Answer new inputs with a run's models.
+
+    Example:
+        predict("runs/yeast", "new-rows.csv").head()
+
+    Args:
+        run: A run's folder.
+        inputs: Whatever `Run.predict` takes.
+        batch_size: Inputs held in memory at once.
+        options: The further arguments of `Run.predict`.
+    """
+    return Run(run).predict(inputs, batch_size, **options)
+
+
+@global_state_kept()
+def export(run: str | Path, path: str | Path, format: str, **options: Any) -> Path:
+    """Write a run's serving models as "onnx", "pt2" or "peft". See `Run.export`.
+
+    Example:
+        export("runs/yeast", "yeast.onnx", "onnx")
+
+    Args:
+        run: A run's folder.
+        path: The file to write.
+        format: "onnx", "pt2" or "peft".
+        options: The further arguments of `Run.export`.
+    """
+    return Run(run).export(path, format, **options)

@@ -23,10 +23,12 @@ from mtg.notes import showing_notes
 from mtg.run import Run
 from mtg.runs.fit import fit
 from mtg.runs.global_state import global_state_kept
+from mtg.runs.refit import refit
 
 __all__ = ["GroupingClassifier", "GroupingRegressor"]
 
 _FEWEST_OF_A_SPLIT = 4
+_USUAL_VALIDATION = 0.15
 
 
 class _GroupingEstimator(BaseEstimator):
@@ -40,19 +42,23 @@ class _GroupingEstimator(BaseEstimator):
         settings: Mapping[str, Any] | None = None,
         random_state: Any = 0,
         verbose: bool = False,
+        refit: bool = False,
     ) -> None:
         """
         Args:
             groups: K, the number of models. By default 3, or the number of targets if that is less.
             method: The name of a method, such as "mtl" for one model.
             max_epochs: The length of the training. "auto" suits it to the number of rows.
-            validation_fraction: The share of the rows that choose the epoch, the settings and the groups.
+            validation_fraction: The share of the rows that choose the epoch, the settings and the groups. With
+                0, the usual share chooses them, and the models are then refitted.
             settings: Further keys of the config, laid over the preset `table`, as in `{"backbone": {"width": 64}}`.
             random_state: Seeds the weights and the choice of validation rows.
             verbose: Show progress, and what was guessed from the data.
+            refit: Once those choices are made, train again on all rows.
         """
         self.groups, self.method, self.max_epochs, self.settings = groups, method, max_epochs, settings
         self.validation_fraction, self.random_state, self.verbose = validation_fraction, random_state, verbose
+        self.refit = refit
 
     def fit(self, X: Any, y: Any) -> Self:
         """Train K models. Afterwards, `grouping_` says which targets share one.
@@ -83,8 +89,12 @@ class _GroupingEstimator(BaseEstimator):
         labels, kinds = self._encoded(targets)
         with tempfile.TemporaryDirectory() as folder, global_state_kept(), showing_notes(self.verbose):
             config = self._config(features, dict(zip(self._tasks, labels, strict=True)), kinds)
-            grouping = Grouping.load(fit(config, Path(folder), False, lambda _: None))
-            self._files = {path.name: path.read_bytes() for path in Path(folder, paths.MODEL).iterdir()}
+            run = fit(config, Path(folder, "run"), False, lambda _: None)
+            if self.refit or self.validation_fraction == 0:
+                rows = features.assign(**dict(zip(self._tasks, labels, strict=True)))
+                run = refit(run, rows, None, Path(folder, "refit"), lambda _: None, config.data_object)
+            grouping = Grouping.load(run)
+            self._files = {path.name: path.read_bytes() for path in (run / paths.MODEL).iterdir()}
         names = dict(zip(self._tasks, given if len(set(given)) == len(given) else self._tasks, strict=True))
         parts = (grouping.groups, grouping.also_trains)
         self.grouping_ = Grouping(*([[names[task] for task in group] for group in part] for part in parts))
@@ -115,7 +125,9 @@ class _GroupingEstimator(BaseEstimator):
         arguments = {
             "numeric": list(features.select_dtypes("number")),
             "kinds": dict(zip(labels, kinds, strict=True)),
-            "val_fraction": max(self.validation_fraction, _FEWEST_OF_A_SPLIT / len(table)),
+            "val_fraction": max(
+                self.validation_fraction or _USUAL_VALIDATION, _FEWEST_OF_A_SPLIT / len(table)
+            ),
             "test_path": table.head(1),  # a run must have a test split, and its scores are not kept
             "group_copies": False,
             "split_seed": seed,
@@ -151,7 +163,7 @@ class _GroupingEstimator(BaseEstimator):
         return {name: value for name, value in super().__getstate__().items() if name != "_run"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"refit": False} | state)  # an earlier release had no such argument
         if "_files" in state:
             self._open()
 

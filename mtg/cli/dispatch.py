@@ -34,6 +34,7 @@ COMMANDS = {
     "add-tasks": Command(
         "inference", "run_add_tasks", "Give new tasks to a run's models, without training them"
     ),
+    "refit": Command("inference", "run_refit", "Train a run again on all rows, with its groups and settings"),
     "export": Command(
         "inference", "run_export", "Write a run's models as ONNX, torch.export or PEFT adapters"
     ),

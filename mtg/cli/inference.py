@@ -1,23 +1,16 @@
-"""The commands that use a finished run's models: `mtg predict`, `test`, `add-tasks` and `export`."""
+"""The commands that use a finished run's models: `mtg predict`, `test`, `add-tasks`, `refit` and `export`."""
 
 import sys
 from pathlib import Path
 
 import pandas as pd
-import torch
 
 from mtg.cli.parsing import Parser
 from mtg.data.request import Request
-from mtg.files import paths
+from mtg.devices import usable_gpus
 from mtg.files.storage import to_json
 from mtg.inference.display import task_table
-from mtg.inference.export import FORMATS
-from mtg.inference.new_tasks import placement_table
 from mtg.inference.predictions import Predictions
-from mtg.inference.scoring import score
-from mtg.inference.stored_model import StoredModel
-from mtg.layouts.served import ServedModels
-from mtg.report.table import printable
 from mtg.run import Run
 
 _TOTALS = {"total_error": "Total error", "mean_loss": "Mean loss", "worst_loss": "Worst loss"}
@@ -30,6 +23,7 @@ def run_predict(arguments: list[str]) -> None:
     )
     _add_run_arguments(parser)
     _add_unknown_argument(parser)
+    _add_threshold_argument(parser)
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="Tables, images, or folders or zip files of images."
     )
@@ -58,7 +52,7 @@ def run_predict(arguments: list[str]) -> None:
         help="Where each task has its own images: a table of images and their tasks.",
     )
     options = parser.parse_args(arguments)
-    stored, model = _open_model(options.run)
+    run = _open_run(options.run)
     request = Request.of(
         [Path(name) for name in options.inputs],
         options.batch_size,
@@ -68,7 +62,7 @@ def run_predict(arguments: list[str]) -> None:
         labels=options.labels,
         encoding=options.encoding,
     )
-    predictions = Predictions(stored, model, request, options.probabilities)
+    predictions = Predictions(run._stored, run.model, request, options.probabilities, options.threshold)
     out = Path(options.out).expanduser() if options.out else None
     predictions.write(out, options.escape_formulas)
 
@@ -78,27 +72,28 @@ def run_test(arguments: list[str]) -> None:
     parser = Parser("test", "Score a run's models on new labelled data. The run's folder is not changed.")
     _add_run_arguments(parser)
     _add_unknown_argument(parser)
+    _add_threshold_argument(parser)
     parser.add_argument(
         "input", metavar="INPUT", help="A table, a folder or zip file of images, or a .npy file."
     )
     parser.add_argument("--labels", metavar="FILE", help="The table of labels, unless INPUT holds them.")
     parser.add_argument("--json", action="store_true", help='Print "tasks" and "test", as in results.json.')
     options = parser.parse_args(arguments)
-    stored, model = _open_model(options.run)
-    request = Request.of(
+    run = _open_run(options.run)
+    results = run.test(
         options.input,
-        options.batch_size,
+        batch_size=options.batch_size,
+        threshold=options.threshold,
         task=options.task,
         unknown=options.unknown,
         labels=options.labels,
         encoding=options.encoding,
     )
-    results = score(stored, model, request)
     if options.json:
         sys.stdout.write(to_json(results))
         return
     groups = [task["group"] for task in results["tasks"].values()]
-    _print_table(task_table(model.tasks, groups, results["tasks"]))
+    _print_table(task_table(run.model.tasks, groups, results["tasks"]))
     for key, title in _TOTALS.items():
         total = results["test"][key]
         if total is not None:
@@ -107,6 +102,8 @@ def run_test(arguments: list[str]) -> None:
 
 def run_add_tasks(arguments: list[str]) -> None:
     """Write a copy of a run that also serves new tasks, and print which model each one got."""
+    from mtg.inference.new_tasks import placement_table  # `mtg predict` does without Lightning
+
     parser = Parser("add-tasks", "Give new tasks to a run's models, as a new run. No backbone is trained.")
     _add_run_arguments(parser)
     parser.add_argument(
@@ -136,14 +133,46 @@ def run_export(arguments: list[str]) -> None:
     parser.add_argument(
         "--format",
         default="onnx",
-        metavar="|".join(FORMATS),
+        metavar="onnx|pt2|peft",
         help="pt2 is torch.export's, and peft is for text.",
     )
     parser.add_argument(
         "--out", required=True, metavar="PATH", help="The file to write, or for peft the folder."
     )
+    parser.add_argument(
+        "--raw",
+        action="store_true",
+        help="Hold the preprocessing too: columns, or images of any size, go in.",
+    )
+    _add_threshold_argument(parser)
     options = parser.parse_args(arguments)
-    print(Run(options.run).export(options.out, options.format))
+    print(Run(options.run).export(options.out, options.format, raw=options.raw, threshold=options.threshold))
+
+
+def run_refit(arguments: list[str]) -> None:
+    """Train a run again on all rows, and print where the new run is."""
+    parser = Parser(
+        "refit", "Train a run again on all rows, with its groups, settings and length, as a new run."
+    )
+    parser.add_argument("run", metavar="RUN", help="A run's folder.")
+    parser.add_argument(
+        "input", nargs="?", metavar="INPUT", help="Other rows to train on. By default, the run's own."
+    )
+    parser.add_argument("--out", required=True, metavar="NEW_RUN", help="The folder to write.")
+    parser.add_argument("--labels", metavar="FILE", help="For images, another table of labels.")
+    options = parser.parse_args(arguments)
+    new_run = Run(options.run).refit(options.input, options.out, labels=options.labels)
+    print(
+        f"The new run is in {new_run.folder}. It has no score of its own: `mtg test` scores it on new rows."
+    )
+
+
+def _add_threshold_argument(parser: Parser) -> None:
+    parser.add_argument(
+        "--threshold",
+        metavar="f1|balanced|NUMBER",
+        help="Decide each binary task, at the best threshold for F1 or balanced accuracy, or at a number.",
+    )
 
 
 def _add_run_arguments(parser: Parser) -> None:
@@ -169,13 +198,15 @@ def _add_unknown_argument(parser: Parser) -> None:
     )
 
 
-def _open_model(folder: str) -> tuple[StoredModel, ServedModels]:
-    """Open the run's model, on a GPU if there is one."""
-    stored = StoredModel.open(Path(folder) / paths.MODEL)
-    if torch.cuda.is_available():
-        return stored, stored.served().cuda()
-    return stored, stored.served()
+def _open_run(folder: str) -> Run:
+    """Open a run, with its model on a GPU if there is one."""
+    run = Run(folder)
+    if usable_gpus():
+        run.model.cuda()
+    return run
 
 
 def _print_table(table: pd.DataFrame) -> None:
+    from mtg.report.table import printable  # `mtg predict` does without the reports
+
     print(table.map(printable).to_string(index=False), end="\n\n")

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from mtg.data.batch import Inputs
+from mtg.data.batch import Inputs, to_model_input
 from mtg.data.preprocessor import Batches, Preprocessor, Reader
+from mtg.data.raw import RawInputs
 from mtg.data.request import Request
 from mtg.errors import InputError
 
@@ -40,6 +41,9 @@ class ArrayPreprocessor(Preprocessor):
     def reader_for(self, request: Request) -> Reader:
         return ArrayReader(self, request)
 
+    def _raw_inputs(self, example: Inputs) -> RawInputs:
+        return RawInputs(torch.from_numpy(np.zeros((2, *self.shape), self.dtype)), _AsModelInput())
+
     def _open(self, path: Path) -> np.ndarray:
         wanted = (
             f"This model takes .npy files of {self.dtype} with the shape (n, {str(list(self.shape))[1:-1]})"
@@ -52,6 +56,11 @@ class ArrayPreprocessor(Preprocessor):
         if list(stack.shape[1:]) != list(self.shape) or not np.can_cast(array.dtype, self.dtype, "same_kind"):
             raise InputError(f"{path} holds {array.dtype} with the shape {array.shape}. {wanted}.")
         return stack
+
+
+class _AsModelInput(nn.Module):
+    def forward(self, inputs: Tensor) -> Tensor:
+        return to_model_input(inputs)
 
 
 class ArrayReader(Reader):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -97,6 +97,11 @@ class Examples:
     @cached_property
     def labels(self) -> Labels:
         return self.targets if isinstance(self.targets, Labels) else LabelMatrix(self.targets)
+
+    def _all_in_training(self) -> "Examples":
+        """Let every example train. The other splits then repeat training rows, and so must judge nothing."""
+        rows = np.unique(np.concatenate([self.splits[name] for name in SPLITS]))
+        return replace(self, splits={"train": rows, "val": rows, "test": rows[:1]}, comparable=False)
 
     def fitted_tasks(self) -> list[Task]:
         """The tasks with their training statistics. Each must also have a label to validate on."""

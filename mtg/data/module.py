@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from functools import cached_property, partial
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
 
-from mtg.classes import has_base_named
+from mtg.classes import has_base_named, parameters_of
 from mtg.data.batch import Batch, Inputs, tensors_of, to_device, to_model_input
 from mtg.data.examples import SPLITS, Examples, Rows
 from mtg.data.fingerprint import fingerprint_of
@@ -20,23 +21,11 @@ from mtg.data.loader import Loader
 from mtg.data.sampling import Step, deal_blocks, scoring_steps, training_steps
 from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
-from mtg.files.hub import ImagePreprocessing
+from mtg.files.hub import EncoderInputs
 from mtg.tasks.task import Task
 
 _USUAL_EPOCHS, _FEWEST_EPOCHS = 30, 10
 FEWEST_STEPS, _MOST_STEPS = 360, 6000
-
-
-class EncoderInputs(NamedTuple):
-    """Says what a pretrained encoder reads.
-
-    Attributes:
-        name: The model's, on the hub or as a folder.
-        images: How it wants images prepared, or None if it reads texts.
-    """
-
-    name: str
-    images: ImagePreprocessing | None = None
 
 
 class DataOrigin(NamedTuple):
@@ -84,6 +73,8 @@ class TaskDataModule(LightningDataModule, ABC):
     _frozen_outputs: Rows | None = None
     # Where a source may do what it has to compute before training.
     _device = torch.device("cpu")
+    # A refit learns from the rows of every split.
+    _trains_on_all = False
 
     def __init__(
         self,
@@ -137,9 +128,32 @@ class TaskDataModule(LightningDataModule, ABC):
             if isinstance(getattr(type(self), name, None), cached_property):
                 delattr(self, name)
 
+    def _for_refit(self, inputs: Any = None, labels: Any = None) -> Self:
+        """Give a copy in which every row trains. With `inputs` or `labels`, it reads those in place of its own."""
+        source = copy(self)
+        source.forget()
+        source.trainer = None
+        source._trains_on_all = True
+        given = {"labels": labels} if labels is not None else {}
+        takes = [name for name in getattr(self, "path_arguments", ()) if name in parameters_of(type(self))]
+        if (inputs is not None and not takes) or not given.keys() <= set(takes):
+            what = "table of labels" if given else "other input"
+            raise InputError(
+                f"{type(self).__name__} takes no {what}. Leave it out, or give a whole data source."
+            )
+        if inputs is not None:
+            given |= {takes[0]: inputs} | {name: None for name in takes if name.startswith(("val_", "test_"))}
+        vars(source).update(given)
+        return source
+
+    def _arguments(self) -> dict[str, Any] | None:
+        """Give the arguments that build such a source again, with None for a DataFrame, if they are known."""
+        return None
+
     @cached_property
     def examples(self) -> Examples:
-        return self.load()
+        examples = self.load()
+        return examples._all_in_training() if self._trains_on_all else examples
 
     @cached_property
     def tasks(self) -> list[Task]:

@@ -19,6 +19,7 @@ from mtg.data.columns.reading import Reading
 from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.task_column import TaskColumn
 from mtg.data.labels import Labels
+from mtg.data.raw import RawInputs
 from mtg.data.request import Request, aligned, numbered
 from mtg.errors import InputError, listed
 from mtg.files.frames import ReadOptions, names_of, respelled
@@ -47,6 +48,14 @@ class Preprocessor(ABC):
     def reader_for(self, request: Request) -> "Reader":
         """For mtg's own use: what reads the inputs of one call of `predict` or `test`."""
         return Reader(self, request)
+
+    def _raw_inputs(self, example: Inputs) -> RawInputs:
+        """Describe the inputs of a raw export. `example` is a batch as the models take it."""
+        raise InputError(f"An export cannot hold the code of {type(self).__name__}. Export without --raw.")
+
+    def _metadata(self) -> dict[str, Any]:
+        """Give what an export's metadata says in place of the stored fields, or beside them."""
+        return {}
 
     def _column_of_each_input(self) -> list[str] | None:
         """Name the column from which each of the model's inputs comes, if they are a table's."""

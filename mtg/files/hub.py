@@ -31,6 +31,18 @@ class ImagePreprocessing(NamedTuple):
     size: int
 
 
+class EncoderInputs(NamedTuple):
+    """Says what a pretrained encoder reads.
+
+    Attributes:
+        name: The model's, on the hub or as a folder.
+        images: How it wants images prepared, or None if it reads texts.
+    """
+
+    name: str
+    images: ImagePreprocessing | None = None
+
+
 def located(name: str) -> str:
     """A folder's absolute path, or else the hub name."""
     folder = Path(name).expanduser()

@@ -28,11 +28,13 @@ class Constraints:
         blocks: A number for each task. Those with the same number must share a model.
         apart: Lists of tasks, no two of which may share a model.
         models: K.
+        shares: If set, the m×K shares with which the models train the tasks that are bound, once those are placed.
     """
 
     blocks: np.ndarray
     apart: list[list[int]]
     models: int
+    shares: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -68,7 +70,7 @@ class Constraints:
 
     def hold_for(self, assignment: np.ndarray) -> bool:
         """Say whether they hold if task i has the model `assignment[i]`."""
-        are_joined = len(set(zip(self.blocks, assignment, strict=True))) == self.blocks.max() + 1
+        are_joined = len(set(zip(self.blocks, assignment, strict=True))) == len(set(self.blocks))
         return are_joined and all(len(set(assignment[group])) == len(group) for group in self.apart)
 
     def nearest(self, assignment: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -109,6 +111,21 @@ class Constraints:
             for first, second in combinations(group, 2):
                 affinity[[first, second], [second, first]] = -highest * len(affinity) ** 2
         return affinity
+
+
+@dataclass(frozen=True, eq=False)
+class KeptGroups(Constraints):
+    """Holds every task to the model that an earlier run gave it, which is its number in `blocks`."""
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        return np.ones(len(self.blocks), bool)
+
+    def nearest(self, assignment: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        return self.blocks
+
+    def random(self, seed: int) -> np.ndarray:
+        return self.blocks
 
 
 def _positions(setting: str, groups: Lists | None, tasks: Sequence[str]) -> list[list[int]]:

@@ -1,7 +1,7 @@
 """Lays out a model's answers as frames: wide, with a column for each task, or long, with one for each target."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,8 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError
 from mtg.layouts.layout import TAKES_NO_TASKS
 from mtg.layouts.served import Prepare, ServedModels
+from mtg.tasks import Task
+from mtg.tasks.thresholds import decided_columns
 
 log = logging.getLogger(__name__)
 
@@ -24,13 +26,17 @@ _MOST_BATCHES_READ = 16
 
 
 def answer_table(
-    model: ServedModels, reader: Reader, prepare: Prepare, probabilities: bool
+    model: ServedModels,
+    reader: Reader,
+    prepare: Prepare,
+    probabilities: bool,
+    thresholds: Mapping[str, float],
 ) -> "WideTable | LongTable":
     """Choose the long form if the reader gives each input's task, and the wide one otherwise."""
     column = reader.request.task_column
     if column is None:
-        return WideTable(model, reader, prepare, probabilities)
-    return LongTable(model, reader, prepare, probabilities, column)
+        return WideTable(model, reader, prepare, probabilities, thresholds)
+    return LongTable(model, reader, prepare, probabilities, thresholds, column)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class WideTable:
     reader: Reader
     prepare: Prepare
     probabilities: bool
+    thresholds: Mapping[str, float]
 
     def columns(self) -> list[str]:
         """Name the columns of a table that has no row."""
@@ -55,7 +62,7 @@ class WideTable:
                 answers = [answer.cpu().numpy() for answer in self.model(self.prepare(inputs))]
             columns: dict[str, np.ndarray] = {}
             for task, answer in zip(self.model.tasks, answers, strict=True):
-                columns |= task.handler.columns(task, answer, self.probabilities)
+                columns |= _columns(task, answer, self.probabilities, self.thresholds.get(task.name, np.nan))
             yield _beside_kept(kept, columns)
 
 
@@ -67,6 +74,7 @@ class LongTable:
     reader: Reader
     prepare: Prepare
     probabilities: bool
+    thresholds: Mapping[str, float]
     task_column: TaskColumn
 
     def columns(self) -> list[str]:
@@ -78,8 +86,9 @@ class LongTable:
         batch_size = self.reader.request.batch_size
         unknowns = self.reader.request.unknowns
         known_tasks = self.task_column.tasks_among(self.model.tasks)
+        thresholds = np.array([self.thresholds.get(task.name, np.nan) for task in self.model.tasks])
         targets = [
-            _TargetColumns(self.model, name, tasks, self.probabilities)
+            _TargetColumns(self.model, name, tasks, self.probabilities, thresholds)
             for name, tasks in zip(self.task_column.targets, known_tasks.T, strict=True)
         ]
         without_task = 0
@@ -109,10 +118,13 @@ class LongTable:
 class _TargetColumns:
     """Makes one target's columns in a long table. They are the same for every batch, whichever tasks it holds."""
 
-    def __init__(self, model: Any, name: str, tasks: np.ndarray, probabilities: bool) -> None:
+    def __init__(
+        self, model: Any, name: str, tasks: np.ndarray, probabilities: bool, thresholds: np.ndarray
+    ) -> None:
         self._model = model
         self._name = name
         self._probabilities = probabilities
+        self._thresholds = thresholds  # NaN for a task that has none
         self._dtypes: dict[str, Any] = {}
         self._blocks: list[int] = []  # the first of each set of tasks whose columns are made alike
         self._block_of_task = np.full(len(model.tasks) + 1, -1)  # the last is for the task -1
@@ -131,20 +143,28 @@ class _TargetColumns:
         by_block = rows_by_task(self._block_of_task[task], len(self._blocks))
         for index, rows in zip(self._blocks, by_block, strict=True):
             if len(rows):
-                for name, values in self._columns_of_task(index, answers[rows]).items():
+                for name, values in self._columns_of_task(index, answers[rows], task[rows]).items():
                     columns[name][rows] = values
         return columns
 
     def _add_block(self, index: int) -> None:
         self._blocks.append(index)
         sample = self._model.decode(torch.zeros(1, self._model.width), torch.tensor([index]))
-        for heading, column in self._columns_of_task(index, sample).items():
+        for heading, column in self._columns_of_task(index, sample, np.array([index])).items():
             dtype = column.dtype if column.dtype.kind == "f" else object
             self._dtypes[heading] = np.result_type(dtype, self._dtypes.get(heading, dtype))
 
-    def _columns_of_task(self, index: int, answers: Tensor) -> dict[str, np.ndarray]:
+    def _columns_of_task(self, index: int, answers: Tensor, own: np.ndarray) -> dict[str, np.ndarray]:
+        """Make the columns of rows whose `own` tasks are all like the task `index`."""
         task = replace(self._model.tasks[index], name=self._name)
-        return task.handler.columns(task, self._model.answers_of(index, answers).numpy(), self._probabilities)
+        values = self._model.answers_of(index, answers).numpy()
+        return _columns(task, values, self._probabilities, self._thresholds[own])
+
+
+def _columns(task: Task, answers: np.ndarray, probabilities: bool, thresholds: Any) -> dict[str, np.ndarray]:
+    if np.isnan(thresholds).all():
+        return task.handler.columns(task, answers, probabilities)
+    return decided_columns(task, answers, thresholds, probabilities)
 
 
 def _beside_kept(kept: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:

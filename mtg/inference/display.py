@@ -18,6 +18,11 @@ def task_table(tasks: Sequence[Task], groups: Sequence[int], results: Mapping[st
             for name, column in task.handler.metric_columns.items():
                 value = test.get(name)
                 row[column.heading] = _number(value and column.scale * value, column.style)
+            if "threshold" in test:
+                row |= {
+                    name.capitalize(): _number(test[name], ".3f")
+                    for name in ("threshold", "precision", "recall")
+                }
             if not task.handler.metric_columns:
                 floats = {name: value for name, value in test.items() if isinstance(value, float)}
                 row |= {name: _number(value, ".3f") for name, value in floats.items() if name != "loss"}

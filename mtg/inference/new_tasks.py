@@ -69,7 +69,7 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
     reader = stored.reader(request)
     column = reader.request.task_column
     assert column is not None
-    split_column = (stored.config.get("data") or {}).get("init_args", {}).get("split_column")
+    split_column = (stored.source or {}).get("init_args", {}).get("split_column")
     found = reader.labelled(
         [*column.targets, column.name, *filter(None, [split_column])], len(column.targets)
     )
@@ -170,19 +170,8 @@ def _write_results(folder: Path, stored: StoredModel, placed: Sequence[Placed]) 
     results, old = read_json(source / paths.RESULTS), Grouping.load(source)
     groups, nothing = list(map(list, old.groups)), [None] * len(old.groups)
     for one in placed:
-        task, unscored = (
-            one.task,
-            {"count": 0, "loss": None, **dict.fromkeys(one.task.handler.metric_columns)},
-        )
-        groups[one.ranking[0]].append(task.name)
-        results["tasks"][task.name] = {
-            "kind": task.kind,
-            "group": one.ranking[0],
-            "val": unscored,
-            "test": unscored,
-            "margin": None,
-            "added": one.summary(),
-        }
+        groups[one.ranking[0]].append(one.task.name)
+        results["tasks"][one.task.name] = unscored(one.task, one.ranking[0]) | {"added": one.summary()}
         results["loss_matrix"]["val"].append(nothing)
         for epoch in results["history"]:
             epoch["assignment"] = epoch["assignment"] and [*epoch["assignment"], nothing]
@@ -194,6 +183,12 @@ def _write_results(folder: Path, stored: StoredModel, placed: Sequence[Placed]) 
             shutil.copyfile(source / name, folder / name)
     Grouping(groups, old.also_trains).save(folder / paths.GROUPING)
     write_json(folder / paths.RESULTS, results)
+
+
+def unscored(task: Task, group: int) -> dict[str, Any]:
+    """Give the entry in results.json of a task that no rows have judged."""
+    scores = {"count": 0, "loss": None, **dict.fromkeys(task.handler.metric_columns)}
+    return {"kind": task.kind, "group": group, "val": scores, "test": scores, "margin": None}
 
 
 def placement_table(results: dict[str, Any], names: Sequence[str]) -> pd.DataFrame:

@@ -13,9 +13,9 @@ from mtg.errors import listed
 from mtg.files.cells import MISSING, to_column
 from mtg.files.spreadsheet import write_csv, write_file
 from mtg.inference.answer_tables import answer_table
-from mtg.inference.map_files import saving_maps
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
+from mtg.tasks.thresholds import Threshold
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +24,22 @@ class Predictions:
     """Iterating runs the model, and gives a frame for each batch."""
 
     def __init__(
-        self, stored: StoredModel, model: ServedModels, request: Request, probabilities: bool
+        self,
+        stored: StoredModel,
+        model: ServedModels,
+        request: Request,
+        probabilities: bool,
+        threshold: Threshold | None = None,
     ) -> None:
         self._tasks = model.tasks
         self._reader = stored.reader(request)
-        self._table = answer_table(model, self._reader, stored.preparer(model), probabilities)
+        thresholds = stored.thresholds(threshold)
+        self._table = answer_table(model, self._reader, stored.preparer(model), probabilities, thresholds)
         # For each binary task with named classes, the one whose probability is predicted.
         self._positive = {
             task.name: task.classes[-1]
             for task in model.tasks
-            if task.handler.label_type == "flag" and task.classes
+            if task.handler.label_type == "flag" and task.classes and task.name not in thresholds
         }
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -49,6 +55,10 @@ class Predictions:
         frames: Iterable[pd.DataFrame] = self._at_least_one()
         with ExitStack() as held:
             if any(task.handler.per_pixel for task in self._tasks):
+                from mtg.inference.map_files import (
+                    saving_maps,  # it imports SciPy, which a table does without
+                )
+
                 frames, out = held.enter_context(saving_maps(frames, self._tasks, out, self._reader))
             if written is not None:
                 frames = _noted(frames, written)

@@ -14,6 +14,7 @@ from mtg.errors import InputError
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
 from mtg.models.parts import build_part
+from mtg.tasks.thresholds import Threshold, decision_metrics
 from mtg.training.extra_metrics import ExtraMetrics
 from mtg.training.loss import LossMatrix
 from mtg.training.metrics import TaskScores, totals_of
@@ -23,8 +24,11 @@ log = logging.getLogger(__name__)
 
 @torch.no_grad()
 @exact_float32()
-def score(stored: StoredModel, model: ServedModels, request: Request) -> dict[str, Any]:
-    """The "tasks" and "test" of results.json."""
+def score(
+    stored: StoredModel, model: ServedModels, request: Request, threshold: Threshold | None = None
+) -> dict[str, Any]:
+    """Give the "tasks" and "test" of results.json. With a `threshold`, binary tasks are decided at it."""
+    thresholds = stored.thresholds(threshold)
     layout, prepare, device = stored.layout, stored.preparer(model), next(model.parameters()).device
     tasks, matrix, is_empty = layout.tasks, LossMatrix(layout, stored.loss), True
     extra = ExtraMetrics([build_part(metric, Metric) for metric in stored.description["metrics"]], tasks)
@@ -34,7 +38,13 @@ def score(stored: StoredModel, model: ServedModels, request: Request) -> dict[st
         scores.update(outputs, matrix.per_example(outputs, targets), targets)
     if is_empty:
         raise InputError("There is no example to test on. Check the input.")
-    by_task = {name: request.unknowns.counted(name, task) for name, task in scores.compute().items()}
+    by_task = scores.compute()
+    if thresholds:
+        decided = scores.of_binary_tasks(
+            lambda task, outputs, labels: decision_metrics(task, outputs, labels, thresholds[task.name])
+        )
+        by_task = {name: task | decided.get(name, {}) for name, task in by_task.items()}
+    by_task = {name: request.unknowns.counted(name, task) for name, task in by_task.items()}
     request.unknowns.warn()
     if len(unlabelled := [name for name, task in by_task.items() if not task["count"]]) == len(tasks):
         raise InputError("Every label is missing, so there is nothing to score. Check the labels.")

@@ -1,7 +1,7 @@
 """A run's model/ folder: the weights as safetensors, and as JSON all that it takes to rebuild and feed them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,10 @@ import safetensors.torch
 import torch
 import yaml
 
-from mtg.classes import import_class, path_of
-from mtg.data import Preprocessor
+from mtg.classes import import_class
 from mtg.data.arrays import ArrayReader
 from mtg.data.batch import Inputs, map_tensors, to_device, to_model_input
-from mtg.data.preprocessor import Reader
+from mtg.data.preprocessor import Preprocessor, Reader
 from mtg.data.request import Request
 from mtg.errors import InputError
 from mtg.files import paths
@@ -26,32 +25,13 @@ from mtg.models import ModelSet
 from mtg.models.description import build_models, completed, example_of, layout_of
 from mtg.models.frozen import with_aliases
 from mtg.models.parts import build_part
-from mtg.training import GroupingModule, Loss
+from mtg.tasks.thresholds import Threshold, thresholds_by
 
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 # A release that knows no blend would answer from the groups' models alone, so it must refuse the file.
 # The same goes for a forest, and for a user's own module.
 LATER_FORMAT = 2
-
-
-def save_model(folder: Path, module: GroupingModule, preprocessor: Preprocessor | None) -> None:
-    assert module.description is not None
-    description = {
-        key: value
-        for key, value in module.description.items()
-        if key not in ("method", "optimizer", "lr_scheduler", "relative_loss", "may_blend")
-    }
-    reading = preprocessor and {"class_path": path_of(type(preprocessor)), "fields": asdict(preprocessor)}
-    serving = module._serving()
-    description |= {"assignment": serving.groups, "preprocessor": reading}
-    if serving.is_blend:
-        assert module._blends is not None
-        blend = {"name": module._blends.chosen_name, "weights": serving.weights.tolist()}
-        description |= {"format": LATER_FORMAT, "blend": blend}
-    if module.models.forest is not None:
-        description |= {"format": LATER_FORMAT, "forest": True}
-    write_model(folder, description, module.models.state_dict())
 
 
 def write_model(folder: Path, description: Mapping[str, Any], state: Mapping[str, torch.Tensor]) -> None:
@@ -105,8 +85,16 @@ class StoredModel:
         return yaml.safe_load(path.read_bytes()) if path.exists() else {}
 
     @cached_property
-    def loss(self) -> Loss:
+    def source(self) -> dict[str, Any] | None:
+        """It is the class and the arguments of the run's data source, if the run's folder says them."""
+        path = self.folder.parent / paths.DATA
+        return self.config.get("data") or (read_json(path).get("source") if path.exists() else None)
+
+    @cached_property
+    def loss(self) -> Any:
         """The run's loss. A model.json that does not name it leaves that to config.yaml."""
+        from mtg.training import Loss  # predicting does without Lightning
+
         spec = self.description["loss"] or self.config.get("loss")
         return build_part(spec, Loss) if spec else Loss()
 
@@ -117,6 +105,12 @@ class StoredModel:
         if self.description["blend"] is None:
             return Serving.without_blend(groups, self.description["models"])
         return Serving(torch.tensor(self.description["blend"]["weights"], dtype=torch.float32), groups)
+
+    def thresholds(self, rule: Threshold | None) -> dict[str, float]:
+        """Give each binary task's threshold under a rule or a number. Without either, no task has one."""
+        if rule is None:
+            return {}
+        return thresholds_by(rule, self.layout.tasks, self.description.get("thresholds"), self.folder.parent)
 
     def served(self) -> ServedModels:
         """Build the module to deploy."""

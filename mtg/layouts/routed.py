@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -113,8 +114,13 @@ class RoutedModels(ServedModels):
                 outputs[rows] = self.outputs(batch)[:, 0].cpu()
         return self.decode(outputs, tasks)
 
-    def signature(self, example: Inputs) -> tuple[tuple[Inputs, ...], list[str], list[str]]:
-        return tuple(example), ["task"], ["answers"]
+    def _output_names(self) -> list[str]:
+        return ["answers"]
+
+    def _decided(self, answers: Tensor, thresholds: Sequence[float], task: Any = None) -> Tensor:
+        limits = torch.tensor(thresholds).index_select(0, task)[:, None]
+        is_kept = limits.isnan() | answers.isnan()
+        return answers.where(is_kept, (answers >= limits).to(answers.dtype))
 
     def stop_routing(self) -> bool:
         was_routing = self.routes

@@ -1,5 +1,6 @@
 """The part of a model set that is deployed."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -105,9 +106,16 @@ class ServedModels(nn.Module):
         """Give the outputs before decoding, as a model set with K = 1 would."""
         raise NotImplementedError
 
-    def signature(self, example: Inputs) -> tuple[tuple[Inputs, ...], list[str], list[str]]:
-        """Give an export the arguments of `forward`, the names of all but the first, and the outputs' names."""
-        return (example,), [], [task.name for task in self.tasks]
+    def _output_names(self) -> list[str]:
+        """Name the outputs of `forward` for an export."""
+        return [task.name for task in self.tasks]
+
+    def _decided(self, answers: Any, thresholds: Sequence[float], task: Tensor | None = None) -> Any:
+        """Replace a binary task's probabilities by 1 for yes and 0 for no. Other tasks' `thresholds` are NaN."""
+        pairs = zip(answers, thresholds, strict=True)
+        return tuple(
+            answer if math.isnan(threshold) else (answer >= threshold).long() for answer, threshold in pairs
+        )
 
     def stop_routing(self) -> bool:
         """Run every model on every example, which suits any export. Say whether that is a change."""

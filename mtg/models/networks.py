@@ -8,8 +8,8 @@ import numpy as np
 from torch import nn
 
 from mtg.classes import import_class
-from mtg.data.module import EncoderInputs
 from mtg.errors import InputError
+from mtg.files.hub import EncoderInputs
 from mtg.models.own_module import OwnModule
 from mtg.models.pretrained import PretrainedEncoder
 from mtg.models.resnets import SmallResNet

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from torch import nn
 
-from mtg.data.module import EncoderInputs
+from mtg.files.hub import EncoderInputs
 
 
 class PretrainedEncoder(nn.Module):

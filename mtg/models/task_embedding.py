@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributed.tensor import DTensor
 
+from mtg.classes import has_base_named
 from mtg.data.batch import Inputs, take
 from mtg.devices import Constant
 from mtg.errors import InputError
@@ -138,7 +138,7 @@ def _size_changes(before: torch.Size, after: torch.Size) -> tuple[_SizeChange, .
 
 def _fold(network: TaskEmbedding, _: Any) -> None:
     """Compute each task's scales and shifts once, when weights are loaded, so that a prediction need not."""
-    is_sharded = isinstance(network.vectors, DTensor)
+    is_sharded = has_base_named(type(network.vectors), "DTensor")  # whose module takes long to import
     network._folded = None if is_sharded else Constant((network.vectors @ network.film).detach())
 
 

@@ -16,10 +16,10 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from mtg.data.module import EncoderInputs
 from mtg.data.text.states import STATES, by_length
 from mtg.errors import InputError, import_extra
 from mtg.files import hub
+from mtg.files.hub import EncoderInputs
 from mtg.models.frozen import FrozenStem, share_frozen
 from mtg.models.layers import check_at_least
 from mtg.models.pretrained import PretrainedEncoder

@@ -13,9 +13,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils import parametrize
 
 from mtg.data.batch import FrozenOutputs, Inputs
-from mtg.data.module import EncoderInputs
 from mtg.errors import InputError
 from mtg.files import hub
+from mtg.files.hub import EncoderInputs
 from mtg.models import image_models
 from mtg.models.frozen import FrozenStem
 from mtg.models.image_models import MODEL_FAULTS, Blocks, features_of, hidden_states, image_model

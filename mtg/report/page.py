@@ -63,6 +63,8 @@ def _template(name: str) -> jinja2.Template:
 
 def plots(subject: StoredRun | Study) -> list[Plot]:
     if isinstance(subject, StoredRun):
+        if subject.refit_of:
+            return []
         firmness = [margins(subject)] if subject.margins.query("judged")["loss"].notna().any() else []
         why = [] if subject.affinities is None else [affinity_plot(subject, subject.affinities)]
         return [*why, loss_matrix(subject), *firmness, *training_plots(subject), *against_constant(subject)]
@@ -87,8 +89,9 @@ def _run(run: StoredRun) -> dict[str, Any]:
         "group_count": run_summary.group_count_table(run),
         "next_step": run_summary.next_step(run, "RUN"),
         "task_tables": run_summary.task_tables(run, _MOST_TASKS, "results.json has them all.", margins=True),
+        "threshold_tables": run_summary.threshold_tables(run, _MOST_TASKS),
         "samples": samples(run),
-        "published": published_table([run]),
+        "published": None if run.refit_of else published_table([run]),
         "published_groupings": [
             NamedGrouping(name, "published", grouping) for name, grouping in published_groupings(run).items()
         ],

@@ -79,3 +79,21 @@ def duration(seconds: float | None) -> str:
     if seconds >= 3600:
         return f"{seconds / 3600:.1f} h"
     return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+
+
+def size(count: float | None) -> str:
+    """Write a number of bytes.
+
+    >>> size(12_345_678), size(4200)
+    ('12.3 MB', '0.0042 MB')
+    """
+    return UNDEFINED if count is None else f"{float(f'{count / 1e6:.3g}'):,g} MB"
+
+
+def latency(seconds: float | None, hardware: str | None) -> str:
+    """Write a short time with the hardware that took it.
+
+    >>> latency(0.001234, "NVIDIA L4")
+    '1.2 ms on NVIDIA L4'
+    """
+    return UNDEFINED if seconds is None else f"{float(f'{1000 * seconds:.2g}'):,g} ms on {hardware}"

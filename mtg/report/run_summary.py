@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mtg.errors import listed
-from mtg.report.phrases import UNDEFINED, counted, duration, number, quantity
+from mtg.report.phrases import UNDEFINED, counted, duration, latency, number, quantity, size
 from mtg.report.table import TextTable
 from mtg.studies.statistics import CLEAR_MARGIN, FEWEST_EXAMPLES, FEWEST_OF_A_CLASS
 from mtg.studies.stored import Role, StoredRun
@@ -30,6 +30,8 @@ def headline(run: StoredRun) -> str:
     models += " and a forest" if run.forest_share else ""
     subject = "The given grouping" if run.role is Role.GIVEN else run.results["method"]
     text = f"{subject} serves {counted(len(run.tasks), 'task')} with {models}."
+    if run.refit_of:
+        return f"{text} It is a refit of {run.refit_of} on all rows, so it has no score of its own."
     if used == 1 and "group_count" in run.results:
         return f"{text} In short trials, more models did not pay."
     if used == 1:
@@ -58,6 +60,8 @@ def outcome(run: StoredRun) -> str:
 
 
 def findings(run: StoredRun) -> dict[str, str]:
+    if run.refit_of:
+        return {}
     found, test, judged = {}, run.metrics["test"], run.margins["judged"]
     has_enough = judged | test["constant_miou"].notna()  # even a few maps have many pixels
     if len(weak := test.index[has_enough & (skill(run) <= 0)]):
@@ -66,7 +70,7 @@ def findings(run: StoredRun) -> dict[str, str]:
     if ranks_only.any():
         found["Choose a threshold"] = (
             f"These tasks rank test examples well (AUROC over {_USEFUL_AUROC}), but are no more accurate than "
-            f"the majority class, so use their probabilities: {listed(test.index[ranks_only])}."
+            f"the majority class, so decide them with --threshold f1 or balanced: {listed(test.index[ranks_only])}."
         )
     if added := [name for name, task in run.results["tasks"].items() if "added" in task]:
         found["Added after training"] = f"These have no scores, and are in no total: {listed(added)}."
@@ -145,7 +149,7 @@ def group_count_table(run: StoredRun) -> TextTable | None:
         "From the last model %": [number(100 * gain, "+.1f") for gain in tried["gain"].diff()],
         "Parameters": list(map(quantity, tried["parameters"])),
     }
-    note = "These are validation losses after a part of the run, with no blend. `mtg compare` measures the gain in full."
+    note = "These are validation losses after a part of the run, with no blend. `mtg compare` measures it in full."
     chosen = list(tried["groups"]).index(run.results["group_count"]["chosen"])
     return TextTable.of("What each further model gains and costs", columns, note, best=chosen)
 
@@ -176,6 +180,11 @@ def cannot_be_judged(run: StoredRun) -> dict[str, str]:
 
 def next_step(run: StoredRun, folder: str) -> tuple[str, str]:
     """What one run cannot tell, and the command that does."""
+    if run.refit_of:
+        return (
+            "The run that it came from has the scores. This command scores it on new rows:",
+            f"mtg test {folder} NEW_ROWS",
+        )
     method, groups = run.results["method"], run.results["groups"]
     why = "One run cannot tell the gain over one model of the same cost, or over random groups."
     of_equal_cost = "wide" if run.data["own_module"] else "ensemble"
@@ -208,6 +217,8 @@ def facts(run: StoredRun) -> dict[str, str]:
         "Worst test loss": number(test["worst_loss"]),
         "Parameters": quantity(results.get("parameters")),
         "FLOPs per example": quantity(results["flops"]) if results["flops"] else "unknown",
+        "Size": size(results.get("bytes")),
+        "Latency for one example": latency(results.get("latency_seconds"), results.get("latency_hardware")),
         "Time": duration(results.get("seconds")),
         "Of which search": duration(results.get("search_seconds") or None),
         "Of which tuning": duration(results.get("tuning_seconds") or None),
@@ -237,7 +248,7 @@ def skill(run: StoredRun) -> pd.Series:
 def task_tables(run: StoredRun, most: int, rest: str, *, margins: bool = False) -> list[TextTable]:
     """A table for each kind, ordered by group. Of over `most` tasks it has the weakest, and says `rest`."""
     test, tables = run.metrics["test"], []
-    for kind, tasks in run.kinds:
+    for kind, tasks in [] if run.refit_of else run.kinds:
         rows, notes = test.loc[tasks], []
         if len(rows) > most:
             order = pd.DataFrame({"skill": skill(run)[tasks], "loss": -rows["loss"]})
@@ -256,3 +267,26 @@ def task_tables(run: StoredRun, most: int, rest: str, *, margins: bool = False) 
             notes.append("The margin is the next best model's extra loss, on validation data.")
         tables.append(TextTable.of(f"{kind.title} on test data", columns, " ".join(notes)))
     return tables
+
+
+def threshold_tables(run: StoredRun, most: int) -> list[TextTable]:
+    """Lay out the binary tasks' decisions on test data, at the thresholds that validation data chose."""
+    chosen = {
+        name: task["thresholds"] for name, task in run.results["tasks"].items() if task.get("thresholds")
+    }
+    names = list(chosen)[:most]
+    tables = []
+    for rule, metric, heading in (("f1", "f1", "F1"), ("balanced", "balanced_accuracy", "Balanced accuracy")):
+        headings = {"threshold": "Threshold", "precision": "Precision", "recall": "Recall", metric: heading}
+        columns = {
+            title: [number(chosen[name][rule].get(key), ".3f") for name in names]
+            for key, title in headings.items()
+        }
+        note = "Validation data chose the thresholds, and the scores are of test data."
+        note += (
+            f" These are the first {most:,} tasks, and results.json has them all."
+            if len(chosen) > most
+            else ""
+        )
+        tables.append(TextTable.of(f"With --threshold {rule}", {"Task": names} | columns, note))
+    return tables if names else []

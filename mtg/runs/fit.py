@@ -1,7 +1,7 @@
 """From a config to a finished run folder."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -21,14 +21,14 @@ from mtg.runs.forest_share import add_forest
 from mtg.runs.group_count import allowed_counts, choose_group_count
 from mtg.runs.hardware import keep_freed_memory
 from mtg.runs.process_group import ProcessGroup
-from mtg.runs.results import describe_data, held_out_of_ensemble, revalidate, score
+from mtg.runs.results import describe_data, held_out_of_ensemble, revalidate, score, thresholds_in
 from mtg.runs.search import StoredSearch
 from mtg.runs.storing import store
 from mtg.runs.tracking import Tracker
 from mtg.runs.training import Training, quiet_lightning
 from mtg.runs.trials import TrialStore
 from mtg.runs.tuning import tune
-from mtg.training.callbacks.history import History
+from mtg.training.callbacks.history import History, KeptLength
 from mtg.training.module import GroupingModule
 
 log = logging.getLogger(__name__)
@@ -187,6 +187,7 @@ def _train(
         "search_seed": search.seed_used if trains else None,
         "monitor": module.monitor.name if module.monitor else "loss",
         "best_epoch": history.best_epoch if trains else None,
+        **({"kept_length": _mean_length(search.lengths)} if search.lengths and not trains else {}),
         "data": describe_data(config, training.data, module.models.layout, processes.size),
         **score(module, training.data, processes.device),
         "forest": forest.summary,
@@ -195,8 +196,16 @@ def _train(
     if processes.shards:
         module.models = unsharded(module.models).eval()
         module.cpu()
+    thresholds = thresholds_in(results)
     affinities = history.affinities
     if affinities is not None:
         processes.on_rank_zero(lambda: affinities.save(folder / paths.AFFINITY))
-    processes.on_rank_zero(lambda: store(folder, module, training.data, results, forest.held_out))
+    processes.on_rank_zero(lambda: store(folder, module, training.data, results, forest.held_out, thresholds))
     return history.steps
+
+
+def _mean_length(members: Sequence[KeptLength]) -> dict[str, float]:
+    return {
+        "epochs": members[0].epochs,
+        "progress": sum(member.progress for member in members) / len(members),
+    }

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from mtg.classes import path_of
 from mtg.config import Config
 from mtg.data import TaskDataModule
 from mtg.errors import InputError, listed
@@ -71,7 +72,9 @@ def record_data(folder: Path, data: TaskDataModule) -> None:
     """Store the data's fingerprint, or refuse data that differs from the stored one."""
     check_same_data(folder, data)
     if not (folder / paths.DATA).exists():
-        write_json(folder / paths.DATA, {"fingerprint": data.fingerprint})
+        arguments = data._arguments()  # config.yaml lacks those of a source that was given as an object
+        source = arguments and {"class_path": path_of(type(data)), "init_args": arguments}
+        write_json(folder / paths.DATA, {"fingerprint": data.fingerprint, "source": source})
 
 
 def check_same_data(folder: Path, data: TaskDataModule) -> None:

@@ -49,12 +49,19 @@ def add_forest(training: Training, module: GroupingModule, held_out: HeldOut | N
         if chosen == 0:
             break
     if chosen:
-        forest.share.fill_(_SHARES[chosen])
-        module.models.forest = forest
+        give_forest(training, module, _SHARES[chosen])
     summary = {"share": _SHARES[chosen], "val_losses": dict(zip(map(str, _SHARES), val_losses, strict=True))}
     assert totals is not None
     held_out = held_out and _held_out_with_forest(module, totals, held_out)
     return ForestShare(summary, held_out, time.perf_counter() - started)
+
+
+def give_forest(training: Training, module: GroupingModule, share: float) -> None:
+    """Give the trained models a forest with a share that is already chosen."""
+    forest = ForestPath(sum(module.models.layout.widths))
+    forest.trees.load_state_dict(training.forest_fit(_TREE_COUNTS[-1]))
+    forest.share.fill_(share)
+    module.models.forest = forest.to(module.device)
 
 
 def _totals_by_share(

@@ -3,22 +3,47 @@
 import ctypes
 import os
 import platform
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 
 import torch
 
 # These are the numbers of mallopt's parameters in glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
+_BFLOAT16_FLAGS = ("amx_bf16", "avx512_bf16")
 
 
 def has_bfloat16(device: torch.device) -> bool:
     """Tell whether the device runs bfloat16 in hardware. Emulated, it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    capabilities = torch.cpu.get_capabilities()
-    return any(capabilities.get(name) for name in ("amx_bf16", "avx512_bf16"))
+    if not hasattr(torch.cpu, "get_capabilities"):  # as in torch 2.9
+        return any(name in _cpu_info() for name in _BFLOAT16_FLAGS)
+    return any(map(torch.cpu.get_capabilities().get, _BFLOAT16_FLAGS))
+
+
+def device_name(device: torch.device) -> str:
+    """Name the hardware, and for a CPU the number of threads that torch uses."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return device.type
+    named = re.search(r"model name\s*: (.+)", _cpu_info())
+    threads = torch.get_num_threads()
+    return f"{named[1] if named else platform.processor() or 'CPU'}, {threads} thread{'s' * (threads > 1)}"
+
+
+@cache
+def _cpu_info() -> str:
+    """Give what Linux says of the processors. Other systems give nothing."""
+    try:
+        return Path("/proc/cpuinfo").read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def keep_freed_memory() -> None:

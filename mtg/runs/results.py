@@ -16,10 +16,12 @@ from mtg.layouts import Layout
 from mtg.layouts.losses import ExampleLosses
 from mtg.models import ModelSet
 from mtg.runs.rivals import further_rivals_for
+from mtg.tasks import Task
+from mtg.tasks.thresholds import ByRule, best_thresholds, decision_metrics
 from mtg.training.blends import ONE, SPECIALISATION
 from mtg.training.held_out import BlockTotals, HeldOut
 from mtg.training.loss import LossMatrix
-from mtg.training.metrics import Scores, describe_kinds, totals_of
+from mtg.training.metrics import Scores, TaskScores, describe_kinds, totals_of
 from mtg.training.module import GroupingModule
 
 # What the published recipe fixes, besides the data itself.
@@ -54,8 +56,11 @@ def revalidate(module: GroupingModule, data: TaskDataModule, device: torch.devic
 def score(module: GroupingModule, data: TaskDataModule, device: torch.device) -> dict[str, Any]:
     """Score the validation and test data in float32, as `mtg predict` runs."""
     module.to(device).eval()
-    val = _task_scores(module, data, data.val_dataloader(), device)
-    test = _task_scores(module, data, data.test_dataloader(), device)
+    on_val = _task_scores(module, data, data.val_dataloader(), device)
+    on_test = _task_scores(module, data, data.test_dataloader(), device)
+    val = on_val.compute()
+    test = on_test.compute()
+    decisions = _decisions(on_val, on_test)
 
     serving = module._serving()
     assignment = serving.groups
@@ -75,6 +80,7 @@ def score(module: GroupingModule, data: TaskDataModule, device: torch.device) ->
             "val": val[task.name],
             "test": test[task.name],
             "margin": margin if trained is None else None,
+            **({"thresholds": decisions[task.name]} if task.name in decisions else {}),
         }
     is_unsure = module.method.unsure(torch.tensor(assignment, device=device)).tolist()
     return {
@@ -87,6 +93,30 @@ def score(module: GroupingModule, data: TaskDataModule, device: torch.device) ->
         "metrics": describe_kinds(module.models.tasks, module.extra_metrics, val),
         "tasks": tasks,
         "loss_matrix": {"val": losses.tolist()},
+    }
+
+
+def _decisions(on_val: TaskScores, on_test: TaskScores) -> dict[str, Scores]:
+    """Choose each binary task's thresholds on validation data, and score its decisions at them on test data."""
+    chosen = on_val.of_binary_tasks(best_thresholds)
+
+    def at_chosen(task: Task, outputs: Tensor, labels: Tensor) -> Scores:
+        by_rule = chosen.get(task.name, {})
+        return {rule: decision_metrics(task, outputs, labels, value) for rule, value in by_rule.items()}
+
+    untested = {
+        name: {rule: {"threshold": value} for rule, value in by_rule.items()}
+        for name, by_rule in chosen.items()
+    }
+    return untested | on_test.of_binary_tasks(at_chosen)
+
+
+def thresholds_in(results: dict[str, Any]) -> ByRule:
+    """Pick from a run's results the thresholds that its model stores."""
+    return {
+        name: {rule: found["threshold"] for rule, found in task["thresholds"].items()}
+        for name, task in results["tasks"].items()
+        if "thresholds" in task
     }
 
 
@@ -154,11 +184,11 @@ def describe_data(config: Config, data: TaskDataModule, layout: Layout, processe
 
 def _task_scores(
     module: GroupingModule, data: TaskDataModule, batches: Iterable[Batch], device: torch.device
-) -> dict[str, Scores]:
+) -> TaskScores:
     module.on_test_start()
     for batch in _on_device(data, batches, device):
         module.test_step(batch)
-    return module.test_metric.compute()
+    return module.test_metric
 
 
 def _on_device(data: TaskDataModule, batches: Iterable[Batch], device: torch.device) -> Iterator[Batch]:

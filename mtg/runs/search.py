@@ -14,6 +14,7 @@ from mtg.models.sharding import unsharded
 from mtg.runs.results import block_totals, losses_under
 from mtg.runs.training import Training
 from mtg.runs.trials import TrialStore
+from mtg.training.callbacks.history import KeptLength
 from mtg.training.held_out import HeldOut
 from mtg.training.loss import LossMatrix
 from mtg.training.method import Candidate, Method, Trained
@@ -35,6 +36,7 @@ class StoredSearch:
         seconds: The time of all its trainings so far.
         seed_used: The seed of the latest.
         held_out: The held-out losses of each.
+        lengths: The length that each kept.
         choice: What `_keep_best` chose, if the method called it.
     """
 
@@ -45,6 +47,7 @@ class StoredSearch:
     seconds: float = 0.0
     seed_used: int | None = None
     held_out: list[HeldOut | None] = field(default_factory=list)
+    lengths: list[KeptLength] = field(default_factory=list)
     choice: Choice | None = None
 
     @property
@@ -66,6 +69,7 @@ class StoredSearch:
             self.seconds += history.seconds
         self.seed_used = seed
         self.held_out.append(history.held_out)
+        self.lengths.append(KeptLength.of(history.epochs, history.best_epoch))
         best = {key: value for key, value in history.best_weights.items() if not key.startswith("method.")}
         module.load_state_dict(best, strict=False)
         return Trained(unsharded(module.models), module.val_losses)

@@ -1,6 +1,7 @@
 """One resumable training of a set of models, with the config's recipe."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -64,6 +65,7 @@ class Training:
         is_in_a_study: Whether it is one of a study's runs.
         is_trial: Whether it is hidden from the user's loggers and callbacks.
         length: The fraction of the config's epochs that it trains for.
+        stop_at: If set, it ends at this fraction of its schedule, and validates only then.
     """
 
     config: Config
@@ -74,6 +76,7 @@ class Training:
     is_in_a_study: bool = False
     is_trial: bool = False
     length: float = 1.0
+    stop_at: float | None = None
 
     @classmethod
     def of(cls, config: Config, data: TaskDataModule, processes: ProcessGroup) -> "Training":
@@ -210,7 +213,7 @@ class Training:
             trainer = Trainer(
                 **self.processes.trainer_arguments(may_skip_weights=not self.layout.has_outputs),
                 **trainer_options(settings, folder / paths.LOGS),
-                **run_length(settings, self.data, self.processes.size, self.length),
+                **self._length(settings),
                 logger=loggers or False,
                 sync_batchnorm=settings.sync_batchnorm,
                 callbacks=self._callbacks(settings, history, folder, seed, title),
@@ -224,6 +227,10 @@ class Training:
         show_profile(trainer)
         history.steps = trainer.global_step
         return history
+
+    def _length(self, settings: TrainerSettings) -> dict[str, Any]:
+        length = run_length(settings, self.data, self.processes.size, self.length)
+        return length if self.stop_at is None else length | {"check_val_every_n_epoch": sys.maxsize}
 
     def cache_stem(self, module: GroupingModule) -> None:
         """Let the data give the outputs of this module's frozen stem, if it has one, and no longer those of another."""
@@ -241,7 +248,13 @@ class Training:
     def _callbacks(
         self, settings: TrainerSettings, history: History, folder: Path, seed: int, title: str
     ) -> list[Callback]:
-        callbacks = [ResumeByEpochs(), RandomState(seed), history, LastStepValidation(), *settings.callbacks]
+        callbacks = [
+            ResumeByEpochs(),
+            RandomState(seed),
+            history,
+            LastStepValidation(self.stop_at or 1.0),
+            *settings.callbacks,
+        ]
         if settings.enable_progress_bar and not _has_own_bar(settings) and self.processes.is_rank_zero:
             callbacks.append(ProgressDisplay(title))
         saver = CheckpointCallback(

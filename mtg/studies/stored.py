@@ -191,10 +191,17 @@ class StoredRun:
     @property
     def why_no_affinities(self) -> str:
         """It says why a run may have none."""
+        if self.refit_of:
+            return f"A refit has no affinities of its own. It keeps the groups of {self.refit_of}."
         return (
             f"This run of {self.results['method']} has no affinities. They come from the probe of stch-set, with two "
             "models or more and without pooled heads. Earlier releases did not store them."
         )
+
+    @property
+    def refit_of(self) -> str | None:
+        """It is the folder of the run that this one repeats on all rows, if it is a refit."""
+        return self.results.get("refit_of")
 
     @property
     def blend(self) -> str | None:

@@ -14,9 +14,11 @@ from torch import Tensor
 from mtg.data.batch import Targets
 from mtg.errors import unknown
 from mtg.layouts import Layout
+from mtg.layouts.layout import Score
 from mtg.layouts.losses import ExampleLosses
 from mtg.layouts.served import Outputs
 from mtg.tasks.task import MetricColumn, Task
+from mtg.tasks.thresholds import is_binary
 from mtg.training.distributed import gathered
 from mtg.training.extra_metrics import ExtraMetrics
 
@@ -101,6 +103,18 @@ class TaskScores:
                 "margin": self._margin(sums, index, counts[index]),
             }
             for index, task in tasks.items()
+        }
+
+    def of_binary_tasks(self, score: Score) -> dict[str, Scores]:
+        """Apply a function to the outputs and labels, over all processes, of each binary task that has a label."""
+        tasks = self._layout.tasks
+        if not any(map(is_binary, tasks)):
+            return {}
+        sums, kept = self._merge_processes()
+        labelled = [index for index, task in enumerate(tasks) if is_binary(task) and sums["examples"][index]]
+        return {
+            tasks[index].name: found
+            for index, found in self._layout.metrics(labelled, kept, sums, score).items()
         }
 
     def _merge_processes(self) -> tuple[dict[Any, Tensor], list[Any]]:

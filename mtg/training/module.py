@@ -230,6 +230,14 @@ class GroupingModule(LightningModule):
             return Serving.without_blend(self.serving(), len(self.models))
         return Serving(self._blends.weights[int(self._blends.chosen)].float().cpu(), self.serving())
 
+    def _serve_as(self, serving: Serving, blend: str | None) -> None:
+        """Answer as an earlier run did, with its groups and the weights of its blend, whatever validation chose."""
+        self.assignment.copy_(torch.tensor(serving.groups))
+        self.val_losses.zero_()
+        if self._blends is not None:
+            self._blends.chosen.fill_(-1 if blend is None else list(SPECIALISATION).index(blend))
+            self._blends.weights.copy_(serving.weights)
+
     def _served_outputs(self, inputs: Inputs) -> Outputs:
         """Give the outputs that answer each task, as a model set with K = 1 would."""
         layout = self.models.layout

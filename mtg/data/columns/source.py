@@ -1,16 +1,18 @@
 """What the sources whose labels come in a table share: targets, kinds and splits."""
 
+import json
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from mtg.classes import parameters_of
 from mtg.data.columns.column import Column
 from mtg.data.columns.labelled import Labelled, LabelReader
 from mtg.data.columns.problems import Problems, check_no_total
@@ -47,6 +49,7 @@ class LabelledDataModule(TaskDataModule):
         1: {"stratify": False, "legacy_reading": True},
         2: {"rules": 2},
     }
+    _former_split_column: str | None = None
 
     def __init__(
         self,
@@ -126,6 +129,22 @@ class LabelledDataModule(TaskDataModule):
     @cached_property
     def _reading(self) -> Reading:
         return Reading(self.encoding, self.missing, self.legacy_reading, rules=self.rules)
+
+    def _for_refit(self, inputs: Any = None, labels: Any = None) -> Self:
+        source = super()._for_refit(inputs, labels)
+        if inputs is not None or labels is not None:  # new rows need not say their split
+            source._former_split_column = self.split_column
+            source.split_column = None
+        return source
+
+    def _arguments(self) -> dict[str, Any] | None:
+        if not type(self).__module__.startswith("mtg."):  # a user's class may keep them in any way
+            return None
+        arguments = {name: getattr(self, name) for name in parameters_of(type(self))}
+        try:
+            return json.loads(json.dumps(arguments, default=_as_plain))
+        except TypeError:
+            return None
 
     def _read_tables(
         self,
@@ -220,6 +239,7 @@ class LabelledDataModule(TaskDataModule):
             self.split_column,
             self.group_column,
             self.task_column,
+            self._former_split_column,
             ROW_NAMES,
             *select(self.ignore, names, "column to ignore"),
             *taken,
@@ -260,6 +280,12 @@ class LabelledDataModule(TaskDataModule):
             self.stratify,
             same_input,
         )
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return None
+    return str(value.expanduser().absolute()) if isinstance(value, Path) else asdict(value)
 
 
 def _check_index(frame: pd.DataFrame, wanted: Collection[str]) -> None:

@@ -24,7 +24,7 @@ from mtg.data.examples import SPLITS, Examples
 from mtg.data.folders.names import FileNames
 from mtg.data.folders.split_folders import cut_by_splits
 from mtg.data.folders.store import store_at
-from mtg.data.images.cache import cached_images, chosen_range
+from mtg.data.images.cache import cached_images, chosen_range, measured_range
 from mtg.data.images.decoding import IMAGES, bands_of, check_range, check_size
 from mtg.errors import InputError, listed
 from mtg.files.cells import tidy
@@ -143,7 +143,14 @@ class Dense(LabelledDataModule):
             MapLabels([*values, *np.asarray(table.labels).T], checked=True),
             table.splits,
             DensePreprocessor(
-                list(size), list(pixel_range), table.reading, file_column, self.images, maps, bands=self.bands
+                list(size),
+                list(pixel_range),
+                table.reading,
+                file_column,
+                self.images,
+                maps,
+                bands=self.bands,
+                is_deep=measured_range(store, images, self.bands) is not None,
             ),
             source=store.path.name,
             row_groups=table.row_groups,

@@ -17,10 +17,11 @@ from mtg.data.examples import ChosenRows, Rows
 from mtg.data.fingerprint import checksum_of
 from mtg.data.images.augmentation import Augmentation
 from mtg.data.images.cache import CachedImages
-from mtg.data.module import EncoderInputs, TaskDataModule
+from mtg.data.module import TaskDataModule
 from mtg.data.output_cache import Encoding, OutputCache
 from mtg.devices import exact_float32
 from mtg.errors import InputError
+from mtg.files.hub import EncoderInputs
 
 log = logging.getLogger(__name__)
 

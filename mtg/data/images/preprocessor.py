@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtg.data.batch import Inputs
 from mtg.data.folders.preprocessor import FolderPreprocessor, FolderReader
 from mtg.data.folders.store import FileType, Opener
 from mtg.data.images.decoding import IMAGES, Decoder, report
 from mtg.data.images.depth import SIXTEEN_BITS, describe
+from mtg.data.images.resizing import Resize
 from mtg.data.preprocessor import Reader
+from mtg.data.raw import RawInputs
 from mtg.data.request import Request
-from mtg.errors import listed
+from mtg.errors import InputError, listed
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +40,7 @@ class PicturePreprocessor(FolderPreprocessor):
         file_column: The column of that table that named the images.
         bands: The bands that become red, green and blue, counted from 1.
         interpolation: The filter of Pillow that resizes them.
+        is_deep: Whether training had images of over 8 bits, if that is known.
     """
 
     size: int | list[int]
@@ -45,6 +49,7 @@ class PicturePreprocessor(FolderPreprocessor):
     file_column: str | None = None
     bands: list[int] | None = field(default=None, kw_only=True)
     interpolation: str = field(default="bilinear", kw_only=True)
+    is_deep: bool | None = field(default=None, kw_only=True)
 
     @property
     def file_type(self) -> FileType:
@@ -52,6 +57,25 @@ class PicturePreprocessor(FolderPreprocessor):
 
     def reader_for(self, request: Request) -> Reader:
         return ImageReader(self, request)
+
+    def _raw_inputs(self, example: Inputs) -> RawInputs:
+        if self._has_deep_images or self.bands:
+            fault = (
+                "data.bands chose this run's bands" if self.bands else "this run's images have over 8 bits"
+            )
+            raise InputError(f"A raw export takes RGB images as uint8, and {fault}. Export without --raw.")
+        resize = Resize((example.shape[2], example.shape[3]), self.interpolation)
+        about = {"input": "upright RGB images as uint8, of shape (batch, height, width, 3) and of any size"}
+        return RawInputs(torch.zeros(2, 23, 29, 3, dtype=torch.uint8), resize, free_axes=(1, 2), about=about)
+
+    def _metadata(self) -> dict[str, Any]:
+        ranges = {"pixel_range": [0, 255], "pixel_range_over_8_bits": self.pixel_range}
+        return {"antialias": True} | ({} if self._has_deep_images else ranges)
+
+    @property
+    def _has_deep_images(self) -> bool:
+        """It says whether training had images of over 8 bits. An earlier release shows that only by its range."""
+        return tuple(self.pixel_range) != SIXTEEN_BITS if self.is_deep is None else self.is_deep
 
     def images_in(self, path: Path) -> dict[str, tuple[Opener, str]]:
         """For each image's name in the predictions, what opens it and its name there."""

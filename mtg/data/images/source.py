@@ -8,7 +8,7 @@ from mtg.data.folders.names import FileNames
 from mtg.data.folders.source import FolderSource
 from mtg.data.folders.store import FileType, Store
 from mtg.data.images.augmentation import Augmentation
-from mtg.data.images.cache import cached_images, chosen_range
+from mtg.data.images.cache import cached_images, chosen_range, measured_range
 from mtg.data.images.decoding import IMAGES, WEB_SUFFIXES, bands_of, check_range, check_size
 from mtg.data.images.encoded import ImageSource
 from mtg.data.images.preprocessor import PicturePreprocessor
@@ -83,6 +83,10 @@ class Images(FolderSource, ImageSource):
         pixel_range = chosen_range(store, names, self.bands, given)
         images = cached_images(store, names, self.size, pixel_range, self.bands, self._interpolation)
         preprocessor = PicturePreprocessor(
-            self.size, list(pixel_range), bands=self.bands, interpolation=self._interpolation
+            self.size,
+            list(pixel_range),
+            bands=self.bands,
+            interpolation=self._interpolation,
+            is_deep=measured_range(store, names, self.bands) is not None,
         )
         return images, preprocessor

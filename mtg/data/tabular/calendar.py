@@ -2,10 +2,10 @@
 
 import numpy as np
 
-_YEAR = 365.2425
-_WAVES = np.array([1, 2])  # the second lets a peak be narrow, or come twice
+PERIODS = {"season": 365.2425, "time of day": 1.0}  # in days
+WAVES = np.array([1, 2])  # the second lets a peak be narrow, or come twice
 
-WIDTHS = {"weekday": 7, "season": 2 * len(_WAVES), "time of day": 2 * len(_WAVES)}
+WIDTHS = {"weekday": 7, "season": 2 * len(WAVES), "time of day": 2 * len(WAVES)}
 
 
 def parts_of(days: np.ndarray) -> list[str]:
@@ -24,5 +24,5 @@ def encoded_part(days: np.ndarray, part: str) -> np.ndarray:
     """Shape (rows, the part's width), with zeros for a missing date."""
     if part == "weekday":
         return np.floor(days[:, None]) % 7 == np.arange(7)
-    angles = 2 * np.pi * _WAVES * (days[:, None] / (_YEAR if part == "season" else 1) % 1)
+    angles = 2 * np.pi * WAVES * (days[:, None] / PERIODS[part] % 1)
     return np.nan_to_num(np.hstack([np.sin(angles), np.cos(angles)]))

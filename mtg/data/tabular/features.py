@@ -19,6 +19,7 @@ from mtg.files.rules import ReadingRules
 log = logging.getLogger(__name__)
 
 MAX_CATEGORIES = 10_000
+SUMMER_TIME = 60  # minutes
 MOST_DEVIATIONS = 100  # one wild value must not overflow a network in half precision
 
 FeatureKind: TypeAlias = Literal["number", "flag", "date", "category"]
@@ -79,10 +80,18 @@ def fit_feature(
         "std": std or 1.0,
         "range": [float(known.min()), float(known.max())],
     }
+    if kind == "flag":
+        return feature | {"in_words": not column.holds_floats}
     if not dates:
         return feature
     parts = parts_of(known) if rules.encodes_date_parts else []
     return feature | {"order": dates.order, "parts": parts}
+
+
+def home_offset(feature: Feature) -> int | None:
+    """Give the minutes by which training's times lay from UTC, if they were all of one place."""
+    offsets = feature.get("offsets")
+    return offsets[0] if offsets and offsets[-1] - offsets[0] <= SUMMER_TIME else None
 
 
 def width_of(feature: Feature) -> int:

@@ -18,8 +18,10 @@ from mtg.data.columns.problems import closing_total
 from mtg.data.columns.reading import Reading
 from mtg.data.columns.task_column import TaskColumn
 from mtg.data.preprocessor import Batches, LabelledInputs, Preprocessor, Reader
+from mtg.data.raw import RawInputs
 from mtg.data.request import Request
 from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature, width_of
+from mtg.data.tabular.raw import raw_table
 from mtg.errors import InputError, listed
 from mtg.files.frames import ReadOptions, read_frame
 from mtg.files.tables import join_chunks, read_chunks
@@ -127,6 +129,9 @@ class TablePreprocessor(RowPreprocessor):
 
     def reader_for(self, request: Request) -> Reader:
         return _TableReader(replace(self, reading=request.with_encoding(self.reading)), request)
+
+    def _raw_inputs(self, example: Inputs) -> RawInputs:
+        return raw_table(self.features, Reading(**self.reading).missing_words)
 
     def _column_of_each_input(self) -> list[str]:
         in_order = sorted(self.features, key=lambda feature: feature["kind"] == "category")

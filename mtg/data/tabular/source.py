@@ -85,7 +85,8 @@ class Table(LabelledDataModule):
         splitting = self._splitting(tables, self._copies(tables, others, names))
         with Problems() as problems:
             labelled = self._read_labels(splitting, names, problems)
-            features = self._fit_features(tables, others, labelled.training_rows, problems)
+            rows = np.arange(len(splitting.given)) if self._trains_on_all else labelled.training_rows
+            features = self._fit_features(tables, others, rows, problems)
         self._warn_of_dates(splitting, features)
         splitting.report_copies("rows", " data.group_copies sets that.")
         inputs = EncodedRows(features, list(tables.values()))
@@ -107,6 +108,10 @@ class Table(LabelledDataModule):
                 size *= 2
         return size
 
+    def _arguments(self) -> dict[str, Any] | None:
+        arguments = super()._arguments()
+        return arguments | {"batch_size": "auto"} if arguments and self._sizes_batches else arguments
+
     def _copies(
         self, tables: Mapping[int, pd.DataFrame], features: Sequence[str], targets: Sequence[str]
     ) -> np.ndarray | None:
@@ -119,7 +124,7 @@ class Table(LabelledDataModule):
         )
 
     def _warn_of_dates(self, splitting: Splitting, features: Sequence[Feature]) -> None:
-        if self.time_column or not splitting.drawn:
+        if self.time_column or self._trains_on_all or not splitting.drawn:
             return
         dates = [
             feature["name"]

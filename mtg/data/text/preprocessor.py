@@ -14,6 +14,7 @@ from torch import Tensor
 from mtg.data.batch import Inputs
 from mtg.data.columns.reading import Reading
 from mtg.data.preprocessor import Reader
+from mtg.data.raw import RawInputs
 from mtg.data.request import Request
 from mtg.data.tabular.preprocessor import RowPreprocessor, RowReader
 from mtg.data.text.states import TokenRows, token_rows
@@ -113,6 +114,12 @@ class TextPreprocessor(RowPreprocessor):
         if (texts := self._given_texts(request)) is not None:
             request = replace(request, inputs=texts)
         return _TextReader(replace(self, reading=request.with_encoding(self.reading)), request)
+
+    def _raw_inputs(self, example: Inputs) -> RawInputs:
+        tokenizer = type(self.backend).from_str(self.backend.to_str())
+        tokenizer.enable_padding(pad_id=self.padding, pad_token=tokenizer.id_to_token(self.padding))
+        about = {"input": "what the tokenizer beside this file gives"}
+        return RawInputs(example, free_axes=(1,), files={".tokenizer.json": tokenizer.to_str()}, about=about)
 
     def _given_texts(self, request: Request) -> pd.DataFrame | None:
         """A list, array or Series of texts or pairs, as a table. Strings that all name files are those files."""

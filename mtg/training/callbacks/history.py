@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -33,6 +34,20 @@ class EpochRank(NamedTuple):
     before_probe: float
     metric: float
     val_loss: float
+
+
+class KeptLength(NamedTuple):
+    """Says how long a training's schedule was, and at which fraction of it lay the weights that it kept."""
+
+    epochs: int
+    progress: float
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]], best_epoch: int) -> "KeptLength":
+        """Read it off the records of a `History`."""
+        last = records[-1]
+        best = min((one for one in records if one["epoch"] == best_epoch), key=lambda one: one["val_loss"])
+        return cls(round((last["epoch"] + 1) / last["progress"]), best["progress"])
 
 
 class History(Callback):

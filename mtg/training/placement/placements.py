@@ -6,6 +6,7 @@ placement for the whole run. Which model serves a task in the end is a separate 
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from pytorch_lightning.callbacks import LambdaCallback
 from torch import Tensor
 
 from mtg.data import TaskDataModule
+from mtg.devices import Constant
 from mtg.errors import InputError
 from mtg.grouping.affinities import discount_hubs
 from mtg.grouping.constraints import Constraints
@@ -30,6 +32,7 @@ from mtg.training.placement.second_opinion import second_opinion
 _NOISY_OUTER_MU = 100.0  # where a task's loss is too noisy to weigh it by, all tasks weigh about the same
 _MAP_INTERFERENCE = 4  # maps do not distil, and get in each other's way even at a small weight
 _HANDICAP_OF_A_PIN = 1.0  # of the task's loss, on every model but the one that a constraint holds it to
+_LEAST_SHARE = 1e-5
 _NEVER = 1e4  # the handicap of a model that does not see the task's rows
 _TASK_VECTORS_LEARN_FROM = 0.5  # of the run
 _TASK_VECTORS_FEWEST_EPOCHS = 5  # a vector moves only on its own task's rows, of which there may be few
@@ -91,15 +94,25 @@ class Placement:
             running = 1 + (running - running.amin(dim=1, keepdim=True)) / level[:, None]
             level = torch.ones_like(level)
         losses = self.handicapped(running, level)
-        if method.constraints is not None:
-            is_elsewhere = torch.arange(method.models, device=level.device) != method.pinned[:, None]
-            held = level[:, None] * (1 + _HANDICAP_OF_A_PIN * is_elsewhere)
-            losses = losses.where(method.pinned[:, None] < 0, held)
         inner_mu = method.inner_mu * level * self.inner_mu_factor
+        if method.constraints is not None:
+            losses = losses.where(method.pinned[:, None] < 0, self._pinned_losses(level, inner_mu))
         if method.floor:
             ceiling = losses.amin(dim=1) - math.log(method.floor) * inner_mu
             losses = losses.minimum(ceiling[:, None])
         return Steering(losses, inner_mu)
+
+    def _pinned_losses(self, level: Tensor, inner_mu: Tensor) -> Tensor:
+        """Give the steering matrix that holds each task to its pin, or to the shares that the constraints state."""
+        if self._log_shares is not None:
+            return level[:, None] - inner_mu[:, None] * self._log_shares.like(level)
+        is_elsewhere = torch.arange(self.method.models, device=level.device) != self.method.pinned[:, None]
+        return level[:, None] * (1 + _HANDICAP_OF_A_PIN * is_elsewhere)
+
+    @cached_property
+    def _log_shares(self) -> Constant | None:
+        shares = self.method.constraints and self.method.constraints.shares
+        return None if shares is None else Constant(np.log(shares.clip(min=_LEAST_SHARE), dtype=np.float32))
 
     def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
         """Raise the m×K running losses where a task should not go. `level` is each task's lowest."""
@@ -130,7 +143,7 @@ class Placement:
 
     def _pin_in_time(self, trainer: Trainer, *_: object) -> None:
         """With no probe, the losses place the constrained tasks, at the time when the probe would."""
-        step = max(int(min(self.method.probe_at) * trainer.estimated_stepping_batches), 1)
+        step = max(int(min(self.method.probe_at, default=0) * trainer.estimated_stepping_batches), 1)
         if trainer.global_step == step:
             costs = self.relative_losses()
             self.pin(costs.argmin(axis=1), costs)
