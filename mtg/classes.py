@@ -10,9 +10,23 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser, Namespace, get_loader, set_loader
 
 from mtg.errors import InputError, unknown
+
+
+def _load_value(text: str) -> Any:
+    """Read a setting as YAML, except that a name such as "#1" is no comment."""
+    return text if text.startswith("#") and "\n" not in text else get_loader("yaml")(text)
+
+
+set_loader("mtg", _load_value, exceptions=(yaml.YAMLError,))
+
+
+def new_parser(**options: Any) -> ArgumentParser:
+    """Make a parser of settings, which raises on a fault."""
+    return ArgumentParser(exit_on_error=False, parser_mode="mtg", **options)
 
 
 def import_class(name: str, base: type, package: str) -> type:
@@ -85,7 +99,7 @@ def _parse(description: Mapping[str, Any], kind: Any) -> tuple[ArgumentParser, N
     if inspect.isclass(kind) and "." in path and arguments and len(description) == 2:
         parser, given = _parser_of(import_class(path, kind, "")), arguments
     else:
-        parser, given = ArgumentParser(exit_on_error=False), description
+        parser, given = new_parser(), description
         parser.add_argument("--part", type=kind)
     return parser, parser.parse_object({"part": deepcopy(given)})
 
@@ -104,7 +118,7 @@ def _as_input_error(description: Mapping[str, Any], kind: Any) -> Iterator[None]
 @cache
 def _parser_of(cls: type) -> ArgumentParser:
     """Reading a signature takes longer than building most objects, and a run builds K backbones twice."""
-    parser = ArgumentParser(exit_on_error=False)
+    parser = new_parser()
     parser.add_class_arguments(cls, "part", fail_untyped=False)
     return parser
 

@@ -59,10 +59,12 @@ class Run:
     @cached_property
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
+        self._stored.check_unchanged()
         return read_json(self.folder / paths.RESULTS)
 
     @cached_property
     def grouping(self) -> Grouping:
+        self._stored.check_unchanged()
         return Grouping.load(self.folder / paths.GROUPING)
 
     @cached_property
@@ -89,6 +91,7 @@ class Run:
         from mtg.studies.ranking import Ranking
         from mtg.studies.stored import StoredRun
 
+        self._stored.check_unchanged()
         return Ranking(StoredRun.load(self.folder))
 
     @cached_property
@@ -223,10 +226,8 @@ class Run:
 
         self._stored.check_answers()
         folder = self._new_folder(out, "added")
-        add_tasks(
-            self._stored, Request.of(inputs, batch_size, task, labels=labels, encoding=encoding), folder
-        )
-        write_report(folder)
+        request = Request.of(inputs, batch_size, task, labels=labels, encoding=encoding)
+        add_tasks(self._stored, request, folder, write_report)
         return Run(folder)
 
     def refit(

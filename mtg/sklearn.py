@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
@@ -28,6 +29,7 @@ from mtg.runs.refit import refit
 __all__ = ["GroupingClassifier", "GroupingRegressor"]
 
 _FEWEST_OF_A_SPLIT = 4
+_MOST_DENSE_VALUES = 2**29
 _USUAL_VALIDATION = 0.15
 
 
@@ -64,9 +66,16 @@ class _GroupingEstimator(BaseEstimator):
         """Train K models. Afterwards, `grouping_` says which targets share one.
 
         Args:
-            X: An array of numbers, or a DataFrame, which may hold categories and dates too. NaN is a missing value.
+            X: An array of numbers, dense or sparse, or a DataFrame, which may hold categories and dates too. NaN is a
+                missing value.
             y: One target, or a column for each. NaN or None is a missing label.
         """
+        for name in (
+            "grouping_",
+            "_files",
+            "_run",
+        ):  # a fit that raises must not leave the old model half in place
+            vars(self).pop(name, None)
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         features, targets = self._features(X, reset=True), _columns(y)
@@ -87,6 +96,10 @@ class _GroupingEstimator(BaseEstimator):
             for place, name in enumerate(given)
         ]
         labels, kinds = self._encoded(targets)
+        names = dict(zip(self._tasks, given if len(set(given)) == len(given) else self._tasks, strict=True))
+        if all(pd.Series(one).nunique() == 1 for one in labels):  # each gets its constant, with no model
+            self.grouping_ = Grouping([list(names.values())])
+            return self
         with tempfile.TemporaryDirectory() as folder, global_state_kept(), showing_notes(self.verbose):
             config = self._config(features, dict(zip(self._tasks, labels, strict=True)), kinds)
             run = fit(config, Path(folder, "run"), False, lambda _: None)
@@ -95,7 +108,6 @@ class _GroupingEstimator(BaseEstimator):
                 run = refit(run, rows, None, Path(folder, "refit"), lambda _: None, config.data_object)
             grouping = Grouping.load(run)
             self._files = {path.name: path.read_bytes() for path in (run / paths.MODEL).iterdir()}
-        names = dict(zip(self._tasks, given if len(set(given)) == len(given) else self._tasks, strict=True))
         parts = (grouping.groups, grouping.also_trains)
         self.grouping_ = Grouping(*([[names[task] for task in group] for group in part] for part in parts))
         self._open()
@@ -141,14 +153,21 @@ class _GroupingEstimator(BaseEstimator):
         if isinstance(X, pd.DataFrame):
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:
-            X = pd.DataFrame(validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", dtype=float))
+            X = validate_data(
+                self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan", dtype=float
+            )
+            X = pd.DataFrame(_dense(X))
         names = getattr(self, "feature_names_in_", [f"x{n}" for n in range(X.shape[1])])
         return X.set_axis(list(names), axis=1).reset_index(drop=True)
 
     def _answers(self, X: Any) -> pd.DataFrame:
         """Without the targets that could not be learned, such as one with a single value."""
         check_is_fitted(self, "grouping_")
-        return self._run.predict(self._features(X, reset=False), probabilities=True)
+        features = self._features(X, reset=False)
+        return self._run.predict(features, probabilities=True) if hasattr(self, "_run") else features[[]]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "grouping_")
 
     def _open(self) -> None:
         with tempfile.TemporaryDirectory() as folder, global_state_kept():
@@ -169,7 +188,9 @@ class _GroupingEstimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = True
         return tags
 
 
@@ -256,6 +277,17 @@ class GroupingClassifier(ClassifierMixin, _GroupingEstimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
+
+
+def _dense(X: Any) -> np.ndarray:
+    if not issparse(X):
+        return X
+    if X.shape[0] * X.shape[1] > _MOST_DENSE_VALUES:
+        raise InputError(
+            f"mtg makes a sparse matrix dense, and one of {X.shape[0]:,} × {X.shape[1]:,} is too large for that. Keep "
+            "fewer columns, with max_features or TruncatedSVD, or give it fewer rows at a time."
+        )
+    return X.toarray()
 
 
 def _columns(y: Any) -> list[np.ndarray]:

@@ -83,7 +83,7 @@ def on_simulated_device(_device_processes, tmp_path):
     return call
 
 
-@pytest.fixture(params=["simulated", "gpu"][: 1 + bool(gpu.COUNT)])
+@pytest.fixture(params=["simulated", pytest.param("gpu", marks=pytest.mark.gpu)][: 1 + bool(gpu.COUNT)])
 def on_device(request, on_simulated_device, _device_processes, tmp_path):
     """The same, and once more with a real GPU where there is one."""
 

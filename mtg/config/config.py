@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser
+from jsonargparse import ArgumentError
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from torchmetrics import Metric
 
-from mtg.classes import build, import_class, path_of
+from mtg.classes import build, import_class, new_parser, path_of
 from mtg.config.checking import completed
 from mtg.config.layers import (
     Source,
@@ -240,7 +240,7 @@ def _unscaled(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _objects(name: str, description: Any, kind: Any) -> Any:
     """Like `build`, for a setting that may hold a list of classes, or one of several types."""
-    parser = ArgumentParser(exit_on_error=False)
+    parser = new_parser()
     parser.add_argument(f"--{name}", type=kind)
     try:
         return parser.instantiate(parser.parse_object({name: deepcopy(description)}))[name]

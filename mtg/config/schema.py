@@ -14,7 +14,7 @@ from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from mtg.classes import import_class, parameters_of
+from mtg.classes import import_class, new_parser, parameters_of
 from mtg.config.trainer import NOT_HONOURED, TrainerSettings
 from mtg.data.module import AnyDataModule
 from mtg.errors import unknown
@@ -77,7 +77,7 @@ class Stepping:
 @lru_cache(maxsize=32)  # reading the signatures takes longer than parsing, and a study parses for each run
 def settings_parser(**classes: type) -> ArgumentParser:
     """The parser of a config whose sections name these classes. `--layer` takes settings as YAML."""
-    parser = ArgumentParser(exit_on_error=False, allow_abbrev=False, print_config=None)
+    parser = new_parser(allow_abbrev=False, print_config=None)
     parser.add_argument("--layer", action="config")
     add_run_settings(parser)
     add_model_settings(parser)

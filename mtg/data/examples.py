@@ -14,6 +14,7 @@ from mtg.errors import InputError, listed
 from mtg.tasks.task import MAX_TASKS, Task
 
 SPLITS = ("train", "val", "test")
+TRAIN, VAL, TEST = range(len(SPLITS))
 MIN_EXAMPLES = {"train": 4, "val": 4, "test": 1}
 
 

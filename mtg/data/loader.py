@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Loader:
             num_workers=self._workers,
             persistent_workers=True,
             collate_fn=_unchanged,
-            worker_init_fn=_obey_only_the_parent,
+            worker_init_fn=partial(_obey_only, os.getpid()),
             pin_memory=self._pin,
             generator=torch.Generator(),  # or it would draw from the training's random state
         )
@@ -110,17 +110,22 @@ def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _obey_only_the_parent(worker: int) -> None:
-    """torchrun, SLURM and Ctrl-C signal every process. A worker must last until its parent has saved."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _obey_only(trainer: int, worker: int) -> None:
+    """torchrun, SLURM and Ctrl-C signal every process. A worker must last until its trainer has saved.
+
+    Under forkserver, that process is not the worker's parent.
+    """
+    for name in ("SIGINT", "SIGUSR1", "SIGUSR2"):  # SLURM warns of its time limit with either of the last two
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     if hasattr(signal, "sigwaitinfo"):
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
-        threading.Thread(target=_end_on_sigterm_from, args=(os.getppid(),), daemon=True).start()
+        threading.Thread(target=_end_on_sigterm_from, args=(trainer,), daemon=True).start()
     elif hasattr(os, "setpgrp"):  # macOS cannot tell who sent a signal
         os.setpgrp()
 
 
-def _end_on_sigterm_from(parent: int) -> None:
-    while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent:
+def _end_on_sigterm_from(trainer: int) -> None:
+    while signal.sigwaitinfo({signal.SIGTERM}).si_pid != trainer:
         pass
     os._exit(0)

@@ -21,6 +21,7 @@ from mtg.data.loader import Loader
 from mtg.data.sampling import Step, deal_blocks, scoring_steps, training_steps
 from mtg.data.seeding import seeded
 from mtg.errors import InputError, listed
+from mtg.files import hub
 from mtg.files.hub import EncoderInputs
 from mtg.tasks.task import Task
 
@@ -73,6 +74,7 @@ class TaskDataModule(LightningDataModule, ABC):
     _frozen_outputs: Rows | None = None
     # Where a source may do what it has to compute before training.
     _device = torch.device("cpu")
+    _encoder_name: str | None = None
     # A refit learns from the rows of every split.
     _trains_on_all = False
 
@@ -109,6 +111,7 @@ class TaskDataModule(LightningDataModule, ABC):
 
     def _suit_encoder(self, encoder: EncoderInputs | None) -> None:
         """A run says which pretrained encoder of any kind will read the inputs, if any."""
+        self._encoder_name = encoder.name if encoder else None
         self.suit(encoder.name if encoder and not encoder.images else None)
 
     def keep_outputs(self, stem: nn.Module, key: object, device: torch.device) -> None:
@@ -163,6 +166,11 @@ class TaskDataModule(LightningDataModule, ABC):
     def fingerprint(self) -> dict[str, str]:
         """Checksums of the tasks, splits, labels and inputs."""
         return fingerprint_of(self.examples)
+
+    @property
+    def _encoder_checksum(self) -> str | None:
+        """It tells the weights of the pretrained encoder that reads the inputs from any others, if there is one."""
+        return self._encoder_name and hub.weights_checksum(hub.located(self._encoder_name))
 
     def sample_inputs(self, count: int = 2) -> Inputs:
         """A few training inputs as the model takes them, the same in every process."""

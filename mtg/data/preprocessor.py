@@ -53,6 +53,11 @@ class Preprocessor(ABC):
         """Describe the inputs of a raw export. `example` is a batch as the models take it."""
         raise InputError(f"An export cannot hold the code of {type(self).__name__}. Export without --raw.")
 
+    @property
+    def _suits_format_1(self) -> bool:
+        """It says whether a release that knows only the first format of model.json reads inputs as this one does."""
+        return True
+
     def _metadata(self) -> dict[str, Any]:
         """Give what an export's metadata says in place of the stored fields, or beside them."""
         return {}
@@ -117,9 +122,15 @@ class Reader:
         """The task of each row of `labelled`: the given one, or else that in the labels, or in the inputs."""
         count, column = sum(map(len, labels)), self.request.task_column
         assert column is not None
-        if self.request.task is not None:
-            return self.request.given_tasks(count)
         tables = [part for part in labels if isinstance(part, pd.DataFrame) and column.name in part]
+        if self.request.task is not None:
+            stated = dict.fromkeys(name for table in tables for name in table[column.name].dropna().unique())
+            if is_scalar(self.request.task) and len(stated) > 1:
+                raise InputError(
+                    f"The task is given as {self.request.task!r}, and the column {column.name!r} names several: "
+                    f"{listed(stated)}. Leave out the given task, or if all rows are of it, that column."
+                )
+            return self.request.given_tasks(count)
         if len(tables) == len(labels):
             return pd.concat(
                 [pd.Series(table[column.name].array, table.index.to_flat_index()) for table in tables]

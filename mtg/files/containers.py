@@ -24,7 +24,7 @@ _UNSUPPORTED = {
     "a 7z archive": rb"7z\xbc\xaf",
     "a RAR archive": rb"Rar!\x1a",
 }
-_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".arff", ".parquet", ".xlsx")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".arff", ".parquet", ".xlsx")
 
 
 @contextmanager

@@ -46,7 +46,22 @@ def split_header(rows: Iterable[Row], path: Path, options: ReadOptions) -> tuple
             log.warning("In %s, empty rows are left out (%d): row %s.", path, len(within), listed(within))
         yield from ()
 
-    return header, chain(sample[first + 1 :], filled, report_empty_rows())
+    rows = chain(sample[first + 1 :], filled, report_empty_rows())
+    may_repeat = options.rules.drops_repeated_headers and len(header) > 1 and np.isnan(_numbers(header)).any()
+    return header, _without_headers(rows, sample[first][1], path) if may_repeat and first >= 0 else rows
+
+
+def _without_headers(rows: Iterator[Row], header: list[str], path: Path) -> Iterator[Row]:
+    """Files that were joined have the header again among their rows."""
+    names = list(map(tidy, header))
+    repeats = []
+    for row in rows:
+        if row[1][-1] == header[-1] and list(map(tidy, row[1])) == names:
+            repeats.append(row[0])
+        else:
+            yield row
+    if repeats:
+        log.warning("In %s, the header is repeated in row %s, which is left out.", path, listed(repeats))
 
 
 def _filled(rows: Iterable[Row], empty: list[Row]) -> Iterator[Row]:

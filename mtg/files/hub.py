@@ -1,12 +1,16 @@
 """Pretrained models of Hugging Face and timm, by a hub name or a folder. No code that comes with one is ever run."""
 
+import json
 import logging
-from collections.abc import Iterator
+import re
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from PIL import Image
 
 from mtg.errors import InputError, import_extra
@@ -18,8 +22,12 @@ DEFAULT_IMAGE_MODEL = "facebook/dinov2-small"
 _TIMM = "timm_wrapper"  # transformers opens timm's models as this type
 _IMAGENET = {"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}
 _USUAL_SIZE = 224
+_PARTS_NOT_RUN = ("pooler.", "decoder.")
 # transformers would otherwise fetch kernels from the hub, and any that a config names for its attention.
 _WITHOUT_HUB_CODE = {"trust_remote_code": False, "use_kernels": False, "attn_implementation": None}
+
+
+Result = TypeVar("Result")
 
 
 class ImagePreprocessing(NamedTuple):
@@ -43,6 +51,60 @@ class EncoderInputs(NamedTuple):
     images: ImagePreprocessing | None = None
 
 
+def cached_by_model(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache a function whose first argument names a model, until the files of that model's folder change."""
+    cached = cache(lambda _, *arguments: function(*arguments))
+
+    @wraps(function)
+    def call(name: str, *arguments: Any) -> Result:
+        folder = Path(name).expanduser()
+        files = sorted(filter(Path.is_file, folder.iterdir())) if folder.is_dir() else []
+        return cached(
+            tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files), name, *arguments
+        )
+
+    return call
+
+
+@cached_by_model
+def weights_checksum(name: str) -> str:
+    """Tell one model's weights from any other's, whatever its name or place."""
+    total = 0
+    with torch.random.fork_rng([]):
+        state = load_model(name).state_dict()
+    for key, weight in state.items():
+        if not key.startswith(_PARTS_NOT_RUN):  # a model may lack them, and they are then drawn by chance
+            total = zlib.crc32(weight.contiguous().numpy().tobytes(), total)
+    return f"{total:08x}"
+
+
+def pooling_of(name: str) -> str:
+    """Say how a text model turns its tokens into features, if its files of sentence-transformers do."""
+    stated = _json_beside(name, "1_Pooling/config.json")
+    modes = {"cls": "pooling_mode_cls_token", "last": "pooling_mode_lasttoken"}
+    named = {"cls": "cls", "lasttoken": "last"}.get(str(stated.get("pooling_mode")))
+    return named or next((pooling for pooling, key in modes.items() if stated.get(key)), "mean")
+
+
+def prefix_of(name: str) -> str:
+    """Give the words that a text model wants before each text. The e5 family says so only in its model cards."""
+    stated = _json_beside(name, "config_sentence_transformers.json")
+    usual = "query: " if re.search(r"(^|[-_])e5([-_]|$)", Path(name).name.lower()) else ""
+    return (stated.get("prompts") or {}).get(stated.get("default_prompt_name")) or usual
+
+
+@cached_by_model
+def _json_beside(name: str, file: str) -> dict[str, Any]:
+    """Read one of a model's files, or give nothing if it has no such file."""
+    load_config(name)
+    with opening(name) as transformers:
+        try:
+            path = transformers.utils.cached_file(name, file)
+        except OSError:
+            return {}
+        return json.loads(Path(path).read_bytes())
+
+
 def located(name: str) -> str:
     """A folder's absolute path, or else the hub name."""
     folder = Path(name).expanduser()
@@ -61,7 +123,7 @@ def located_image_model(name: str) -> str:
         return timm.get_pretrained_cfg(bare).hf_hub_id or name
 
 
-@cache
+@cached_by_model
 def _config_and_input(name: str) -> tuple[Any, str]:
     """Give a model's config, and the name of the argument that takes its inputs."""
     with opening(name) as transformers:
@@ -94,7 +156,7 @@ def load_image_config(name: str) -> Any:
     return config
 
 
-@cache
+@cached_by_model
 def image_preprocessing(name: str) -> ImagePreprocessing:
     """Read it from the files beside an image model."""
     config = load_image_config(name)
@@ -145,9 +207,7 @@ def load_model(name: str) -> Any:
         model, loaded = transformers.AutoModel.from_pretrained(
             name, config=config, dtype="float32", output_loading_info=True, **_WITHOUT_HUB_CODE
         )
-    if lacking := sorted(
-        key for key in loaded["missing_keys"] if not key.startswith(("pooler.", "decoder."))
-    ):
+    if lacking := sorted(key for key in loaded["missing_keys"] if not key.startswith(_PARTS_NOT_RUN)):
         raise InputError(
             f"{name} lacks weights, such as {lacking[0]}. Download or save the whole model again."
         )

@@ -74,6 +74,19 @@ class ReadingRules:
     # A flip swaps a segmentation's left and right classes.
     mirrors_classes: bool = _since(3)
 
+    # In a table of tabs, a line that is a whole row is one, whatever quote marks it holds.
+    reads_unquoted_tabs: bool = _since(4)
+    # A row that repeats the header is left out.
+    drops_repeated_headers: bool = _since(4)
+    # A target's cells may be vectors of 0 and 1, JSON or tags between # marks, and a feature's vectors of numbers.
+    reads_all_lists: bool = _since(4)
+    # Quarters, weeks, seconds since 1970 and further dates of digits are dates, and durations are numbers.
+    reads_all_times: bool = _since(4)
+    # A date's features are of its local time. Otherwise they are of UTC.
+    keeps_local_time: bool = _since(4)
+    # Equal images stay in one split, and so do equal rows of different tasks.
+    groups_all_copies: bool = _since(4)
+
     @staticmethod
     @cache
     def of(legacy: bool, version: int) -> "ReadingRules":

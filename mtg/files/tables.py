@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV, TSV, ARFF, Parquet and xlsx, told apart by their content."""
+"""The one reader of tables: CSV, TSV, JSON Lines, ARFF, Parquet and xlsx, told apart by their content."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -15,6 +15,7 @@ from mtg.files.cells import numbers, texts
 from mtg.files.containers import open_bytes, peek
 from mtg.files.delimited import read_delimited
 from mtg.files.frames import DEFAULT_OPTIONS, SAMPLE_ROWS, ReadOptions, read_frame, unnamed
+from mtg.files.json_lines import is_json, read_json_rows
 from mtg.files.text import is_web_page, open_text
 
 __all__ = ["numbers", "read_chunks", "read_table", "texts"]
@@ -82,7 +83,8 @@ def _chunks(path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
             raise InputError(f"{path} is a web page, not a table. Download the file again.")
         is_arff = ".arff" in map(str.lower, path.suffixes[-2:]) and path.suffix.lower() in (".arff", ".gz")
         is_arff |= any(line.lower().startswith("@relation ") for line in head)
-        yield from (read_arff if is_arff else read_delimited)(chain(head, text), path, options)
+        read = read_json_rows if is_json("".join(head)) else read_arff if is_arff else read_delimited
+        yield from read(chain(head, text), path, options)
 
 
 def _joined(parts: list[pd.Series], decimal: str) -> pd.Series:

@@ -7,14 +7,25 @@ from pathlib import Path
 
 import numpy as np
 import safetensors.numpy
-from scipy.sparse.linalg import eigsh
 
 from mtg.errors import InputError
 from mtg.files.storage import FORMAT, check_format, replacing
 
 MOST_EXACT_TASKS = 128
 _RANK = 64  # beyond those
+_MOST_LANDMARKS = 512
 _LEAST_TOTAL = 1e-3
+LEAST_SCORE = 0.05  # a grouping with a lower one parts no clusters
+
+
+def landmarks(task_count: int) -> np.ndarray:
+    """Give the tasks that every task is compared with: all, or of very many a sample, so that the cost stays linear.
+
+    A matrix of affinities has a row for each task, and a column for each of these.
+    """
+    if task_count <= _MOST_LANDMARKS:
+        return np.arange(task_count)
+    return np.sort(np.random.default_rng(0).permutation(task_count)[:_MOST_LANDMARKS])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +41,26 @@ class Affinities:
 
     @classmethod
     def of(cls, measured: np.ndarray) -> "Affinities":
-        """Scale what the probe summed up, and keep its leading eigenvectors: all of them for a few tasks."""
+        """Scale what the probe summed up, and keep its leading eigenvectors: all of them for a few tasks.
+
+        `measured` has a column for each landmark. The other tasks' factors follow by Nyström's method.
+        """
         measured = np.nan_to_num(measured)
-        lengths = np.sqrt(measured.diagonal().clip(min=1e-12))
-        scaled = measured / lengths / lengths[:, None]
-        if len(scaled) <= MOST_EXACT_TASKS:
-            values, factors = np.linalg.eigh(scaled)
-        else:
-            values, factors = eigsh(
-                scaled + 1e-9 * np.eye(len(scaled)), _RANK, v0=np.ones(len(scaled)), tol=1e-4
-            )
+        chosen = landmarks(len(measured))
+        own = measured[chosen].diagonal().clip(min=1e-12)
+        lengths = np.full(len(measured), np.sqrt(np.median(own)))
+        lengths[chosen] = np.sqrt(own)
+        scaled = measured / lengths[chosen] / lengths[:, None]
+        values, factors = np.linalg.eigh(scaled[chosen])
+        if len(scaled) > MOST_EXACT_TASKS:
+            values = values[-_RANK:].clip(min=1e-6)
+            factors = scaled @ factors[:, -_RANK:] / values
         return cls(np.ascontiguousarray(factors, np.float32), values.astype(np.float32))
+
+    def to_landmarks(self) -> np.ndarray:
+        """Give each task's affinity to each landmark."""
+        factors = self.factors.astype(float)
+        return ((factors * self.values) @ factors[landmarks(len(factors))].T).clip(0, 1)
 
     def matrix(self, tasks: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Give the affinities among these tasks, by default all."""
@@ -52,8 +72,8 @@ class Affinities:
     def score(self, assignment: Sequence[int] | np.ndarray) -> float:
         """Give the share of all affinity that lies within the groups, less the share of all pairs that do.
 
-        It is 0 on average for groups drawn by chance. Each affinity is first divided by the geometric mean of its two
-        tasks' totals, so that a task which resembles all others counts no more than the rest.
+        It is 0 on average for groups drawn by chance. Each affinity is first divided by its two tasks' totals, so that a
+        task which resembles all others counts for little.
 
         >>> affinities = Affinities.of(np.kron(np.eye(2), np.ones((2, 2))))
         >>> round(affinities.score([0, 0, 1, 1]), 2), round(affinities.score([0, 1, 0, 1]), 2)
@@ -78,7 +98,7 @@ class Affinities:
     def _discounted_factors(self) -> np.ndarray:
         factors = self.factors.astype(float)
         totals = (factors * (factors.sum(axis=0) - factors)) @ self.values
-        return factors / np.sqrt(totals.clip(min=_LEAST_TOTAL))[:, None]
+        return factors / totals.clip(min=_LEAST_TOTAL)[:, None]
 
     def save(self, path: Path) -> None:
         """Write them to a file."""
@@ -106,4 +126,4 @@ def discount_hubs(affinity: np.ndarray) -> np.ndarray:
     """
     affinity = np.nan_to_num(affinity)
     totals = affinity.sum(axis=1).clip(min=1e-12)
-    return affinity / np.outer(totals, totals)
+    return affinity / np.outer(totals, totals[landmarks(len(totals))])

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array, eye_array, kron
 from scipy.sparse.csgraph import connected_components
 
 from mtg.errors import InputError, listed, unknown
+from mtg.grouping.affinities import landmarks
 from mtg.grouping.grouping import random_partition
 
 Lists = Sequence[Sequence[str]]
@@ -104,12 +105,13 @@ class Constraints:
         return self.nearest(drawn, generator.random(stays.shape) - stays)
 
     def for_clustering(self, affinity: np.ndarray) -> np.ndarray:
-        """Change an m×m affinity so that linkage joins each block first, and tasks that are apart last."""
+        """Change the affinities so that linkage joins each block first, and tasks that are apart last."""
         highest = np.nanmax(affinity)
-        affinity = np.where(self.blocks[:, None] == self.blocks, 2 * highest, affinity)
+        chosen = landmarks(len(affinity))
+        affinity = np.where(self.blocks[:, None] == self.blocks[chosen], 2 * highest, affinity)
         for group in self.apart:
-            for first, second in combinations(group, 2):
-                affinity[[first, second], [second, first]] = -highest * len(affinity) ** 2
+            for task in group:
+                affinity[task, np.isin(chosen, group) & (chosen != task)] = -highest * len(chosen) ** 2
         return affinity
 
 

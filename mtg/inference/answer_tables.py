@@ -1,7 +1,7 @@
 """Lays out a model's answers as frames: wide, with a column for each task, or long, with one for each target."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,6 +53,10 @@ class WideTable:
         """Name the columns of a table that has no row."""
         return [task.name for task in self.model.tasks]
 
+    def columns_of(self, tasks: Set[str]) -> list[str]:
+        """Name the columns that hold only the answers of these tasks."""
+        return [name for name in self.columns() if name in tasks]
+
     def frames(self) -> Iterator[pd.DataFrame]:
         """Run the model, and yield a frame for each batch."""
         if self.reader.request.labels is not None:
@@ -80,6 +84,16 @@ class LongTable:
     def columns(self) -> list[str]:
         """Name the columns of a table that has no row."""
         return [self.task_column.name, *self.task_column.targets]
+
+    def columns_of(self, tasks: Set[str]) -> list[str]:
+        """Name the columns that hold only the answers of these tasks."""
+        by_target = zip(
+            self.task_column.targets, self.task_column.tasks_among(self.model.tasks).T, strict=True
+        )
+        names = {
+            target: {self.model.tasks[task].name for task in own if task >= 0} for target, own in by_target
+        }
+        return [target for target, own in names.items() if own and own <= tasks]
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """Run the model, and yield a frame for every few batches."""

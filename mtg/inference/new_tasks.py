@@ -1,7 +1,7 @@
 """Adds tasks to a finished run, as a new run. Only their own rows of the heads are fitted."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -61,7 +61,10 @@ class Placed:
         }
 
 
-def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
+def add_tasks(stored: StoredModel, request: Request, out: Path, finish: Callable[[Path], object]) -> None:
+    """Write the new run whole or not at all. `finish` draws its page."""
+    if out.exists() and out.samefile("."):
+        raise InputError("The new run needs a folder of its own. Give --out a new one, such as added.")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists, and is never overwritten. Choose another --out.")
     models = stored.models().eval()
@@ -84,6 +87,7 @@ def add_tasks(stored: StoredModel, request: Request, out: Path) -> None:
     with creating_folder(out) as folder:
         _write_model(folder / paths.MODEL, stored, models, placed, column)
         _write_results(folder, stored, placed)
+        finish(folder)
 
 
 def _check_can_grow(models: ModelSet) -> None:

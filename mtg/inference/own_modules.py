@@ -50,6 +50,7 @@ def save_modules(folder: Path, module: GroupingModule, data: Any) -> None:
 
 def load_module(stored: StoredModel, task: str, source: ModuleSource | None) -> nn.Module:
     """Give the trained module that serves a task. Without a `source`, the run's own files must name its class."""
+    stored.check_unchanged()
     description = stored.description
     if stored.layout.has_outputs:
         raise InputError("This run trained mtg's own models, and no module of yours. They are in Run.model.")

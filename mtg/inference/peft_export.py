@@ -6,6 +6,7 @@ from typing import Any
 import safetensors.torch
 
 from mtg.errors import InputError, import_extra
+from mtg.files import hub
 from mtg.files.storage import creating_folder, write_json
 from mtg.inference.stored_model import StoredModel
 from mtg.tasks.task import Task
@@ -25,6 +26,12 @@ def export_adapters(stored: StoredModel, path: Path) -> None:
             "This run answers from a blend of its adapters, and the peft format holds each apart. Use --format onnx "
             "or pt2, or train again with --serve one."
         )
+    trained_on = stored.description.get("encoder")
+    if trained_on and hub.weights_checksum(adapters[0].name) != trained_on:
+        raise InputError(
+            f"{adapters[0].name} has other weights than when the run trained, so the adapters would not fit it. "
+            "Restore it, or use --format onnx or pt2, which hold the run's own copy."
+        )
     reading = stored.description["preprocessor"]["fields"]
     groups = sorted(set(stored.description["assignment"]))
     with creating_folder(path) as scratch:
@@ -40,7 +47,7 @@ def export_adapters(stored: StoredModel, path: Path) -> None:
                 for task, rows in zip(tasks, getattr(head, name).split(widths), strict=True)
             }
             safetensors.torch.save_file(heads, folder / "heads.safetensors")
-            about = {"encoder": adapter.name, "pooling": "mean", "max_length": reading["max_length"]}
+            about = {"encoder": adapter.name, "pooling": adapter.pooling, "max_length": reading["max_length"]}
             write_json(
                 folder / "tasks.json", about | {"tasks": {task.name: _described(task) for task in tasks}}
             )

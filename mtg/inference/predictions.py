@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mtg.data.request import Request
@@ -15,6 +16,7 @@ from mtg.files.spreadsheet import write_csv, write_file
 from mtg.inference.answer_tables import answer_table
 from mtg.inference.stored_model import StoredModel
 from mtg.layouts.served import ServedModels
+from mtg.tasks import Task
 from mtg.tasks.thresholds import Threshold
 
 log = logging.getLogger(__name__)
@@ -43,7 +45,18 @@ class Predictions:
         }
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        yield from self._table.frames()
+        watched = self._table.columns_of({task.name for task in self._tasks if _is_never_negative(task)})
+        negatives = np.zeros(len(watched), int)
+        for frame in self._table.frames():
+            negatives += (frame[watched].to_numpy(float) < 0).sum(axis=0)
+            yield frame
+        if negatives.any():
+            log.warning(
+                "Some answers are below 0, though no training label was: %s. If that cannot be, clip them at 0.",
+                listed(
+                    f"{name} ({count:,})" for name, count in zip(watched, negatives, strict=True) if count
+                ),
+            )
         self._reader.request.unknowns.warn()
         if self._positive:
             log.info(
@@ -87,6 +100,10 @@ class Predictions:
             first = pd.DataFrame(index=index, columns=self._table.columns())
         yield first
         yield from frames
+
+
+def _is_never_negative(task: Task) -> bool:
+    return task.kind == "regression" and task.options.get("never_negative", False)
 
 
 def _noted(frames: Iterable[pd.DataFrame], seen: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -49,10 +49,18 @@ def write_model(folder: Path, description: Mapping[str, Any], state: Mapping[str
 class StoredModel:
     folder: Path
     description: dict[str, Any]
+    written: tuple[int, int] | None = None  # the size and the time of model.json when it was read
 
     @classmethod
     def open(cls, folder: Path) -> "StoredModel":
-        return cls(folder, completed(read_json(folder / DESCRIPTION, LATER_FORMAT)))
+        return cls(folder, completed(read_json(folder / DESCRIPTION, LATER_FORMAT)), _written(folder))
+
+    def check_unchanged(self) -> None:
+        """Refuse to read more of a run's folder once it holds another run."""
+        if _written(self.folder) != self.written:
+            raise InputError(
+                f"{self.folder.parent} has been removed or replaced since it was opened. Open it again."
+            )
 
     @cached_property
     def layout(self) -> Layout:
@@ -123,6 +131,7 @@ class StoredModel:
 
     def models(self) -> ModelSet:
         self.check_answers()
+        self.check_unchanged()
         models = build_models(self.description)
         try:
             weights = safetensors.torch.load_file(self.folder / WEIGHTS)
@@ -159,3 +168,8 @@ class StoredModel:
             found = map_tensors(lambda tensor: tuple(tensor.shape[1:]), batch)
             raise InputError(f"The model takes inputs of shape {map_tensors(shape, example)}, found {found}.")
         return batch
+
+
+def _written(folder: Path) -> tuple[int, int] | None:
+    path = folder / DESCRIPTION
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None

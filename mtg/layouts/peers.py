@@ -18,6 +18,9 @@ _MAX_PEERS = 16
 _LBFGS_ITERATIONS = 30
 _FEATURE_SCALES = (0.3, 3.0)  # of the features, relative to the peers' outputs
 _IMITATION_PENALTY = 0.3
+_LEAST_DEVIATION = 0.5
+_NARROW_DEVIATION = 0.15
+_NARROW_PENALTY = 0.3
 _BIAS_PENALTY = 1e-3  # so that a class that the rows lack keeps a finite logit
 _PENALTIES = 10.0 ** torch.arange(-2, 3.1, 0.5, dtype=torch.float64)
 
@@ -41,14 +44,14 @@ def peer_weights(head: nn.Linear, tasks: Sequence[Task], peers: Sequence[int]) -
     return head.weight.detach()[positions].T.cpu().double()
 
 
-def unit_spread(features: Tensor, weights: Tensor) -> Tensor:
+def unit_spread(features: Tensor, weights: Tensor, least_deviation: float = 1e-9) -> Tensor:
     """Scale the weights so that the columns of `features @ weights` have equal variances, which sum to 1."""
-    deviations = (features @ weights).std(dim=0).clamp(min=1e-9)
+    deviations = (features @ weights).std(dim=0).clamp(min=least_deviation)
     columns = max(weights.shape[1], 1)
     return weights / (deviations * columns**0.5)
 
 
-def best_ridge(inputs: Tensor, labels: Tensor, task: Task) -> Ridge:
+def best_ridge(inputs: Tensor, labels: Tensor, task: Task, least_penalty: float = 0.0) -> Ridge:
     """Find the penalty with the least leave-one-out error for a ridge regression of the labels on the inputs.
 
     For a task with classes, the targets are the classes' indicators. All tensors are float64.
@@ -61,7 +64,7 @@ def best_ridge(inputs: Tensor, labels: Tensor, task: Task) -> Ridge:
     residuals = targets - u @ (shrinkage[..., None] * (u.T @ targets))
     leverages = shrinkage @ u.square().T + 1 / len(labels)
     left_out_residuals = residuals / (1 - leverages[..., None]).clamp(min=1e-9)
-    errors = left_out_residuals.square().mean(dim=(1, 2))
+    errors = left_out_residuals.square().mean(dim=(1, 2)).where(least_penalty <= _PENALTIES, math.inf)
     error, best = errors.min(dim=0)
     variance = targets.square().mean().clamp(min=1e-12)
     relative_error = (error / variance).clamp(min=1e-12)
@@ -153,14 +156,17 @@ def own_head(task: Task, loss: PredictionLoss, features: Tensor, labels: Tensor,
     leave-one-out error supports.
     """
     centre = features.mean(dim=0)
-    spread = features.var(dim=0).sum().sqrt().clamp(min=1e-9)
-    peer_basis = unit_spread(features, peers)
-    # The rows' own axes span all that they can tell, and are far fewer than an image's features.
-    feature_basis = torch.linalg.svd(features - centre, full_matrices=False).Vh.T / spread
+    peer_basis = unit_spread(features, peers, _LEAST_DEVIATION)
     bases = [peer_basis]
-    for scale in _FEATURE_SCALES:
-        bases.append(torch.cat([peer_basis, scale * feature_basis], dim=1))
-    ridges = [best_ridge(features @ basis, labels, task) for basis in bases]
+    # The peers' labels are standardised, so their outputs show the spread of usual rows. Nearly equal rows must not be
+    # stretched to it, or usual ones would get wild answers. They get only the peers' heads, under a firm penalty.
+    is_narrow = bool((features @ peers).std(dim=0).max() < _NARROW_DEVIATION)
+    if not is_narrow:
+        # The rows' own axes span all that they can tell, and are far fewer than an image's features.
+        axes = torch.linalg.svd(features - centre, full_matrices=False).Vh.T
+        spread = features.var(dim=0).sum().sqrt()
+        bases += [torch.cat([peer_basis, scale * axes / spread], dim=1) for scale in _FEATURE_SCALES]
+    ridges = [best_ridge(features @ basis, labels, task, _NARROW_PENALTY * is_narrow) for basis in bases]
     best = min(ridges)
     basis = bases[ridges.index(best)]
 

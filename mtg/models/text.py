@@ -8,9 +8,8 @@ import json
 import logging
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
-from functools import cache
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import safetensors.torch
 import torch
@@ -26,6 +25,8 @@ from mtg.models.pretrained import PretrainedEncoder
 
 log = logging.getLogger(__name__)
 
+Pooling: TypeAlias = Literal["auto", "mean", "cls", "last"]
+
 # An adapter is scaled by this over the root of its rank, so that one learning rate suits every rank.
 _ALPHA = 2
 # The hidden states between the two parts. Not an attribute, so that threads can share a model.
@@ -33,7 +34,7 @@ _BETWEEN: ContextVar[list[Tensor]] = ContextVar("between")
 
 
 class TextEncoder(PretrainedEncoder):
-    """A pretrained text model with a LoRA adapter. Its features are the mean of the last layer over the tokens.
+    """A pretrained text model with a LoRA adapter. Its features are pooled from the tokens of its last layer.
 
     Example:
         mtg.fit("text", data={"path": "reviews.csv", "text": "review", "targets": "stars"}, backbone={"rank": 16})
@@ -42,30 +43,39 @@ class TextEncoder(PretrainedEncoder):
     _untunable: ClassVar = {"name": "another text encoder, since each has its own tokens"}
     _size_argument = "rank"
     _ships_in_parts = True
+    former_defaults: ClassVar = {3: {"pooling": "mean"}}
 
-    def __init__(self, name: str = hub.DEFAULT_MODEL, rank: int = 8, layers: int = 1) -> None:
+    def __init__(
+        self, name: str = hub.DEFAULT_MODEL, rank: int = 8, layers: int = 1, pooling: Pooling = "auto"
+    ) -> None:
         """
         Args:
             name: A model of Hugging Face, by its hub name or as a folder.
             rank: Of the adapter, on each linear layer.
             layers: How many of the last layers have the adapter.
+            pooling: The features are the mean of the tokens, the first or the last. auto is as the model's files say.
         """
         super().__init__()
-        backbone, stem = (part["init_args"] for part in self.parts(name, rank, layers))
+        backbone, stem = (part["init_args"] for part in self.parts(name, rank, layers, pooling))
         self.lower = LowerLayers(**stem)
         self.upper = AdaptedLayers(**backbone)
         self.lower.lend([self.upper])
 
     @staticmethod
-    def parts(name: str, rank: int, layers: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    def parts(
+        name: str, rank: int, layers: int, pooling: Pooling = "mean"
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Describe the backbone and the stem that a run builds in its place. They hold the config, to open offline."""
         check_at_least(1, rank=rank, layers=layers)
         name = hub.located(name)
         common = {"name": name, **_cut(name, layers), "pretrained": True}
+        chosen = hub.pooling_of(name) if pooling == "auto" else pooling
         return (
             {
                 "class_path": f"{__name__}.AdaptedLayers",
-                "init_args": common | {"rank": rank, "layers": layers},
+                "init_args": common
+                | {"rank": rank, "layers": layers}
+                | ({} if chosen == "mean" else {"pooling": chosen}),
             },
             {"class_path": f"{__name__}.LowerLayers", "init_args": common},
         )
@@ -140,10 +150,17 @@ class LowerLayers(_Part, FrozenStem):
 
 
 class AdaptedLayers(_Part):
-    """Runs the layers above `LowerLayers`, with one adapter, and gives the mean over the tokens."""
+    """Runs the layers above `LowerLayers`, with one adapter, and pools the tokens."""
 
     def __init__(
-        self, name: str, config: str, lower: int, rank: int = 8, layers: int = 1, pretrained: bool = True
+        self,
+        name: str,
+        config: str,
+        lower: int,
+        rank: int = 8,
+        layers: int = 1,
+        pretrained: bool = True,
+        pooling: str = "mean",
     ) -> None:
         """The arguments are those of `TextEncoder` and `LowerLayers`."""
         peft = import_extra("peft", "text")
@@ -151,6 +168,7 @@ class AdaptedLayers(_Part):
         _take_out(self.encoder, range(lower), _Replayed)
         self.name = name
         self.rank = rank
+        self.pooling = pooling
         adapted = nn.ModuleList(_layers(self.encoder)[-layers:] or [self.encoder])
         linear = {one for one in adapted.modules() if type(one).__name__ in ("Linear", "Conv1D")}
         self._targets = [path for path, one in self.encoder.named_modules() if one in linear]
@@ -183,6 +201,9 @@ class AdaptedLayers(_Part):
     def forward(self, batch: Mapping[str, Tensor]) -> Tensor:
         states = _run(self.encoder, batch, [batch[STATES]] if STATES in batch else [])
         mask = batch["attention_mask"][..., None].to(states.dtype)
+        if self.pooling != "mean":
+            counts = mask.cumsum(dim=1)
+            mask = mask * (counts == (1 if self.pooling == "cls" else counts[:, -1:]))
         return (states * mask).sum(dim=1) / mask.sum(dim=1)
 
 
@@ -266,7 +287,7 @@ def _take_out(encoder: Any, places: range, stand_in: type[_TakenOut]) -> None:
         layers[place] = stand_in(layers[place], None if isinstance(results[0], Tensor) else len(results[0]))
 
 
-@cache
+@hub.cached_by_model
 @torch.no_grad()
 def _cut(name: str, adapted: int) -> dict[str, Any]:
     """Give the config, and how many layers the stem can have: none, if the two parts would not equal the whole."""

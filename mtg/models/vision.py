@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
-from functools import cache
 from typing import Any, ClassVar, Self
 
 import torch
@@ -255,7 +254,7 @@ def _side_by_side(layers: Sequence[Tensor]) -> Tensor:
     return torch.cat(parts, dim=2)
 
 
-@cache
+@hub.cached_by_model
 @torch.no_grad()
 def _cut(name: str, fine_tune: int) -> tuple[dict[str, Any], list[str]]:
     """Give the stem's arguments, and the modules that each branch trains, if the two parts equal the whole."""

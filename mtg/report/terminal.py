@@ -66,7 +66,7 @@ def print_ranking(ranking: Ranking, groupings: Mapping[str, Grouping], sources: 
     if any(any(grouping.also_trains) for grouping in groupings.values()):
         note += " It leaves out `also_trains`."
     answer = f"{ranked[0]} is estimated to be the best. No grouping was trained."
-    if not ranking.groupings_differ:
+    if ranking.why_alike:
         answer = f"These will hardly differ, so the estimate below is mostly noise. {ranking.why_alike}"
     leaders = [sources[label] for label in ranked[:_LEADERS]]
     command = f"mtg evaluate --config {shlex.quote(str(ranking.run.folder / paths.CONFIG))} "

@@ -48,7 +48,8 @@ def claim(folder: Path | None, config: Config, resume: bool, held: ExitStack) ->
         held.enter_context(FileLock(folder / ".lock", timeout=0))
     except Timeout:
         raise InputError(
-            f"Another run is writing to {folder}. Let it end, or choose another --out."
+            f"Another run is writing to {folder}. Let it end, or choose another --out. If none is, a killed job has "
+            f"left the lock file {folder / '.lock'}: remove that."
         ) from None
     check_usable(folder, config, resume)
     if not (folder / CONFIG).exists():
@@ -74,11 +75,20 @@ def record_data(folder: Path, data: TaskDataModule) -> None:
     if not (folder / paths.DATA).exists():
         arguments = data._arguments()  # config.yaml lacks those of a source that was given as an object
         source = arguments and {"class_path": path_of(type(data)), "init_args": arguments}
-        write_json(folder / paths.DATA, {"fingerprint": data.fingerprint, "source": source})
+        write_json(
+            folder / paths.DATA,
+            {"fingerprint": data.fingerprint, "encoder": data._encoder_checksum, "source": source},
+        )
 
 
 def check_same_data(folder: Path, data: TaskDataModule) -> None:
     """Refuse data that differs from what the run in this folder was trained on."""
+    encoder = read_json(folder / paths.DATA).get("encoder") if (folder / paths.DATA).exists() else None
+    if encoder and encoder != data._encoder_checksum:
+        raise InputError(
+            f"The encoder {data._encoder_name} has other weights than when {folder} began. Restore it, or choose "
+            "another --out."
+        )
     changed = _changed_parts(folder, data)
     if changed == ["model"]:
         raise InputError(
@@ -99,6 +109,7 @@ def check_finished_run(folder: Path, load: Callable[[], TaskDataModule]) -> None
     try:
         data = load()
         data.fingerprint  # noqa: B018 (it reads the data)
+        data._encoder_checksum  # noqa: B018
     except InputError as error:
         log.warning("%s is finished. Its data cannot be read now, so it was not compared: %s", folder, error)
     else:

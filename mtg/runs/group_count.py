@@ -15,7 +15,7 @@ import torch
 
 from mtg.data.batch import to_device
 from mtg.errors import InputError
-from mtg.grouping.affinities import Affinities, discount_hubs
+from mtg.grouping.affinities import LEAST_SCORE, Affinities, discount_hubs
 from mtg.grouping.constraints import Constraints
 from mtg.models import ModelSet
 from mtg.runs.search import StoredSearch
@@ -25,7 +25,7 @@ from mtg.runs.tuning import trial_length
 from mtg.training.loss import LossMatrix
 from mtg.training.methods import Fixed, Mtl, StchSet
 from mtg.training.metrics import MeanLosses
-from mtg.training.placement.affinity import task_affinity
+from mtg.training.placement.affinity import at_landmarks, task_affinity
 from mtg.training.placement.clustering import suggest_models
 from mtg.training.placement.probe import LEARNED_BELOW
 
@@ -35,7 +35,6 @@ MOST_GROUPS = 8
 _TRIAL_LENGTH = 0.4  # of the run, unless `trial_steps` says
 _AFFINITY_BATCHES = 4
 _LEAST_GAIN = 0.02  # of the loss, as in a study's verdict
-_LEAST_SCORE = 0.05  # a cut with a lower one parts no clusters
 _PRICE = 0.002  # of the loss, for each further model
 
 
@@ -155,7 +154,7 @@ class _Contest:
         learned = self.losses[1] < LEARNED_BELOW * self._constant_losses(models)
         affinities = processes.on_rank_zero(lambda: self._affinities(models))
         cuts = {count: self._cut(affinities, learned, count) for count in self.allowed if count > 1}
-        scores = {1: _LEAST_SCORE} | {count: affinities.score(cut) for count, cut in cuts.items()}
+        scores = {1: LEAST_SCORE} | {count: affinities.score(cut) for count, cut in cuts.items()}
         self.clusters = max(scores, key=scores.__getitem__) if learned.any() else 0
         for most in range(max(self.clusters + 1, 2, self.allowed[0]), self.allowed[-1] + 2, 2):
             if cuts:
@@ -180,7 +179,7 @@ class _Contest:
         """Give each task's group, of so many."""
         config = self._training.config
         constraints = Constraints.of(config["together"], config["apart"], self._names, count)
-        affinity = constraints.for_clustering(discount_hubs(affinities.matrix()))
+        affinity = constraints.for_clustering(discount_hubs(affinities.to_landmarks()))
         assignment = suggest_models(affinity, learned, np.ones((len(self._names), count)))
         return constraints.nearest(assignment, -np.eye(count)[assignment])
 
@@ -188,7 +187,7 @@ class _Contest:
         data = self._training.data
         inputs = data._training_sample(_AFFINITY_BATCHES * data.rows_per_step).inputs
         measured = task_affinity(models, 0, to_device(inputs, self._training.processes.device))
-        return Affinities.of(measured.cpu().double().numpy())
+        return Affinities.of(at_landmarks(measured).cpu().double().numpy())
 
     @torch.no_grad()
     def _constant_losses(self, models: ModelSet) -> np.ndarray:

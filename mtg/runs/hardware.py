@@ -55,6 +55,21 @@ def keep_freed_memory() -> None:
 
 
 @contextmanager
+def cuda_only_for(device: torch.device) -> Iterator[None]:
+    """Hide CUDA from a training on another device.
+
+    Lightning and torch's optimisers start it wherever a GPU is listed, and a driver that is too old then raises.
+    """
+    is_available = torch.cuda.is_available
+    if device.type != "cuda" and not torch.cuda.is_initialized() and is_available():
+        torch.cuda.is_available = lambda: False
+    try:
+        yield
+    finally:
+        torch.cuda.is_available = is_available
+
+
+@contextmanager
 def without_denormals() -> Iterator[None]:
     """Flush denormal numbers to zero within this context.
 

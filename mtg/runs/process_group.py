@@ -6,15 +6,18 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import torch
+from filelock import FileLock, Timeout
 from lightning_fabric import Fabric
 from pytorch_lightning.strategies import DDPStrategy, Strategy
 from torch.distributed.device_mesh import init_device_mesh
 
 from mtg.config.trainer import TrainerSettings
+from mtg.devices import cuda_fault, usable_gpus
 from mtg.errors import InputError
 from mtg.models import ModelSet
 from mtg.models.sharding import shard
@@ -26,6 +29,7 @@ from mtg.training.distributed import gathered
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
+_SECONDS_OF_A_WAIT = 5
 _LOST_CONNECTION = re.compile("by peer|Broken pipe|remote process exited")
 
 
@@ -160,6 +164,30 @@ class ProcessGroup:
             raise outcome
         return outcome
 
+    @contextmanager
+    def holding(self, path: Path) -> Iterator[None]:
+        """Wait for a lock file, however long, and hold it.
+
+        The first process asks for it a little at a time, since the others would time out in one long wait for it.
+        """
+        lock = FileLock(path)
+
+        def is_acquired() -> bool:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(Timeout):
+                lock.acquire(timeout=_SECONDS_OF_A_WAIT)
+            return lock.is_locked
+
+        waits = 0
+        while not self.on_rank_zero(is_acquired):
+            waits += 1
+            if waits == 1:
+                log.info("Waiting for another job, which holds %s", path)
+        try:
+            yield
+        finally:
+            lock.release()
+
     def place(self, models: ModelSet) -> None:
         """Move models that no Trainer has placed to this process's device, and shard them if the run is sharded."""
         if self.shards:
@@ -196,7 +224,10 @@ class ProcessGroup:
 def _accelerator(asked: str) -> tuple[str, int]:
     """Resolve `trainer.accelerator` to Lightning's name for the hardware, and its number of GPUs."""
     if asked in ("auto", "cuda", "gpu"):
-        gpus = torch.cuda.device_count()
+        fault = cuda_fault() if asked != "auto" and torch.cuda.device_count() else None
+        if fault:
+            raise InputError(f"{fault} Or use --trainer.accelerator cpu.")
+        gpus = usable_gpus()
         if gpus:
             return "cuda", gpus
     if asked in ("mps", "gpu") and torch.backends.mps.is_available():
@@ -208,10 +239,11 @@ def _accelerator(asked: str) -> tuple[str, int]:
     return "cpu", 0
 
 
-def exit_with_parent() -> None:
+def exit_with_parent(parent: int | None = None) -> None:
     """Start a thread that ends this process once its parent has ended.
 
-    A process whose parent was killed would keep its locks, and NCCL would wait for half an hour.
+    A process whose parent was killed would keep its locks, and NCCL would wait for half an hour. The parent
+    says its own number if it may be gone before this call.
     """
 
     def watch(parent: int) -> None:
@@ -219,4 +251,4 @@ def exit_with_parent() -> None:
             time.sleep(1)
         os._exit(1)
 
-    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=watch, args=(parent or os.getppid(),), daemon=True).start()

@@ -85,6 +85,8 @@ def _save_model(
     reading = preprocessor and {"class_path": path_of(type(preprocessor)), "fields": asdict(preprocessor)}
     serving = module._serving()
     description |= {"assignment": serving.groups, "preprocessor": reading, "thresholds": thresholds}
+    if preprocessor and not preprocessor._suits_format_1:
+        description["format"] = LATER_FORMAT
     if serving.is_blend:
         assert module._blends is not None
         blend = {"name": module._blends.chosen_name, "weights": serving.weights.tolist()}

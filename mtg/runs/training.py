@@ -4,14 +4,13 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, cast
 
 import torch
-from filelock import FileLock
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from lightning_fabric.utilities.warnings import PossibleUserWarning
 from pytorch_lightning import Callback, Trainer
@@ -36,7 +35,7 @@ from mtg.models.networks import Networks
 from mtg.models.survey import module_set
 from mtg.runs.checkpoint_callback import CheckpointCallback
 from mtg.runs.checkpoints import CheckpointFiles, latest_valid_checkpoint
-from mtg.runs.hardware import without_denormals
+from mtg.runs.hardware import cuda_only_for, without_denormals
 from mtg.runs.launcher import environment_plugins
 from mtg.runs.mid_epoch import LastStepValidation, ResumeByEpochs
 from mtg.runs.process_group import ProcessGroup
@@ -168,6 +167,7 @@ class Training:
             "monitor": config["monitor"],
             "relative_loss": config["relative_loss"],
             "may_blend": self.may_blend,
+            "encoder": self.data._encoder_checksum,
         }
 
     # Training
@@ -180,10 +180,7 @@ class Training:
     @contextmanager
     def holding(self, folder: Path) -> Iterator[None]:
         """Create a folder to train in, and lock it. Another shard of the study may want the same training."""
-        with ExitStack() as held:
-            if self.processes.is_rank_zero:
-                folder.mkdir(parents=True, exist_ok=True)
-                held.enter_context(FileLock(folder / ".lock"))
+        with self.processes.holding(folder / ".lock"):
             yield
 
     def train(
@@ -209,7 +206,7 @@ class Training:
             self._calibrate(module.models)
 
         history = History()
-        with _refusals_as_input_errors(), without_denormals():
+        with _refusals_as_input_errors(), without_denormals(), cuda_only_for(self.processes.device):
             trainer = Trainer(
                 **self.processes.trainer_arguments(may_skip_weights=not self.layout.has_outputs),
                 **trainer_options(settings, folder / paths.LOGS),

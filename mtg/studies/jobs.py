@@ -60,20 +60,16 @@ class Jobs:
     def train(self, job: Job) -> bool:
         """Whether it ended well. A failure costs only its own run."""
         try:
-            (self.folder / job.folder / paths.FAILURE).unlink(missing_ok=True)
             if self.shared is None:
                 with quiet_lightning():
                     self.shared = Training.of(
                         job.config, job.config.data(), ProcessGroup(job.config.trainer())
                     )
-            fit(
-                job.config,
-                self.folder / job.folder,
-                True,
-                self.finish,
-                self.shared,
-                self.folder / paths.SEARCH,
-            )
+            folder = self.folder / job.folder
+            # Another command may be at this run. It is then finished by the time that this one has the lock.
+            with self.shared.processes.holding(folder / ".job.lock"):
+                (folder / paths.FAILURE).unlink(missing_ok=True)
+                fit(job.config, folder, True, self.finish, self.shared, self.folder / paths.SEARCH)
         except Exception as error:
             if self.shared and self.shared.processes.size > 1 and not isinstance(error, InputError):
                 raise  # the other processes may not have failed, and would fall out of step
@@ -87,7 +83,11 @@ class Jobs:
 
     def report(self) -> None:
         with FileLock(self.folder / ".lock"):  # so that the last process to end writes the tables last
-            if any(self.folder.glob(f"*/{paths.RESULTS}")):
+            finished = [results.parent for results in self.folder.glob(f"*/{paths.RESULTS}")]
+            for run in finished:
+                if not (run / paths.PAGE).exists():  # a stop came between its results and its page
+                    self.finish(run)
+            if finished:
                 self.finish(self.folder)
 
     def packed(self) -> "Parcel":

@@ -16,7 +16,7 @@ from typing import Any
 from filelock import FileLock
 
 from mtg.config.trainer import TrainerSettings
-from mtg.errors import InputError, Stopped, import_extra
+from mtg.errors import InputError, Stopped, import_extra, listed
 from mtg.files import paths
 from mtg.files.storage import read_json, write_json
 from mtg.notes import showing_notes
@@ -29,6 +29,16 @@ _NAME = "mtg"
 _WARNING_SECONDS, _FEWEST_MINUTES = 120, 5  # SLURM may warn a minute early
 _MOST_RESTARTS = 100
 _MOST_AT_ONCE = 256
+_LONGEST_ARRAY = 1000  # SLURM's MaxArraySize is 1001 by default
+# The user's own choices for all jobs, as opposed to what a running job says of itself.
+_KEPT_VARIABLES = (
+    "SLURM_CONF",
+    "SLURM_CLUSTERS",
+    "SBATCH_ACCOUNT",
+    "SBATCH_PARTITION",
+    "SBATCH_QOS",
+    "SBATCH_CLUSTERS",
+)
 _SET_HERE = ("array", "error", "gres", "job_name", "nodes", "ntasks", "ntasks_per_node", "output", "signal")
 
 
@@ -76,7 +86,7 @@ class Cluster:
         submitit, folder = import_extra("submitit", "slurm"), study.folder / paths.SLURM
         with FileLock(study.folder / ".lock"):
             ids = read_json(folder / "jobs.json")["ids"] if (folder / "jobs.json").exists() else {}
-            queued = _queued()
+            queued = _queued(self.options.get("clusters") or os.environ.get("SBATCH_CLUSTERS"))
             jobs = [
                 job for job in study.jobs if ids.get(job.folder) not in queued and not study.is_finished(job)
             ]
@@ -98,17 +108,19 @@ class Cluster:
             try:
                 # submitit prints what it also raises.
                 with _outside_any_job(submitit), redirect_stderr(io.StringIO()):
-                    submitted = executor.map_array(
-                        _train, [replace(study, jobs=[job]).packed() for job in jobs]
-                    )
+                    for start in range(0, len(jobs), _LONGEST_ARRAY):
+                        some = jobs[start : start + _LONGEST_ARRAY]
+                        submitted = executor.map_array(
+                            _train, [replace(study, jobs=[job]).packed() for job in some]
+                        )
+                        ids |= {job.folder: one.job_id for job, one in zip(some, submitted, strict=True)}
+                        write_json(folder / "jobs.json", {"ids": ids})
             except submitit.core.utils.FailedJobError as error:
                 cause = " ".join(str(error).split()).rstrip(".")
                 raise InputError(f"SLURM refuses the jobs: {cause}. Check the --slurm options.") from None
-            ids |= {job.folder: one.job_id for job, one in zip(jobs, submitted, strict=True)}
-            write_json(folder / "jobs.json", {"ids": ids})
         log.info(
             "Submitted as job %s: %d. Their logs are in %s. The last to end leaves the complete report.",
-            submitted[0].job_id.partition("_")[0],
+            listed(dict.fromkeys(ids[job.folder].partition("_")[0] for job in jobs)),
             len(jobs),
             folder,
         )
@@ -126,13 +138,13 @@ def _minutes(time: str) -> float:
 @contextmanager
 def _outside_any_job(submitit: Any) -> Iterator[None]:
     """This command may itself run in a job, whose variables the new ones must not inherit."""
-    cluster = {name: value for name, value in os.environ.items() if name.startswith("SLURM_CONF")}
+    cluster = {name: value for name, value in os.environ.items() if name.startswith(_KEPT_VARIABLES)}
     with submitit.helpers.clean_env():
         os.environ.update(cluster)
         yield
 
 
-def _queued() -> set[str]:
+def _queued(clusters: str | None) -> set[str]:
     """submitit asks sacct, which needs a cluster with accounting."""
     command = [
         "squeue",
@@ -141,6 +153,7 @@ def _queued() -> set[str]:
         "--format=%i",
         f"--name={_NAME}",
         f"--user={getpass.getuser()}",
+        *([f"--clusters={clusters}"] if clusters else []),
     ]
     answer = subprocess.run(command, capture_output=True, text=True)
     if answer.returncode:
@@ -148,6 +161,13 @@ def _queued() -> set[str]:
             f"SLURM does not answer: {' '.join(answer.stderr.split())}. Try again when squeue works."
         )
     return set(answer.stdout.split())
+
+
+def _own_id() -> str:
+    """Name this job alone. For one element of an array, SLURM_JOB_ID is that of the whole array."""
+    if "SLURM_ARRAY_JOB_ID" not in os.environ:
+        return os.environ["SLURM_JOB_ID"]
+    return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
 
 
 @showing_notes(is_command=True)
@@ -175,7 +195,7 @@ def _train(parcel: Parcel) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the requeueing sends another
         log.warning("mtg: %s", stopped)
         if warned and is_rank_zero() and int(os.environ.get("SLURM_RESTART_COUNT", 0)) < _MOST_RESTARTS:
-            subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=True)
+            subprocess.run(["scontrol", "requeue", _own_id()], check=True)
         raise SystemExit(stopped.status) from None
     if not is_done:
         raise SystemExit(1)

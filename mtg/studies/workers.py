@@ -115,7 +115,7 @@ class Worker:
     def _launch(self) -> None:
         self._messages, sender = multiprocessing.Pipe(duplex=False)
         self._executor = loky.ProcessPoolExecutor(
-            1, initializer=_set_up, initargs=(sender,), env=self._environment
+            1, initializer=_set_up, initargs=(sender, os.getpid()), env=self._environment
         )
         self._has_parcel = False
         with _handling(signal.SIG_IGN, signal.SIGINT):  # it inherits that, and is told when to stop
@@ -185,11 +185,11 @@ _parent: _Parent
 _study: Jobs
 
 
-def _set_up(pipe: Any) -> None:
+def _set_up(pipe: Any, parent: int) -> None:
     global _parent
     logging.getLogger("mtg").addHandler(_parent := _Parent(pipe))
     gc.freeze()  # searching the imports' million objects for garbage would slow every run
-    exit_with_parent()
+    exit_with_parent(parent)
     multiprocessing.set_start_method(None, force=True)  # torch's loader workers cannot start in loky's way
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf  # a larger model is no leak
 

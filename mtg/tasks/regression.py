@@ -30,7 +30,8 @@ class Regression(TaskKind):
     decodes_alike = True
 
     def fit(self, task: Task, labels: np.ndarray) -> Task:
-        return replace(task, mean=float(labels.mean()), std=float(labels.std()))
+        options = task.options | {"never_negative": bool(labels.min() >= 0)}
+        return replace(task, mean=float(labels.mean()), std=float(labels.std()), options=options)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (outputs.squeeze(-1) - targets).square()

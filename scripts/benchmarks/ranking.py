@@ -101,7 +101,7 @@ def measure(name: str, config: Config, out: Path) -> dict[str, Any]:
         "seed with seed": losses.corr("spearman").iloc[0, 1],
         "score with loss": scores.corr(-mean, "spearman"),
         "by chance alone": scores[GROUPINGS // 2 :].corr(-mean, "spearman"),
-        "says they differ": Ranking(StoredRun.load(folder)).groupings_differ,
+        "says they differ": Ranking(StoredRun.load(folder)).why_alike is None,
         "seconds for 1,000": time.perf_counter() - started,
     }
 

@@ -12,10 +12,12 @@ from pytorch_lightning import Trainer
 import mtg
 from mtg.config.schema import method_classes
 from mtg.data import Task
+from mtg.data.batch import to_device
 from mtg.errors import Stopped
 from mtg.models import ModelSet, ResidualMLP
 from mtg.training import GroupingModule
-from mtg.training.methods import Som, StchSet
+from mtg.training.methods import Fixed, Som, StchSet
+from tests.own import Stores
 from tests.tiny import TASKS, Mixed, Plain, train
 
 SHORT = {
@@ -170,6 +172,29 @@ def test_a_step_reads_no_value_and_has_no_loop_over_tasks(name, on_simulated_dev
     reads, operations = on_simulated_device(step_costs, name, 2)
     assert (reads, operations > 50) == ({}, True)
     assert on_simulated_device(step_costs, name, 10) == (reads, operations)
+
+
+def reads_with_own_examples(device, name):
+    data = Stores()
+    method = {
+        "fixed": Fixed([list("012345"), ["6", "7", "8", "9", "10", "11"]]),
+        "routed": StchSet(route=True),
+    }
+    module = GroupingModule(
+        ModelSet(ResidualMLP, data.tasks, 2, data.sample_inputs()), method.get(name, StchSet())
+    )
+    with device.on_sim():
+        module.to(device.DEVICE).log = lambda *args, **kwargs: None
+        batch = to_device(data.sample_batch(16), device.DEVICE)
+        module.training_step(batch).backward()
+        device.READS.clear()
+        module.training_step(batch).backward()
+    return sum(device.READS.values())
+
+
+@pytest.mark.parametrize(("name", "reads"), [("steered", 0), ("fixed", 1), ("routed", 1)])
+def test_only_a_step_that_routes_rows_reads_their_tasks(name, reads, on_simulated_device):
+    assert on_simulated_device(reads_with_own_examples, name) == reads
 
 
 def own_trainer(device):

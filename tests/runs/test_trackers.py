@@ -20,9 +20,7 @@ NAMES = ["mg/l", "mg_l", "Größe (cm)", ".."]
 def _offline(monkeypatch, tmp_path):
     folders = {f"WANDB_{name}_DIR": str(tmp_path / "wandb-home") for name in ("CACHE", "CONFIG", "DATA")}
     monkeypatch.setattr("mtg.api.write_report", lambda folder: (folder / "report.html").write_text("A page."))
-    with mock.patch.dict(
-        os.environ, folders, MLFLOW_ALLOW_FILE_STORE="true", WANDB_MODE="offline", WANDB_SILENT="true"
-    ):
+    with mock.patch.dict(os.environ, folders, WANDB_MODE="offline", WANDB_SILENT="true"):
         yield
 
 
@@ -134,3 +132,13 @@ def test_a_tracker_that_cannot_open_its_store_says_so_before_training():
     with pytest.raises(mtg.InputError, match=r"trainer\.logger: no store"):
         train("run", trainer={"logger": logger})
     assert not Path("run").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("uri", [None, "sqlite:///mlflow.db"])
+def test_mlflow_logs_on_this_machine_with_no_server(uri):
+    logger = {"class_path": "MLFlowLogger", "init_args": {"tracking_uri": uri}}
+    run = mtg.fit(TINY, trainer={"logger": logger})
+    client = pytest.importorskip("mlflow").MlflowClient(uri or Path("mlruns").absolute().as_uri())
+    (logged,) = client.search_runs([client.get_experiment_by_name("lightning_logs").experiment_id])
+    assert logged.data.metrics["test_mean_loss"] == pytest.approx(run.results["test"]["mean_loss"])

@@ -107,6 +107,6 @@ def test_many_tasks_make_a_small_file_that_scores_as_the_whole_matrix_does():
     assert Path("affinity").stat().st_size < 600 * 70 * 4
     affinities = Affinities.load(Path("affinity"))
     matrix = affinities.matrix() - np.eye(600)
-    matrix /= np.sqrt(np.outer(matrix.sum(axis=0), matrix.sum(axis=0)))
+    matrix /= np.outer(matrix.sum(axis=0), matrix.sum(axis=0))
     within = matrix[groups[:, None] == groups].sum() / matrix.sum()
     assert affinities.score(groups) == pytest.approx(within - 119 / 599, abs=1e-3)

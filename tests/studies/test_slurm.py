@@ -36,18 +36,21 @@ def slurm(monkeypatch):
 
 
 class RunsOutOfTime(Callback):
-    """Has SLURM send the warning that comes before the time limit, in one job's first attempt."""
+    """Has SLURM send the warning that comes before the time limit, in one job's first attempt.
+
+    That is the array's last element, whose SLURM_JOB_ID is that of the whole array.
+    """
 
     def on_train_batch_end(self, trainer, *_):
-        is_first = os.environ.get("SLURM_ARRAY_TASK_ID") == "0" and "SLURM_RESTART_COUNT" not in os.environ
+        is_first = os.environ.get("SLURM_ARRAY_TASK_ID") == "1" and "SLURM_RESTART_COUNT" not in os.environ
         if is_first and trainer.global_step == 15:
-            subprocess.run(["scancel", "--signal=USR2", f"{os.environ['SLURM_ARRAY_JOB_ID']}_0"], check=True)
+            subprocess.run(["scancel", "--signal=USR2", f"{os.environ['SLURM_ARRAY_JOB_ID']}_1"], check=True)
             while not trainer.checkpoint_callback._signal:
                 time.sleep(0.1)
 
     def on_train_start(self, trainer, _):
         if "SLURM_RESTART_COUNT" in os.environ:
-            Path("resumed").write_text(str(trainer.global_step))
+            Path(f"resumed-{os.environ['SLURM_ARRAY_TASK_ID']}").write_text(str(trainer.global_step))
 
 
 def wait_for_the_queue():
@@ -86,13 +89,36 @@ def test_a_study_with_a_requeued_job_gives_the_results_of_a_local_one(cli):
     assert [number.partition("_")[2] for number in json.loads(submitted)["ids"].values()] == ["0", "1"]
     assert "queued or running: 2" in cli(*study, "all", "--seeds", "0,1")[2]
     wait_for_the_queue()
-    assert Path("resumed").read_text() == "15"
+    assert {path.name: path.read_text() for path in Path().glob("resumed-*")} == {"resumed-1": "15"}
     assert len(Path("study/comparison.csv").read_text().splitlines()) == 3
     torch.set_num_threads(1)
     for seed in (0, 1):
         assert results_of(f"study/stch-set-k2-seed{seed}") == train(f"local-{seed}", seed=seed)
     assert cli(*study, "all", "--seeds", "0,1")[0] == 0
     assert Path("study/slurm/jobs.json").read_text() == submitted
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("slurm")
+def test_sbatchs_variables_hold_and_a_long_study_is_several_arrays(cli, monkeypatch):
+    study = [
+        "compare",
+        "--config",
+        tiny_file("."),
+        "--methods",
+        "mtl",
+        "--out",
+        "study",
+        "--slurm.time",
+        "10",
+    ]
+    monkeypatch.setenv("SBATCH_PARTITION", "none")
+    assert "invalid partition" in cli(*study)[2].lower()
+    monkeypatch.setenv("SBATCH_PARTITION", "all")
+    monkeypatch.setattr("mtg.studies.slurm._LONGEST_ARRAY", 2)
+    assert cli(*study, "--slurm.hold", "true")[0] == 0
+    ids = json.loads(Path("study/slurm/jobs.json").read_text())["ids"].values()
+    assert (len(ids), len({number.partition("_")[0] for number in ids})) == (3, 2)
 
 
 @pytest.mark.parametrize(

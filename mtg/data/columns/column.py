@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mtg.data.columns.durations import names_its_unit, seconds_in
 from mtg.errors import InputError
 from mtg.files import cells
 from mtg.files.rules import ReadingRules
@@ -120,7 +121,7 @@ class Column:
         """Tell whether the column is meant as numbers, even if most cells are like "<0.5", "5 mg" or "ND"."""
         if self.declared_classes:
             return False
-        if self.is_numeric:
+        if self.is_numeric or self.holds_durations(rules):
             return True
         if not rules.finds_decorated_numbers:
             return False
@@ -131,6 +132,18 @@ class Column:
         # A few such values, as in "<=50K" and ">50K", are classes.
         numeric = sum(bool(_DECORATED.fullmatch(label)) for label in self.counts)
         return numeric > max(10, 0.75 * len(self.counts))
+
+    def holds_durations(self, rules: ReadingRules) -> bool:
+        """Tell whether the cells are durations, such as "3 days 04:00:00", which `numbers` gives in seconds."""
+        if not rules.reads_all_times or self.declared_classes or self._seconds is None:
+            return False
+        return any(map(names_its_unit, self.counts))
+
+    @cached_property
+    def _seconds(self) -> np.ndarray | None:
+        if self.holds_floats or any(np.isnan(seconds_in(label)) for label in self.counts):
+            return None
+        return np.array([*map(seconds_in, self.counts), np.nan])[self.labels.codes]
 
     def share_like(self, pattern: re.Pattern[str]) -> float:
         """Return the share of the filled cells that match the pattern."""
@@ -170,6 +183,8 @@ class Column:
 
     def numbers(self, advice: str = "") -> np.ndarray:
         """Return the cells as floats, with NaN for a missing one. A word is refused, with the `advice`."""
+        if self._seconds is not None:
+            return self._seconds
         try:
             values = np.concatenate([cells.numbers(part) for part in self._parts])
         except InputError as error:

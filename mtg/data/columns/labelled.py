@@ -157,9 +157,9 @@ class LabelReader:
         for name in names:
             with problems.of(name):
                 column = checked_column(name, tables)
-                tags = Tags(column) if name in listing_tags else None
+                tags = Tags(column, rules) if name in listing_tags else None
                 if tags is None and rules.finds_tags and name not in kinds:
-                    tags = find_tags(column)
+                    tags = find_tags(column, rules)
                 if tags is None:
                     targets.append(read_target(column, kinds.get(name), positive.get(name), rules))
                     continue

@@ -10,7 +10,9 @@ import pandas as pd
 from mtg.data.columns.column import Column
 from mtg.data.columns.problems import Problems, all_or_some, check_no_total
 from mtg.data.columns.reading import Reading
-from mtg.data.columns.tags import Tags
+from mtg.data.columns.summary import warn_of_new_labels
+from mtg.data.columns.tags import POSITIONS, Tags
+from mtg.data.columns.targets import Target
 from mtg.data.columns.unknowns import SETTING, Unknowns
 from mtg.data.labels import rows_by_task
 from mtg.errors import InputError, listed
@@ -32,13 +34,16 @@ def read_labels(
     names, by_name = label_columns(tasks, reading), {task.name: task for task in tasks}
     check_table(table, names)
     labels: dict[str, np.ndarray] = {}
+    targets = []
     with Problems() as problems:
         for name in names:
             with problems.of(name):
                 if name in reading.tags:
                     labels |= _tag_labels(table[name], reading)
                 else:
-                    labels[name] = task_labels(table[name], by_name[name], reading, unknowns)
+                    targets.append(read_task(table[name], by_name[name], reading, unknowns))
+                    labels[name] = targets[-1].labels
+    warn_of_new_labels(targets)
     return np.column_stack([labels[task.name] for task in tasks])
 
 
@@ -53,13 +58,15 @@ def read_own_labels(
     """Where each task has its own rows. `positions` has the task of each row and target column, or -1."""
     check_table(table, names)
     labels = np.full(positions.shape, np.nan)
+    targets = []
     with Problems() as problems:
         for name, task_of_row, found in zip(names, positions.T, labels.T, strict=True):
             for task, rows in zip(tasks, rows_by_task(task_of_row, len(tasks)), strict=True):
                 with problems.of(task.name):
-                    found[rows] = (
-                        task_labels(table[name].take(rows), task, reading, unknowns) if len(rows) else []
-                    )
+                    if len(rows):
+                        targets.append(read_task(table[name].take(rows), task, reading, unknowns))
+                        found[rows] = targets[-1].labels
+    warn_of_new_labels(targets)
     return labels
 
 
@@ -72,9 +79,13 @@ def check_table(table: pd.DataFrame, names: Sequence[str]) -> None:
     check_no_total(table)
 
 
-def task_labels(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns | None) -> np.ndarray:
-    """Without `unknowns`, a new class cannot be skipped."""
+def read_task(cells: pd.Series, task: Task, reading: Reading, unknowns: Unknowns | None) -> Target:
+    """Read a task's labels. Without `unknowns`, a new class cannot be skipped."""
     column = Column(task.name, [reading.typed(cells, task.classes)])
+    return Target(task, _labels(column, task, unknowns), column)
+
+
+def _labels(column: Column, task: Task, unknowns: Unknowns | None) -> np.ndarray:
     if task.handler.label_type == "number":
         return column.numbers()
     if column.holds_minus_one and "0" in column.counts and "-1" not in task.classes:
@@ -110,7 +121,16 @@ def _tag_labels(cells: pd.Series, reading: Reading) -> dict[str, np.ndarray]:
     stored = reading.tags[name]
     column = Column(name, [reading.typed(cells, as_text=True)])
     # The stored separator comes first, and a file that uses another is read by its own.
-    readings = Tags(column, stored["separator"]), Tags(column)
+    readings = [Tags(column, reading.rule_set, stored["separator"])]
+    if stored["separator"] != POSITIONS:
+        readings.append(Tags(column, reading.rule_set))
+    elif not column.filled.any():
+        return dict.fromkeys(stored["tasks"].values(), np.full(len(cells), np.nan))
+    elif readings[0].names != list(stored["tasks"]):
+        column.refuse(
+            column.filled,
+            f"is not as long as the vectors of training, of {len(stored['tasks'])}. Correct it.",
+        )
     tags = min(readings, key=lambda tags: len(set(tags.names) - stored["tasks"].keys()))
     if unseen := [repr(tag) for tag in tags.names if tag not in stored["tasks"]]:
         log.warning("Training never saw these tags of %r, so they are not scored: %s", name, listed(unseen))

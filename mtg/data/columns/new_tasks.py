@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.columns.column import Column
-from mtg.data.columns.new_labels import check_table, task_labels
+from mtg.data.columns.new_labels import check_table, read_task
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.reading import Reading
 from mtg.data.columns.splits import TEST, read_splits
-from mtg.data.columns.targets import read_target
+from mtg.data.columns.summary import describe, warn_of_minus_one
+from mtg.data.columns.targets import Target, read_target
 from mtg.data.columns.task_column import FEWEST_ROWS, TaskColumn, as_written, check_spellings, read_values
 from mtg.data.columns.unknowns import Unknowns
 from mtg.data.labels import rows_by_task
@@ -48,16 +49,20 @@ def read_new_tasks(
             log.warning("Rows that %r marks as test rows are left out (%d).", split_column, is_test.sum())
             codes = np.where(is_test, -1, codes)
     found, forms = [], [_forms([tasks[i] for i in known if i >= 0]) for known in column.tasks_among(tasks).T]
+    targets = []
     with Problems() as problems:
         for value, rows in zip(values, rows_by_task(codes, len(values)), strict=True):
             for place, target in enumerate(column.targets):
                 cells = labels[target].take(rows) if isinstance(labels, pd.DataFrame) else labels[rows, place]
                 with problems.of(name := column.task_name(value, target)):
-                    task, read = _read(name, cells, forms[place], reading)
-                    if len(column.targets) == 1 or not np.isnan(read).all():
-                        found.append(_fitted(task, rows, read))
+                    read = _read(name, cells, forms[place], reading)
+                    if len(column.targets) == 1 or not np.isnan(read.labels).all():
+                        found.append(_fitted(read.task, rows, read.labels))
+                        targets.append(read)
     if not found:
         raise InputError("Every label is missing, so there is no task to add. Check the labels.")
+    warn_of_minus_one(targets, [])
+    describe(targets)
     left_out = [value for value in column.left_out if value not in values]
     return found, replace(column, values=[*column.values, *values], left_out=left_out)
 
@@ -91,24 +96,24 @@ def _forms(tasks: Sequence[Task]) -> list[Task]:
     ]
 
 
-def _read(
-    name: str, cells: pd.Series | np.ndarray, forms: Sequence[Task], reading: Reading
-) -> tuple[Task, np.ndarray]:
+def _read(name: str, cells: pd.Series | np.ndarray, forms: Sequence[Task], reading: Reading) -> Target:
     """Like the first of the `forms` that can have these labels. Where there are several, it may have a new one."""
     faults = []
     for form in forms:
         task = replace(form, name=name)
         try:
-            labels = cells if isinstance(cells, np.ndarray) else task_labels(cells, task, reading, None)
-            task.check(labels)
+            if isinstance(cells, np.ndarray):
+                target = Target(task, cells, Column(name, [pd.Series(cells, name=name)]))
+            else:
+                target = read_task(cells, task, reading, None)
+            task.check(target.labels)
         except InputError as fault:
             faults.append(fault)
         else:
-            return task, labels
+            return target
     if len(forms) == 1 or isinstance(cells, np.ndarray):
         raise faults[0]
-    target = read_target(Column(name, [reading.typed(cells)]), None, None, reading.own_rows_rule_set)
-    return target.task, target.labels
+    return read_target(Column(name, [reading.typed(cells)]), None, None, reading.own_rows_rule_set)
 
 
 def _fitted(task: Task, rows: np.ndarray, labels: np.ndarray) -> NewTask:

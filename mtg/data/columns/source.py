@@ -48,6 +48,7 @@ class LabelledDataModule(TaskDataModule):
     former_defaults: ClassVar[dict[int, dict[str, Any]]] = {
         1: {"stratify": False, "legacy_reading": True},
         2: {"rules": 2},
+        3: {"rules": 3},
     }
     _former_split_column: str | None = None
 
@@ -222,7 +223,8 @@ class LabelledDataModule(TaskDataModule):
         tags += [
             name
             for name in label_maps.keys() - of_a_kind.keys()
-            if not self.task_column and Tags(Column.of(name, [tables[TRAIN]])).are_certain
+            if not self.task_column
+            and Tags(Column.of(name, [tables[TRAIN]]), self._reading.rule_set).are_certain
         ]
         for table in tables.values():
             for name in table.attrs["verbatim"].keys() & set(table.columns) - {self.task_column, *texts}:
@@ -278,6 +280,7 @@ class LabelledDataModule(TaskDataModule):
             fractions,
             self.split_seed,
             self.stratify,
+            self._reading.rule_set,
             same_input,
         )
 

@@ -11,16 +11,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mtg.data.columns.column import Column
-from mtg.data.columns.dates import holds_dates, read_dates
+from mtg.data.columns.dates import read_order
 from mtg.data.columns.targets import OwnTarget, Target, class_codes
 from mtg.data.columns.task_column import FEWEST_ROWS
-from mtg.data.examples import SPLITS
+from mtg.data.examples import SPLITS, TEST, TRAIN, VAL
 from mtg.data.labels import rows_by_task
 from mtg.errors import InputError, listed
+from mtg.files.rules import ReadingRules
 
 log = logging.getLogger(__name__)
-
-TRAIN, VAL, TEST = range(3)
 
 SPELLINGS = {
     **dict.fromkeys(("train", "training"), TRAIN),
@@ -46,6 +45,7 @@ class Splitting:
     fractions: dict[int, float]
     seed: int
     stratify: bool
+    rules: ReadingRules
     same_input: np.ndarray | None = None
 
     @cached_property
@@ -87,13 +87,16 @@ class Splitting:
         splits = draw_within_tasks(self.given, groups, by_value, self.fractions, self.seed)
         return self._stratified(splits, groups, class_codes(targets, len(codes))), groups
 
-    def report_copies(self, things: str, setting: str = "") -> None:
-        """Log how many rows are copies, and warn if the given splits part them. `things` is the rows' noun."""
+    def report_copies(self, things: str, setting: str = "", inputs: np.ndarray | None = None) -> None:
+        """Log how many rows are copies, and warn if the given splits part them. `things` is the rows' noun.
+
+        `inputs` numbers the rows' files, where several rows may name one.
+        """
         copies = self.same_input
         if copies is None:
             return
         if self.drawn:
-            count = f"{len(copies) - copies.max() - 1:,}"
+            count = f"{(len(copies) if inputs is None else inputs.max() + 1) - copies.max() - 1:,}"
             log.info(
                 "Some %s are copies (%s). Each stays in the split of its original.%s", things, count, setting
             )
@@ -133,7 +136,7 @@ class Splitting:
             ~column.filled,
             "gives no time. Fill it in or remove the row, since data.time_column decides its split.",
         )
-        times = column.numbers() if column.is_numeric and not holds_dates(column) else read_dates(column).days
+        times = read_order(column, self.rules)
         if not self.drawn:
             log.warning("All three splits are given, so data.time_column has no effect.")
         return pd.Series(times).groupby(groups).transform("max").to_numpy()

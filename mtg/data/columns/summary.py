@@ -5,18 +5,23 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from mtg.data.columns.column import stray_value
 from mtg.data.columns.problems import all_or_some
-from mtg.data.columns.splits import TEST, TRAIN, VAL
 from mtg.data.columns.targets import OwnTarget, Target
 from mtg.data.columns.task_column import FEWEST_ROWS
+from mtg.data.examples import TEST, TRAIN, VAL
 from mtg.errors import InputError, listed
 from mtg.tasks.task import MAX_TASKS
 
 log = logging.getLogger(__name__)
 
-_FEW_TO_VALIDATE, _RARE_SHARE = 5, 0.1
+_FEW_TO_VALIDATE = 5
+_RARE_SHARE = 0.1
+_ROWS_LOOKED_AT = 5000
+_MOST_CODES = 30
+_FEWEST_WITHHELD = 5
 
 
 def learnable(targets: Sequence[Target], splits: Mapping[str, np.ndarray]) -> list[Target]:
@@ -64,7 +69,7 @@ def describe(targets: Sequence[Target]) -> None:
             "logarithm, name them in --data.log_targets.",
             all_or_some(list(map(repr, skewed))),
         )
-    _warn_of_strays([one for one in by_kind["regression"] if one.column.header not in skewed])
+    warn_of_strays([one for one in by_kind["regression"] if one.column.header not in skewed])
     # Among named classes, NA may well be one more.
     doubtful = [
         f"{one.task.name} ({np.isnan(one.labels).sum():,} missing, with {listed(map(repr, words))})"
@@ -79,7 +84,8 @@ def describe(targets: Sequence[Target]) -> None:
         )
 
 
-def _warn_of_strays(regressions: Sequence[Target]) -> None:
+def warn_of_strays(regressions: Sequence[Target]) -> None:
+    """Warn of a label that lies far from all others of its task."""
     strays = {one.task.name: stray_value(one.labels) for one in regressions}
     if found := [f"{value:g} in {name!r}" for name, value in strays.items() if value is not None]:
         log.warning(
@@ -100,17 +106,56 @@ def warn_of_minus_one(targets: Sequence[Target], inferred: Sequence[Target]) -> 
         and one.column.holds_minus_one
         and (graded or np.isnan(one.labels).any() or len(one.column.counts) > 2)
     ]
+    coded = [one for one in targets if _has_minus_one_beside_codes(one)]
     facts = [
         sentence.format(all_or_some([repr(one.task.name) for one in some]))
         for sentence, some in {
             "The labels -1, 0 and 1 are read as numbers for regression in {}.": graded,
             "-1 is read as no in {}.": signed,
+            "-1 is learned like any other label in {}.": coded,
         }.items()
         if some
     ]
     if facts:
-        option = _label_map(graded + signed, "-1: missing")
-        log.warning("%s If -1 means unsure, map it to missing, no or yes: %s", " ".join(facts), option)
+        option = _label_map(graded + signed + coded, "-1: missing")
+        log.warning(
+            "%s If -1 means unsure or unlabelled, map it to missing, no or yes: %s", " ".join(facts), option
+        )
+
+
+def _has_minus_one_beside_codes(target: Target) -> bool:
+    """Say whether -1 stands beside classes that are counted from 0, or named in words."""
+    if target.task.classes:
+        others = set(target.task.classes) - {"-1"}
+        are_words = not any(name.lstrip("-").isdecimal() for name in others)
+        return "-1" in target.task.classes and (are_words or others >= {"0", "1", "2"}) and "-2" not in others
+    values = pd.unique(target.labels[:_ROWS_LOOKED_AT])
+    values = np.sort(values[~np.isnan(values)])
+    return 3 < len(values) <= _MOST_CODES and np.array_equal(values, np.arange(len(values)) - 1)
+
+
+def warn_of_new_labels(targets: Sequence[Target]) -> None:
+    """Give training's warnings for the labels that test a run, or that add a task to it."""
+    warn_of_strays(
+        [
+            one
+            for one in targets
+            if one.task.kind == "regression" and len(one.labels) and not _is_skewed(one.labels)
+        ]
+    )
+    withheld = [
+        repr(one.task.name)
+        for one in targets
+        if one.column.holds_minus_one
+        and len(one.column.counts) == 1
+        and one.column.filled.sum() >= _FEWEST_WITHHELD
+    ]
+    if withheld:
+        log.warning(
+            "Every label of %s is -1. If that means withheld, as in many test files, the scores mean nothing: use "
+            "`mtg predict`.",
+            all_or_some(withheld),
+        )
 
 
 def warn_of_rare(targets: Sequence[Target], vals: Sequence[np.ndarray]) -> None:

@@ -9,35 +9,52 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.columns.column import Column
+from mtg.data.columns.lists import BRACKETS, CHOICES, are_marks, items_of, separator_of, vectors_of
 from mtg.errors import InputError
-from mtg.files.cells import tidy, to_number
+from mtg.files.cells import to_number
+from mtg.files.rules import ReadingRules
 from mtg.tasks.task import MAX_TASKS
 
 log = logging.getLogger(__name__)
 
-LIST = "[]"
+POSITIONS = "01"  # in place of a separator: each cell has a 0 or a 1 for every tag
 _MOST_COMBINATIONS = 5000
-_SEPARATORS = (LIST, "|", ";", ",", "\n", " ")
-_BRACKETED = re.compile(r"\[.*\]|\{.*\}|\(.*\)", re.DOTALL)
-_QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
 
 
 class Tags:
     """A column's cells, cut at `separator`: by default, the first of the usual ones that it holds."""
 
-    def __init__(self, column: Column, separator: str | None = None) -> None:
+    def __init__(self, column: Column, rules: ReadingRules, separator: str | None = None) -> None:
         self._codes, distinct = pd.factorize(column.texts)
         self._cells: list[str] = distinct.tolist()
-        self.separator = separator or _separator(self._cells)
-        self._sets = [_split(cell, self.separator) for cell in self._cells]
+        self.separator = separator or separator_of(self._cells, rules.reads_all_lists)
+        may_be_marks = rules.reads_all_lists and separator in (None, POSITIONS)
+        self._marks = _marks_of(column) if may_be_marks else None
+        if self._marks is not None:
+            self.separator = POSITIONS
+        elif separator == POSITIONS:
+            column.refuse(
+                column.filled,
+                "is no vector of 0 and 1 like the column's others, as training had. Correct it.",
+            )
+        items = [items_of(cell, self.separator) for cell in self._cells]
+        column.refuse(
+            np.append([one is None for one in items], False).astype(bool)[self._codes],
+            "is JSON, and no plain list of choices. Write each cell's labels as a list, as in a|b.",
+        )
+        self._sets = [frozenset(one or ()) for one in items]
         self._holders: dict[str, list[int]] = {}
         for position, tags in enumerate(self._sets):
             for tag in tags:
                 self._holders.setdefault(tag, []).append(position)
         self.names = sorted(self._holders, key=lambda tag: (np.nan_to_num(to_number(tag), nan=np.inf), tag))
+        if self._marks is not None:
+            self.names = list(map(str, range(self._marks.shape[1])))
 
     def flags(self, tag: str) -> np.ndarray:
         """1 where a row has the tag, 0 where it has not, and NaN where its cell is missing."""
+        if self._marks is not None:
+            return self._marks[:, int(tag)]
         by_cell = np.append(np.zeros(len(self._sets)), np.nan)
         by_cell[self._holders.get(tag, [])] = 1
         return by_cell[self._codes]
@@ -45,13 +62,15 @@ class Tags:
     @property
     def are_plausible(self) -> bool:
         """Whether cells of several lengths combine the same words in several ways."""
+        if self.separator in (POSITIONS, CHOICES):
+            return True
         several = [cell for cell, tags in zip(self._cells, self._sets, strict=True) if len(tags) > 1]
         numbers = sum(not np.isnan([to_number(cell, mark) for mark in ".,"]).all() for cell in several)
-        if self.separator == LIST:
+        if self.separator == BRACKETS:
             return all(cell.startswith("[") for cell in self._cells) or len(set(map(len, self._sets))) > 1
         if len(set(map(len, self._sets))) < 2 or numbers >= 0.8 * len(several):
             return False
-        if self.separator in "|;":
+        if self.separator in "|;#":
             return any(len(holders) > 1 for holders in self._holders.values())
         return len(set(self._sets)) > len(self.names)
 
@@ -99,21 +118,13 @@ def task_names(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:
             name,
             name,
         )
-    prefix = f"{name}/" if any(tag in taken for tag in tags.names) else ""
+    prefix = f"{name}/" if tags.separator == POSITIONS or any(tag in taken for tag in tags.names) else ""
     return {tag: prefix + tag for tag in tags.names}
 
 
-def _separator(cells: Collection[str]) -> str:
-    cells = [cell for cell in cells if cell != "[]"]
-    if cells and all(map(_BRACKETED.fullmatch, cells)):
-        return LIST
-    return next((mark for mark in _SEPARATORS[1:] if any(mark in cell for cell in cells)), "|")
-
-
-def _split(cell: str, separator: str) -> frozenset[str]:
-    if separator == LIST or (cell.startswith("[") and cell.endswith("]")):
-        inner = cell[1:-1] if _BRACKETED.fullmatch(cell) else cell
-        parts = list(map("".join, _QUOTED.findall(inner))) or inner.split("," if "," in inner else None)
-    else:
-        parts = cell.split(separator)
-    return frozenset(filter(None, map(tidy, parts)))
+def _marks_of(column: Column) -> np.ndarray | None:
+    """Give the cells as vectors of 0 and 1. Two such numbers without brackets may be a decimal, as in 0,1."""
+    vectors = vectors_of(column, needs_brackets=False)
+    if vectors is None or not are_marks(vectors):
+        return None
+    return vectors if vectors.shape[1] > 2 or vectors_of(column, needs_brackets=True) is not None else None

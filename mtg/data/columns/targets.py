@@ -11,6 +11,7 @@ import numpy as np
 
 from mtg.data.columns.column import TRUTH, Column, label_of
 from mtg.data.columns.dates import holds_dates
+from mtg.data.columns.lists import vectors_of
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.selection import select
 from mtg.data.columns.tags import Tags, may_list_numbers
@@ -100,7 +101,7 @@ def with_logarithms(
     return changed
 
 
-def find_tags(column: Column) -> Tags | None:
+def find_tags(column: Column, rules: ReadingRules) -> Tags | None:
     """The column's tags, if it plainly lists some."""
     if may_list_numbers(column):
         log.warning(
@@ -108,9 +109,20 @@ def find_tags(column: Column) -> Tags | None:
             "in --data.tags.",
             column.name,
         )
-    if column.holds_floats or column.declared_classes or holds_dates(column):
+    if (
+        column.holds_floats
+        or column.declared_classes
+        or holds_dates(column, rules)
+        or column.holds_durations(rules)
+    ):
         return None
-    tags = Tags(column)
+    vectors = vectors_of(column, needs_brackets=True) if rules.reads_all_lists else None
+    if vectors is not None and (np.nan_to_num(vectors) % 1).any():
+        raise InputError(
+            f"The target {column.name!r} holds lists of {vectors.shape[1]} numbers. Give each number a column of its "
+            "own, and so a task."
+        )
+    tags = Tags(column, rules)
     if tags.are_plausible and not tags.are_certain:
         log.warning(
             "Each cell of %r counts as one class. If the cells list tags, name the column in --data.tags.",
@@ -124,14 +136,21 @@ def infer_kind(column: Column, rules: ReadingRules) -> str:
     name = column.name
     if column.is_flag:
         return "binary"
-    if rules.finds_dates and holds_dates(column) and len(column.counts) > 2:
+    if (
+        rules.finds_dates
+        and holds_dates(column, rules)
+        and not column.holds_durations(rules)
+        and len(column.counts) > 2
+    ):
         raise InputError(
             f"The target {name!r} holds dates or times. Turn them into numbers, such as days since a start, or "
             f"add it to --data.ignore. {_IF_CLASSES}"
         )
     if column.is_quantity(rules):
         values = column.numbers(_IF_CLASSES)
-        if column.identifies_rows(values):
+        if column.holds_durations(rules):
+            log.info("The target %r holds durations, which are learned and answered in seconds.", name)
+        elif column.identifies_rows(values):
             raise _identifiers(name)
         if len(np.unique(values[~np.isnan(values)])) > 2:
             return "regression"

@@ -2,6 +2,7 @@
 
 import logging
 import posixpath
+import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -13,6 +14,7 @@ from mtg.files.cells import place, texts, tidy
 log = logging.getLogger(__name__)
 
 _ROWS_SAMPLED = 2000
+_UPLOADED = re.compile(r"^.*\bupload/\d+/[0-9a-f]{8}-")  # what Label Studio puts before a name
 
 
 class FileNames:
@@ -40,7 +42,8 @@ class FileNames:
     def matches(self, cell: str) -> list[str]:
         path = cell.replace("\\", "/").removeprefix("./")
         # The path may also start above the root.
-        for candidate in (path, *(f"/{path}".rpartition(root)[2] for root in self._roots)):
+        below_roots = (f"/{path}".rpartition(root)[2] for root in self._roots)
+        for candidate in (path, *below_roots, _UPLOADED.sub("", path)):
             if candidate in self._exact:
                 return [self._exact[candidate]]
             if found := self._loose.get(candidate.casefold()):

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.columns.column import Column
+from mtg.data.columns.copies import find_equal_inputs
+from mtg.data.columns.labelled import Labelled
 from mtg.data.columns.problems import Problems
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
-from mtg.data.columns.splits import TRAIN, split_named
+from mtg.data.columns.splits import TRAIN, Splitting, split_named
 from mtg.data.columns.task_column import TaskColumn
 from mtg.data.examples import Examples, Rows
 from mtg.data.folders.class_folders import FILE, SPLIT, label_table
@@ -86,18 +88,30 @@ class FolderSource(LabelledDataModule):
         if (splits := self._folder_splits(tables, named)) is not None:
             tables, named = cut_by_splits(tables[TRAIN], named, splits)
         rows, distinct = pd.factorize(np.array(named, object))  # each row's file: several tasks may have one
-        with Problems() as problems:
-            targets = self._target_names(tables[TRAIN], self.targets, [file_column])
-            labelled = self._read_labels(
-                self._splitting(tables, None if self.group_column else rows), targets, problems
-            )
-        if labelled.rows is not None:
-            labelled = replace(labelled, rows=rows[labelled.rows])
-        # Faulty labels should not wait for the decoding.
-        labelled.examples(rows, None, None).fitted_tasks()
+        # Faulty labels should not wait for the decoding, which alone can show the copies.
+        labelled = self._labelled(
+            self._splitting(tables, None if self.group_column else rows), file_column, rows
+        )
         inputs, preprocessor = self._decoded(store, distinct.tolist())
+        copies = (
+            find_equal_inputs(inputs, len(distinct)) if self._reading.rule_set.groups_all_copies else None
+        )
+        if copies is not None:
+            splitting = self._splitting(tables, copies[rows])
+            labelled = self._labelled(splitting, file_column, rows)
+            splitting.report_copies(f"{noun}s", inputs=rows)
         stored = {"reading": labelled.reading, "file_column": file_column}
         return labelled.examples(inputs, replace(preprocessor, **stored), store.path.name)
+
+    def _labelled(self, splitting: Splitting, file_column: str, files: np.ndarray) -> Labelled:
+        """Read the labels and the splits. `files` has the number of each row's file."""
+        with Problems() as problems:
+            targets = self._target_names(splitting.tables[TRAIN], self.targets, [file_column])
+            labelled = self._read_labels(splitting, targets, problems)
+        if labelled.rows is not None:
+            labelled = replace(labelled, rows=files[labelled.rows])
+        labelled.examples(files, None, None).fitted_tasks()
+        return labelled
 
     @property
     @abstractmethod

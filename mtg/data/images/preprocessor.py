@@ -68,6 +68,10 @@ class PicturePreprocessor(FolderPreprocessor):
         about = {"input": "upright RGB images as uint8, of shape (batch, height, width, 3) and of any size"}
         return RawInputs(torch.zeros(2, 23, 29, 3, dtype=torch.uint8), resize, free_axes=(1, 2), about=about)
 
+    @property
+    def _suits_format_1(self) -> bool:
+        return False
+
     def _metadata(self) -> dict[str, Any]:
         ranges = {"pixel_range": [0, 255], "pixel_range_over_8_bits": self.pixel_range}
         return {"antialias": True} | ({} if self._has_deep_images else ranges)

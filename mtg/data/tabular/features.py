@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtg.data.columns.column import Column, stray_value
-from mtg.data.columns.dates import holds_dates, holds_numeric_dates, read_dates
+from mtg.data.columns.dates import MINUTES_OF_A_DAY, Dates, holds_dates, holds_numeric_dates, read_dates
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
 from mtg.errors import InputError
@@ -24,7 +24,8 @@ MOST_DEVIATIONS = 100  # one wild value must not overflow a network in half prec
 
 FeatureKind: TypeAlias = Literal["number", "flag", "date", "category"]
 # Plain JSON: "name", "kind", "marks_gaps", and then "categories", or "mean", "std" and the training "range". A date
-# also has the "order" of its numbers, and its "parts".
+# also has the "order" of its numbers, its "parts", and if it is in local time the "offsets" of its zones. An
+# item of a vector has the column that it is "in", and its "position" "of" so many.
 Feature: TypeAlias = dict[str, Any]
 
 _CODE_NAME = re.compile(r"(?i:.[\W_](nbr|no|nr|number|key)$|(^|[\W_])(code|zip|zipcode|postcode|sku|id)$)")
@@ -40,8 +41,11 @@ def fit_feature(
     inferred = kind is None
     kind = kind or _infer_kind(column, rules)
     dates = read_dates(column) if kind == "date" else None
-    values = None if kind == "category" else dates.days if dates else _values(column, {"kind": kind})
-    if inferred and kind != "date":
+    if dates:
+        values = dates.local if rules.keeps_local_time else dates.days
+    else:
+        values = None if kind == "category" else _values(column, {"kind": kind})
+    if inferred and kind != "date" and not column.holds_durations(rules):
         _check_not_identifiers(column, values)
 
     if values is None:
@@ -85,7 +89,15 @@ def fit_feature(
     if not dates:
         return feature
     parts = parts_of(known) if rules.encodes_date_parts else []
-    return feature | {"order": dates.order, "parts": parts}
+    feature |= {"order": dates.order, "parts": parts}
+    if rules.keeps_local_time:
+        feature["offsets"] = np.unique(dates.offsets[~np.isnan(dates.offsets)]).astype(int).tolist()
+    return feature
+
+
+def column_of(feature: Feature) -> str:
+    """Name the column of the user's table that a feature comes from."""
+    return feature.get("in", feature["name"])
 
 
 def home_offset(feature: Feature) -> int | None:
@@ -120,6 +132,7 @@ class EncodedRows:
         self.unseen: list[str] = []  # the columns with a category that training did not have
         self.far: dict[str, np.ndarray] = {}  # by column, the rows that lie far outside training
         self.gaps: list[str] = []  # the columns with empty cells that training has not prepared the model for
+        self.other_zones: list[str] = []  # the columns of times whose zone is not that of training
         self.width = 0
         for feature in numeric:
             self._add_numbers(feature, Column.of(feature["name"], tables))
@@ -139,7 +152,12 @@ class EncodedRows:
         return batch
 
     def _add_numbers(self, feature: Feature, column: Column) -> None:
-        raw = _values(column, feature)
+        if feature["kind"] == "date":
+            dates = read_dates(column, feature.get("order"))
+            raw = _days(dates, feature)
+            self.other_zones += [column.name] * _has_other_zone(dates, feature)
+        else:
+            raw = _values(column, feature)
         if feature["kind"] == "number" and len(far := _far_rows(feature, raw)):
             self.far[column.name] = far
         is_gap = np.isnan(raw)
@@ -172,11 +190,11 @@ class EncodedRows:
 
 
 def _infer_kind(column: Column, rules: ReadingRules) -> FeatureKind:
-    if rules.finds_numeric_dates and holds_numeric_dates(column):
+    if rules.finds_numeric_dates and holds_numeric_dates(column, rules):
         return "date"
     if column.is_flag:
         return "flag"
-    if rules.finds_dates and holds_dates(column):
+    if rules.finds_dates and holds_dates(column, rules):
         return "date"
     return "number" if column.is_quantity(rules) else "category"
 
@@ -190,13 +208,29 @@ def _far_rows(feature: Feature, values: np.ndarray) -> np.ndarray:
 
 
 def _values(column: Column, feature: Feature) -> np.ndarray:
-    if feature["kind"] == "date":
-        return read_dates(column, feature.get("order")).days
     advice = (
         "If it stands for a missing value, add it to --data.missing. "
         "To train on the column as classes, add the column to --data.categorical."
     )
     return column.flags(advice) if feature["kind"] == "flag" else column.numbers(advice)
+
+
+def _days(dates: Dates, feature: Feature) -> np.ndarray:
+    """Give new dates on the clock of training. A time from another place is moved to training's one place."""
+    if "offsets" not in feature:
+        return dates.days
+    home = home_offset(feature)
+    from_home = np.nan_to_num(dates.offsets - (np.nan if home is None else home))
+    return dates.local - np.where(np.abs(from_home) > SUMMER_TIME, from_home, 0) / MINUTES_OF_A_DAY
+
+
+def _has_other_zone(dates: Dates, feature: Feature) -> bool:
+    """Say whether new dates lack the zone of training's, or have one that those lacked, or one of another place."""
+    offsets = dates.offsets[~np.isnan(dates.local)]
+    if not feature.get("offsets"):
+        return "offsets" in feature and not np.isnan(offsets).all()
+    distances = np.abs(np.unique(offsets)[:, None] - feature["offsets"]).min(axis=1)
+    return not (distances <= SUMMER_TIME).all()
 
 
 def _check_not_identifiers(column: Column, values: np.ndarray | None) -> None:

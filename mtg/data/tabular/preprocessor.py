@@ -20,8 +20,9 @@ from mtg.data.columns.task_column import TaskColumn
 from mtg.data.preprocessor import Batches, LabelledInputs, Preprocessor, Reader
 from mtg.data.raw import RawInputs
 from mtg.data.request import Request
-from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature, width_of
+from mtg.data.tabular.features import MOST_DEVIATIONS, EncodedRows, Feature, column_of, width_of
 from mtg.data.tabular.raw import raw_table
+from mtg.data.tabular.vectors import with_items
 from mtg.errors import InputError, listed
 from mtg.files.frames import ReadOptions, read_frame
 from mtg.files.tables import join_chunks, read_chunks
@@ -34,6 +35,10 @@ _UNSEEN = (
 )
 _GAPS = (
     "Some rows lack a value that the model relies on, so their answers are guesses. Fill in the columns: %s"
+)
+_ZONES = (
+    "Some times have another zone than in training, or only one of the two has a zone. A time without a zone, or "
+    "beside none in training, is read as it is written. If that is wrong, give the zone of training. The columns: %s"
 )
 
 
@@ -81,8 +86,20 @@ class TablePreprocessor(RowPreprocessor):
     features: list[Feature]
     reading: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(map(column_of, self.features)))
+
+    @property
+    def _vector_sizes(self) -> dict[str, int]:
+        return {feature["in"]: feature["of"] for feature in self.features if "in" in feature}
+
+    @property
+    def _suits_format_1(self) -> bool:
+        return not (self.reading.get("tags") or any("offsets" in one or "in" in one for one in self.features))
+
     def _read_options(self, verbatim: Collection[str]) -> ReadOptions:
-        reading, names = Reading(**self.reading), {feature["name"] for feature in self.features}
+        reading, names = Reading(**self.reading), set(self._columns)
         # A declared category may be spelled like a missing value.
         spelled = [
             one["name"] for one in self.features if reading.missing_words & set(one.get("categories", ()))
@@ -92,13 +109,17 @@ class TablePreprocessor(RowPreprocessor):
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int
     ) -> Iterator[tuple[pd.DataFrame, Tensor]]:
-        reported: dict[str, set[str]] = {_UNSEEN: set(), _GAPS: set()}
+        reported: dict[str, set[str]] = {_UNSEEN: set(), _GAPS: set(), _ZONES: set()}
         far: dict[str, list[Any]] = {}
         chunk = None
         for chunk in chunks:
             self._check_columns(chunk)
-            encoded = EncodedRows(self.features, [self._typed(chunk)])
-            for warning, names in ((_UNSEEN, encoded.unseen), (_GAPS, encoded.gaps)):
+            encoded = EncodedRows(self.features, [with_items(self._typed(chunk), self._vector_sizes)])
+            for warning, names in (
+                (_UNSEEN, encoded.unseen),
+                (_GAPS, encoded.gaps),
+                (_ZONES, encoded.other_zones),
+            ):
                 if new := [name for name in names if name not in reported[warning]]:
                     log.warning(warning, listed(new))
                     reported[warning].update(new)
@@ -135,7 +156,7 @@ class TablePreprocessor(RowPreprocessor):
 
     def _column_of_each_input(self) -> list[str]:
         in_order = sorted(self.features, key=lambda feature: feature["kind"] == "category")
-        return [feature["name"] for feature in in_order for _ in range(width_of(feature))]
+        return [column_of(feature) for feature in in_order for _ in range(width_of(feature))]
 
     def _far(self, name: str, rows: Sequence[Any]) -> str:
         seen = next(feature.get("range") for feature in self.features if feature["name"] == name)
@@ -152,7 +173,7 @@ class TablePreprocessor(RowPreprocessor):
         return typed
 
     def _check_columns(self, chunk: pd.DataFrame) -> None:
-        if lacking := [repr(one["name"]) for one in self.features if one["name"] not in chunk.columns]:
+        if lacking := [repr(name) for name in self._columns if name not in chunk.columns]:
             raise InputError(
                 f"{chunk.attrs['source']} lacks the column {listed(lacking)}, which the model was trained on. "
                 f"It has: {listed(chunk.attrs.get('header', chunk.columns))}. Add or rename the column; empty "

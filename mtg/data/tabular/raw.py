@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mtg.data.columns.column import TRUTH
 from mtg.data.raw import RawInputs, Words, WrittenDates
 from mtg.data.tabular.calendar import PERIODS, WAVES, WIDTHS
-from mtg.data.tabular.features import MOST_DEVIATIONS, Feature, home_offset
+from mtg.data.tabular.features import MOST_DEVIATIONS, Feature, column_of, home_offset
 from mtg.files.cells import to_number
 
 _GAPS = ("", "nan", "None", "<NA>", "NaT")  # as Python and pandas print one
@@ -23,7 +23,7 @@ def raw_table(features: Sequence[Feature], missing: frozenset[str]) -> RawInputs
     about = {}
     for feature in features:
         name = feature["name"]
-        about[name] = "numbers, with NaN for a gap"
+        about[column_of(feature)] = "numbers, with NaN for a gap"
         if feature["kind"] == "category":
             positions = {category: float(place) for place, category in enumerate(feature["categories"])}
             strings[name] = Words(_spellings(positions, gaps), _UNSEEN)
@@ -38,7 +38,10 @@ def raw_table(features: Sequence[Feature], missing: frozenset[str]) -> RawInputs
             about[name] = (
                 "dates as strings, such as 2024-03-01 or 2024-03-01 14:30, with an empty one for a gap"
             )
-    example = {feature["name"]: torch.zeros(2, dtype=torch.float64) for feature in features}
+    example = {
+        column_of(feature): torch.zeros((2, feature["of"]) if "in" in feature else 2, dtype=torch.float64)
+        for feature in features
+    }
     codes = [code for code in map(to_number, missing) if not np.isnan(code)]
     return RawInputs(example, TableEncoder(features, codes), strings=strings, about=about)
 
@@ -87,7 +90,7 @@ class TableEncoder(nn.Module):
 
     def _numbers(self, columns: dict[str, Tensor]) -> Tensor:
         """All columns are encoded at once, since an export is slow to trace each of hundreds."""
-        raw = torch.stack([columns[feature["name"]] for feature in self._numeric], dim=1)
+        raw = torch.stack([_values(columns, feature) for feature in self._numeric], dim=1)
         is_gap = _is_gap(raw)
         for code in self._missing_codes:
             is_gap = is_gap | ((raw == raw.new_tensor(code)) & self.is_number)
@@ -110,6 +113,11 @@ class TableEncoder(nn.Module):
             order += [place, *[count + place] * feature["marks_gaps"], *range(start, start + width)]
             start += width
         return order
+
+
+def _values(columns: dict[str, Tensor], feature: Feature) -> Tensor:
+    values = columns[column_of(feature)]
+    return values[:, feature["position"]] if "in" in feature else values
 
 
 def _is_gap(values: Tensor) -> Tensor:

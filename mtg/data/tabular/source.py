@@ -14,12 +14,14 @@ from mtg.data.columns.copies import find_copies
 from mtg.data.columns.dates import holds_dates, holds_numeric_dates
 from mtg.data.columns.labelled import checked_column
 from mtg.data.columns.problems import Problems
+from mtg.data.columns.restated import warn_of_restated_targets
 from mtg.data.columns.selection import patterns_of, select
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TRAIN, Splitting
 from mtg.data.examples import Examples
 from mtg.data.tabular.features import EncodedRows, Feature, FeatureKind, fit_feature
 from mtg.data.tabular.preprocessor import TablePreprocessor
+from mtg.data.tabular.vectors import item_name, vector_sizes, with_items
 from mtg.errors import InputError, listed
 from mtg.files.frames import index_types
 
@@ -29,7 +31,7 @@ _USUAL_BATCH, _LARGEST_BATCH, _FEWEST_STEPS = 128, 512, 16
 
 
 class Table(LabelledDataModule):
-    """A DataFrame, or CSV, TSV, ARFF, Parquet or xlsx. Each column that has no other use is a feature.
+    """A DataFrame, or CSV, TSV, JSON Lines, ARFF, Parquet or xlsx. Each column that has no other use is a feature.
 
     >>> frame = pd.DataFrame({"x": np.linspace(0, 1, 40), "pet": ["cat", "dog"] * 20})
     >>> Table(frame, targets="pet").tasks[0].classes
@@ -82,12 +84,17 @@ class Table(LabelledDataModule):
         )
         names = self._target_names(tables[TRAIN], self.targets)
         others = self._free_columns(tables[TRAIN], names)
+        tables, items = self._with_vector_items(tables, others)
+        others = [name for name in others if name not in {item["in"] for item in items.values()}] + list(
+            items
+        )
         splitting = self._splitting(tables, self._copies(tables, others, names))
         with Problems() as problems:
             labelled = self._read_labels(splitting, names, problems)
             rows = np.arange(len(splitting.given)) if self._trains_on_all else labelled.training_rows
-            features = self._fit_features(tables, others, rows, problems)
+            features = self._fit_features(tables, others, items, rows, problems)
         self._warn_of_dates(splitting, features)
+        warn_of_restated_targets(tables[TRAIN], [one["name"] for one in features if "in" not in one], names)
         splitting.report_copies("rows", " data.group_copies sets that.")
         inputs = EncodedRows(features, list(tables.values()))
         source = None if isinstance(self.path, pd.DataFrame) else Path(self.path).name
@@ -112,16 +119,37 @@ class Table(LabelledDataModule):
         arguments = super()._arguments()
         return arguments | {"batch_size": "auto"} if arguments and self._sizes_batches else arguments
 
+    def _with_vector_items(
+        self, tables: dict[int, pd.DataFrame], names: Sequence[str]
+    ) -> tuple[dict[int, pd.DataFrame], dict[str, Feature]]:
+        """Spread any vectors over columns of their own. Also say where each of those comes from."""
+        declared = select(self.categorical, names, "feature")
+        candidates = [
+            name for name in names if name not in declared and self._reading.rule_set.reads_all_lists
+        ]
+        sizes = vector_sizes(tables[TRAIN], candidates)
+        items = {
+            item_name(name, position): {"in": name, "position": position, "of": size}
+            for name, size in sizes.items()
+            for position in range(size)
+        }
+        return {split: with_items(table, sizes) for split, table in tables.items()}, items
+
     def _copies(
         self, tables: Mapping[int, pd.DataFrame], features: Sequence[str], targets: Sequence[str]
     ) -> np.ndarray | None:
-        """The same input under two tasks is no copy."""
+        """Rows of one task may be copies. So may the inputs of several tasks, unless a column gives the groups."""
         if not (self.group_copies and self._reading.rule_set.groups_copies and features) or self.time_column:
             return None
         inputs = [*features, self.task_column] if self.task_column else features
-        return find_copies(
-            *([Column.of(name, tables.values()) for name in names] for names in (inputs, targets))
+        columns, labels = (
+            [Column.of(name, tables.values()) for name in names] for names in (inputs, targets)
         )
+        within_tasks = find_copies(columns, labels)
+        if not (self.task_column and self._reading.rule_set.groups_all_copies) or self.group_column:
+            return within_tasks
+        across_tasks = find_copies(columns[:-1], labels, counts_variety=True)
+        return within_tasks if across_tasks is None else across_tasks
 
     def _warn_of_dates(self, splitting: Splitting, features: Sequence[Feature]) -> None:
         if self.time_column or self._trains_on_all or not splitting.drawn:
@@ -148,9 +176,16 @@ class Table(LabelledDataModule):
             )
 
     def _fit_features(
-        self, tables: Mapping[int, pd.DataFrame], names: Sequence[str], train: np.ndarray, problems: Problems
+        self,
+        tables: Mapping[int, pd.DataFrame],
+        names: Sequence[str],
+        items: Mapping[str, Feature],
+        train: np.ndarray,
+        problems: Problems,
     ) -> list[Feature]:
-        kinds: dict[str, FeatureKind] = dict.fromkeys(select(self.numeric, names, "feature"), "number")
+        kinds: dict[str, FeatureKind] = dict.fromkeys(
+            [*select(self.numeric, names, "feature"), *items], "number"
+        )
         for name in select(self.categorical, names, "feature"):
             if kinds.setdefault(name, "category") != "category":
                 raise InputError(
@@ -158,9 +193,11 @@ class Table(LabelledDataModule):
                 )
         if self.time_column and self.time_column in names:  # it may well number the rows
             times = Column.of(self.time_column, tables.values())
-            kinds.setdefault(
-                times.name, "date" if holds_dates(times) or holds_numeric_dates(times) else "number"
+            rules = self._reading.rule_set
+            is_date = holds_dates(times, rules, is_time=True) or holds_numeric_dates(
+                times, rules, is_time=True
             )
+            kinds.setdefault(times.name, "date" if is_date else "number")
         fitted = {}
         for name in names:
             with problems.of(name):
@@ -168,7 +205,7 @@ class Table(LabelledDataModule):
                 fitted[name] = fit_feature(column, kinds.get(name), train, self._reading.rule_set)
         if problems:
             return []
-        features = [feature for feature in fitted.values() if feature]
+        features = [feature | items.get(name, {}) for name, feature in fitted.items() if feature]
         if not features:
             raise InputError(
                 f"{tables[TRAIN].attrs['source']} has no feature that varies in the {len(train):,} training rows. "

@@ -1,5 +1,6 @@
 """From texts to tokens, with the tokenizer that the run holds."""
 
+import json
 import logging
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +25,9 @@ from mtg.files.frames import ReadOptions
 
 log = logging.getLogger(__name__)
 
-_TABLE_ENDINGS = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".arff")
+_USUAL_SHARE_UNKNOWN = 0.05
+_MULTILINGUAL_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+_TABLE_ENDINGS = (".csv", ".tsv", ".jsonl", ".gz", ".parquet", ".xlsx", ".arff")
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,13 @@ class TextPreprocessor(RowPreprocessor):
     reading: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, name: str, columns: list[str], max_length: int) -> "TextPreprocessor":
-        """With the tokenizer of this model, and a length that it can take."""
+    def of(
+        cls, name: str, columns: list[str], max_length: int, prefix: str | None = ""
+    ) -> "TextPreprocessor":
+        """With the tokenizer of this model, and a length that it can take.
+
+        The tokenizer puts the `prefix` before each text, so every export does too. None is the model's own.
+        """
         tokenizer, config = hub.load_tokenizer(name), hub.load_config(name)
         longest = min(tokenizer.model_max_length, getattr(config, "max_position_embeddings", max_length + 2))
         if longest != tokenizer.model_max_length:
@@ -61,6 +69,13 @@ class TextPreprocessor(RowPreprocessor):
             (one for one in (tokenizer.pad_token_id, tokenizer.eos_token_id) if one is not None), 0
         )
         has_types = "token_type_ids" in tokenizer.model_input_names
+        prefix = hub.prefix_of(name) if prefix is None else prefix
+        if prefix:
+            log.info("Each text gets the prefix %r. data.prefix sets that.", prefix)
+            normalizers, backend = import_extra("tokenizers.normalizers", "text"), tokenizer.backend_tokenizer
+            backend.normalizer = normalizers.Sequence(
+                [normalizers.Prepend(prefix), *filter(None, [backend.normalizer])]
+            )
         return cls(
             columns, tokenizer.backend_tokenizer.to_str(), min(max_length, longest), padding, has_types
         )
@@ -89,20 +104,41 @@ class TextPreprocessor(RowPreprocessor):
             bool(one.overflowing) for one in encodings
         )
 
+    def count_unknown(self, rows: TokenRows) -> int:
+        """Count the texts that are mostly words which the tokenizer does not know."""
+        unknown = self._unknown_token
+        if unknown is None or not len(rows.lengths):
+            return 0
+        starts = rows.lengths.cumsum() - rows.lengths
+        counts = np.add.reduceat((rows.tokens["input_ids"] == unknown).astype(np.int32), starts)
+        words = rows.lengths - len(self.backend.encode("a").ids) + 1  # without the marks and any prefix
+        return int((2 * counts >= words.clip(min=1)).sum())
+
+    @cached_property
+    def _unknown_token(self) -> int | None:
+        model = json.loads(self.tokenizer)["model"]
+        return self.backend.token_to_id(model["unk_token"]) if model.get("unk_token") else model.get("unk_id")
+
+    @property
+    def _suits_format_1(self) -> bool:
+        return False
+
     def _read_options(self, verbatim: Collection[str]) -> ReadOptions:
         return Reading(**self.reading).options({*verbatim, *self.columns}, expected=self.columns)
 
     def encoded(
         self, chunks: Iterable[pd.DataFrame], batch_size: int
     ) -> Iterator[tuple[pd.DataFrame, Inputs]]:
-        cut = count = empty = 0
+        cut = count = empty = unknown = 0
         for chunk in chunks:
             texts = self.texts(chunk)
             empty += texts.count("")
             for start in range(0, len(texts), batch_size):
                 tokens, cut_here = self.tokens(texts[start : start + batch_size])
                 cut, count = cut + cut_here, count + len(tokens.lengths)
+                unknown += self.count_unknown(tokens)
                 yield chunk.iloc[start : start + batch_size], tokens[np.arange(len(tokens.lengths))]
+        warn_of_unknown_words(unknown, count)
         if empty:
             log.warning(
                 "%s of %s texts are empty, so their answers mean nothing.", f"{empty:,}", f"{count:,}"
@@ -138,6 +174,18 @@ class TextPreprocessor(RowPreprocessor):
         index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(rows), name="input")
         return pd.DataFrame(
             [[*row, ""][: len(self.columns)] for row in rows], index, self.columns, dtype=object
+        )
+
+
+def warn_of_unknown_words(unknown: int, count: int) -> None:
+    """Warn if so many of all texts are mostly unknown words."""
+    if unknown > _USUAL_SHARE_UNKNOWN * count:
+        log.warning(
+            "The model does not know most words of %s of the %s texts, so it cannot read them. For other languages, "
+            "train with a multilingual one, such as --backbone.name %s",
+            f"{unknown:,}",
+            f"{count:,}",
+            _MULTILINGUAL_MODEL,
         )
 
 

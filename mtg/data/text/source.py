@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from mtg.data.columns.selection import select
 from mtg.data.columns.source import LabelledDataModule, TableSource, is_given
 from mtg.data.columns.splits import TRAIN
 from mtg.data.examples import Examples
-from mtg.data.text.preprocessor import TextPreprocessor
+from mtg.data.text.preprocessor import TextPreprocessor, warn_of_unknown_words
 from mtg.data.text.states import STATES
 from mtg.errors import InputError, listed
 from mtg.files import hub
@@ -36,6 +36,7 @@ class Text(LabelledDataModule):
     path_arguments: tuple[str, ...] = ("path", "val_path", "test_path")
     expects_ties = True
     preset = "text"
+    former_defaults: ClassVar[dict[int, dict[str, Any]]] = {3: {"prefix": ""}}
 
     def __init__(
         self,
@@ -47,6 +48,7 @@ class Text(LabelledDataModule):
         max_length: int = 128,
         tokenizer: str | None = None,
         batch_size: int = 64,
+        prefix: str | None = None,
         **kwargs: Any,
     ) -> None:
         """
@@ -59,12 +61,14 @@ class Text(LabelledDataModule):
             max_length: Texts are cut to so many tokens, or to as many as the model takes.
             tokenizer: The model whose tokenizer to use, by its hub name or as a folder. By default, the backbone's.
             batch_size: Examples in a training step.
+            prefix: Words to put before each text, such as "query: ". By default, those that the model asks for.
         """
         super().__init__(batch_size=batch_size, **kwargs)
         if max_length < 8:
             raise InputError(f"data.max_length must be at least 8, found {max_length}.")
         self.path, self.val_path, self.test_path = path, val_path, test_path
         self.targets, self.text, self.max_length, self.tokenizer = targets, text, max_length, tokenizer
+        self.prefix = prefix
         self._encoder: str | None = None
         self._kept_for: object = None
 
@@ -92,7 +96,10 @@ class Text(LabelledDataModule):
         ]:
             log.info("Only the text is an input. These columns are not used: %s", listed(unused))
         preprocessor = TextPreprocessor.of(
-            hub.located(self.tokenizer or self._encoder or hub.DEFAULT_MODEL), columns, self.max_length
+            hub.located(self.tokenizer or self._encoder or hub.DEFAULT_MODEL),
+            columns,
+            self.max_length,
+            self.prefix,
         )
         texts = [text for table in tables.values() for text in preprocessor.texts(table)]
         splitting = self._splitting(tables, _copies(texts))
@@ -100,6 +107,7 @@ class Text(LabelledDataModule):
             labelled = self._read_labels(splitting, names, problems)
         splitting.report_copies("texts")
         self._tokens, cut = preprocessor.tokens(texts)
+        warn_of_unknown_words(preprocessor.count_unknown(self._tokens), len(texts))
         _describe(texts, cut, preprocessor.max_length)
         lengths = self._tokens.lengths[slice(None) if labelled.rows is None else labelled.rows]
         by_length = {

@@ -1,4 +1,7 @@
-"""Measures how much two tasks read the same evidence. Each measure gives an m×m matrix."""
+"""Measures how much two tasks read the same evidence.
+
+Each measure gives a row for each task, and a column for each task or only for each landmark.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -9,12 +12,14 @@ from torch import Tensor, nn
 
 from mtg.data.batch import Inputs, map_tensors, size_of, take, tensors_of
 from mtg.devices import full_precision, switched_off
+from mtg.grouping.affinities import landmarks
 from mtg.models.activations import MOST_GRADIENT_VALUES
 from mtg.models.model_set import ModelSet
 from mtg.tasks.task import alike, output_positions
 from mtg.training.distributed import summed
 
 _MOST_PRODUCTS = 2**34  # for one batch: with thousands of tasks, only its first examples are measured
+_COST_OF_A_PAIR = 64  # in products, however few the inputs are
 _FEWEST_EXAMPLES = 16
 
 
@@ -44,6 +49,11 @@ def answer_affinity(models: ModelSet, inputs: Inputs) -> Tensor:
     alignment = owners.T @ summed(centred.T @ centred).square() @ owners
     lengths = alignment.diagonal().sqrt().clamp(min=1e-12)
     return alignment / lengths / lengths[:, None]
+
+
+def at_landmarks(affinity: Tensor) -> Tensor:
+    """Keep the landmarks' columns of a measure that has compared all tasks."""
+    return affinity[:, landmarks(len(affinity))] if affinity.shape[1] == len(affinity) else affinity
 
 
 @contextmanager
@@ -96,7 +106,8 @@ def _gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
     """
     task_count = len(models.tasks)
     values = sum(tensor[0].numel() for tensor in tensors_of(models.layout.split_task_ids(inputs)[0]))
-    affordable = max(_MOST_PRODUCTS // (task_count**2 * values), _FEWEST_EXAMPLES)
+    pairs = task_count * len(landmarks(task_count))
+    affordable = max(_MOST_PRODUCTS // (pairs * max(values, _COST_OF_A_PAIR)), _FEWEST_EXAMPLES)
     examples = min(size_of(inputs), affordable)
     at_once = max(1, MOST_GRADIENT_VALUES // (task_count * values))
     chunks = (
@@ -107,10 +118,10 @@ def _gradient_affinity(models: ModelSet, model: int, inputs: Inputs) -> Tensor:
 
 def _squared_cosines(gradients: Tensor) -> Tensor:
     """Sum them over the examples, from gradients of shape (batch, m, values)."""
-    task_count = gradients.shape[1]
-    total = gradients.new_zeros(task_count, task_count, dtype=torch.float32)
+    chosen = torch.from_numpy(landmarks(gradients.shape[1])).to(gradients.device)
+    total = gradients.new_zeros(gradients.shape[1], len(chosen), dtype=torch.float32)
     for example in nn.functional.normalize(gradients.float(), dim=2):
-        total += (example @ example.T).square()
+        total += (example @ example[chosen].T).square()
     return total
 
 

@@ -1,9 +1,11 @@
-"""From an m×m matrix of affinities to a model for each task."""
+"""From the tasks' affinities to a model for each task. A matrix of those has a column for each landmark."""
 
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
+
+from mtg.grouping.affinities import landmarks
 
 _ROUNDS = 3
 _CLEARLY_CLOSER = 1.5
@@ -17,15 +19,19 @@ def suggest_models(affinity: np.ndarray, learned: np.ndarray, losses: np.ndarray
     """
     task_count, model_count = losses.shape
     affinity = np.nan_to_num(affinity)
-    clustered = np.flatnonzero(learned) if learned.sum() >= model_count else np.arange(task_count)
+    chosen = landmarks(task_count)
+    columns = (
+        np.flatnonzero(learned[chosen]) if learned[chosen].sum() >= model_count else np.arange(len(chosen))
+    )
+    clustered = chosen[columns]
     if len(clustered) <= model_count:
         labels = np.arange(len(clustered))
     else:
-        distances = squareform(affinity.max() - affinity[np.ix_(clustered, clustered)], checks=False)
+        distances = squareform(affinity.max() - affinity[np.ix_(clustered, columns)], checks=False)
         labels = cut_tree(linkage(distances, "average"), model_count)[:, 0]
 
     members = np.eye(model_count)[labels]
-    mean_affinity = affinity[:, clustered] @ members / members.sum(axis=0).clip(min=1)
+    mean_affinity = affinity[:, columns] @ members / members.sum(axis=0).clip(min=1)
     clusters = mean_affinity.argmax(axis=1)
     clusters[clustered] = labels
 
@@ -59,7 +65,10 @@ def unsure_tasks(affinity: np.ndarray, clusters: np.ndarray, count: int) -> np.n
 
 def _closeness(affinity: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
     """Give each task's mean affinity to the other tasks of each cluster, or NaN where there are none."""
-    members = np.eye(count)[clusters]
-    others = members.sum(axis=0) - members
-    totals = affinity @ members - members * affinity.diagonal()[:, None]
+    chosen = landmarks(len(clusters))
+    members = np.eye(count)[clusters[chosen]]
+    others = np.tile(members.sum(axis=0), (len(clusters), 1))
+    totals = affinity @ members
+    others[chosen] -= members
+    totals[chosen] -= members * affinity[chosen].diagonal()[:, None]
     return totals / np.where(others > 0, others, np.nan)

@@ -208,7 +208,7 @@ class SteeredPlacement(SuggestingPlacement):
         return [Probe(method.probe_at, self.place, self.reconsider, self.schedule, method.patience)]
 
     def place(self, affinity: np.ndarray, learned: np.ndarray) -> None:
-        """Suggest models from the probe's m×m affinity, and its mask of the tasks that beat a constant."""
+        """Suggest models from the probe's affinities, and its mask of the tasks that beat a constant."""
         count = self.method.models
         affinity = self.corrected(affinity)
         constraints = self.method.constraints

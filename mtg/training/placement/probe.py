@@ -18,7 +18,7 @@ from mtg.models.sharding import with_whole_model
 from mtg.training.callbacks.mu_schedule import MuSchedule
 from mtg.training.distributed import summed
 from mtg.training.module import GroupingModule
-from mtg.training.placement.affinity import answer_affinity, task_affinity
+from mtg.training.placement.affinity import answer_affinity, at_landmarks, task_affinity
 
 _STEPS = 6
 _MOST_STEPS = 24
@@ -47,7 +47,7 @@ class Probe(Callback):
 
     Args:
         at: The fractions of the run at which a look ends.
-        report: Takes the m×m affinity, and the mask of the tasks that beat their constant baseline.
+        report: Takes the affinities to the landmarks, and the mask of the tasks that beat their constant baseline.
         reconsider: Takes the models and the data, in place of a further measurement.
         schedule: The run's schedule of μ.
         patience: How many validations in a row may fail to improve before the probe runs early.
@@ -113,7 +113,10 @@ class Probe(Callback):
             self._add("affinity", self._affinity(models, batches_left % len(models), batch[0]))
 
     def _add(self, name: str, value: Tensor) -> None:
-        self._sums[name] = value.cpu() + self._sums.get(name, 0)
+        so_far = self._sums.get(name, torch.zeros_like(value, device="cpu"))
+        if so_far.shape != value.shape:  # an earlier release's checkpoint has compared all pairs
+            so_far = at_landmarks(so_far)
+        self._sums[name] = value.cpu() + so_far
 
     def _sampling(self, trainer: Trainer, models: ModelSet) -> Sampling:
         """Each batch costs one backward pass per task."""
@@ -149,8 +152,9 @@ class Probe(Callback):
         self._found(self._sums["affinity"], learned)
 
     def _found(self, affinity: Tensor, learned: np.ndarray) -> None:
-        self.affinities = Affinities.of(affinity.double().numpy())
-        self._report(affinity.double().numpy(), learned)
+        measured = at_landmarks(affinity).double().numpy()
+        self.affinities = Affinities.of(measured)
+        self._report(measured, learned)
 
     def _look_again(self, trainer: Trainer, models: ModelSet) -> None:
         data = getattr(trainer, "datamodule", None)
