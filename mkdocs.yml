@@ -23,39 +23,8 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guides:
-      - Tables: guides/tables.md
-      - Long tables and dates: guides/long-tables.md
-      - Texts: guides/texts.md
-      - Images: guides/images.md
-      - Masks and maps: guides/masks.md
-      - Comparing: guides/comparing.md
-      - Accuracy and cost: guides/accuracy.md
-      - Deploying: guides/deploying.md
-      - scikit-learn: guides/scikit-learn.md
-      - Your own module: guides/own-module.md
-      - Your own networks: guides/own-networks.md
-      - Many GPUs: guides/many-gpus.md
-      - Trackers: guides/trackers.md
-      - Troubleshooting: guides/troubleshooting.md
-      - The CelebA benchmark: guides/celeba.md
-      - Many objectives: guides/many-objectives.md
-  - Reference:
-      - data.md
-      - own-examples.md
-      - text.md
-      - vision.md
-      - dense.md
-      - cost.md
-      - groupings.md
-      - deploy.md
-      - scaling.md
-      - formats.md
-      - python.md
-      - api.md
-  - Background:
-      - method.md
-      - results.md
-      - speed.md
-      - few-for-many.md
-      - architecture.md
+  - Your data: [tables.md, long-tables.md, texts.md, images.md, masks.md]
+  - Your code: [own-module.md, extending.md, scikit-learn.md]
+  - Decide and ship: [groupings.md, comparing.md, accuracy.md, deploying.md, many-gpus.md, troubleshooting.md]
+  - Look up: [config.md, api.md, limits.md, compatibility.md]
+  - Go deeper: [method.md, results.md, celeba.md, many-objectives.md, architecture.md]

@@ -70,12 +70,9 @@ class _GroupingEstimator(BaseEstimator):
                 missing value.
             y: One target, or a column for each. NaN or None is a missing label.
         """
-        for name in (
-            "grouping_",
-            "_files",
-            "_run",
-        ):  # a fit that raises must not leave the old model half in place
-            vars(self).pop(name, None)
+        # A fit that raises must not leave the old model half in place.
+        for name in {"grouping_", "_files", "_run"} & set(vars(self)):
+            delattr(self, name)
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         features, targets = self._features(X, reset=True), _columns(y)

@@ -12,9 +12,8 @@ import yaml
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
-GUIDES = sorted(ROOT.glob("docs/guides/*.md"), key=lambda page: page.name != "tables.md")
-PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_EXAMPLES = [page for page in PAGES if page.name != "tutorial.md"]  # test_wheel.py runs that
+# Later pages use the run that the page on tables trains.
+MANUAL = sorted(ROOT.glob("docs/*.md"), key=lambda page: (page.name != "tables.md", page.name))
 
 
 def blocks(page, language):
@@ -28,7 +27,7 @@ def run_python(page):
 
 @pytest.fixture
 def _readers_files(monkeypatch):
-    """Those that the guides speak of. A table trains for one epoch, and no page is drawn."""
+    """Those that the pages speak of. A table trains for one epoch, and no page is drawn."""
     monkeypatch.setattr("mtg.data.TaskDataModule.auto_length", lambda *_: (1, 1))
     monkeypatch.setattr("mtg.api.write_report", lambda folder: None)
     random, rows = np.random.default_rng(0), 120
@@ -68,17 +67,20 @@ def _readers_files(monkeypatch):
     "ignore::lightning_fabric.utilities.warnings.PossibleUserWarning", "ignore:.*LeafSpec"
 )
 @pytest.mark.usefixtures("_readers_files")
-@pytest.mark.parametrize(
-    "page", [page for page in WITH_EXAMPLES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run(page):
-    run_python(page)
+@pytest.mark.parametrize("page", ["README.md", "docs/method.md", "docs/architecture.md", "docs/extending.md"])
+def test_the_quick_examples_run(page):
+    run_python(ROOT / page)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_readers_files")
-def test_the_guides_commands_and_examples_run(cli):
-    for page in GUIDES:
+@pytest.mark.filterwarnings(
+    "ignore::lightning_fabric.utilities.warnings.PossibleUserWarning", "ignore:.*LeafSpec"
+)
+def test_the_manuals_commands_and_examples_run(cli):
+    for page in MANUAL:
+        if page.name == "tutorial.md":  # test_wheel.py runs that
+            continue
         for block in blocks(page, "yaml"):
             if named := re.match(r"# (\S+\.yaml)\n", block):
                 Path(named[1]).write_text(block)
@@ -89,7 +91,9 @@ def test_the_guides_commands_and_examples_run(cli):
         run_python(page)
 
 
-@pytest.mark.parametrize("page", PAGES + GUIDES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", ROOT / "data/README.md", *MANUAL], ids=lambda page: page.name
+)
 def test_links_lead_somewhere_and_yaml_parses(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

@@ -30,6 +30,7 @@ def test_the_tutorial_runs_from_the_wheel_alone():
 import mtg, mtg.grouping.published
 assert "site" in mtg.files.paths.PRESETS.parts and mtg.grouping.published.published_results("celeba9", 3)
 assert sorted(map(list, run.grouping.groups)) == sorted(PROBLEMS.values())
+assert study.verdict.advice.contest.gain.estimate > 5
 assert (study.folder / "report.html").exists() and best.predict(new_rows).shape == (3, 6)
 """
     subprocess.run(

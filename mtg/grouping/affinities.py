@@ -72,8 +72,8 @@ class Affinities:
     def score(self, assignment: Sequence[int] | np.ndarray) -> float:
         """Give the share of all affinity that lies within the groups, less the share of all pairs that do.
 
-        It is 0 on average for groups drawn by chance. Each affinity is first divided by its two tasks' totals, so that a
-        task which resembles all others counts for little.
+        It is 0 on average for groups drawn by chance. Each affinity is first divided by its two tasks' totals, so that
+        a task which resembles all others counts for little.
 
         >>> affinities = Affinities.of(np.kron(np.eye(2), np.ones((2, 2))))
         >>> round(affinities.score([0, 0, 1, 1]), 2), round(affinities.score([0, 1, 0, 1]), 2)

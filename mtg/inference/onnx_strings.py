@@ -66,7 +66,7 @@ class _Nodes:
 
     def lookup(self, strings: str, numbers: Mapping[str, float], other: float) -> str:
         """Give each string's number as a float32."""
-        table = {"keys_strings": list(numbers), "values_floats": list(numbers.values())}
+        table: dict[str, Any] = {"keys_strings": list(numbers), "values_floats": list(numbers.values())}
         return self("LabelEncoder", strings, domain=_ML_DOMAIN, default_float=other, **table)
 
     def checked(self, values: str, is_faulty: str, fault: str) -> str:

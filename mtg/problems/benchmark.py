@@ -244,7 +244,7 @@ def _row(trial: Trial, recipe: str, scores_by_method: dict[str, Scores]) -> dict
 
 
 def _published_status(setting: Setting) -> str:
-    """Say whether the paper's recipe gives the paper's results here. docs/few-for-many.md has the evidence."""
+    """Say whether the paper's recipe gives the paper's results here. docs/many-objectives.md has the evidence."""
     if replace(setting, form="code") in MISPRINTED:
         return "misprinted"
     if setting.problem == "mixed-linear" or setting.form != "code":

@@ -54,7 +54,7 @@ def print_ranking(ranking: Ranking, groupings: Mapping[str, Grouping], sources: 
     """Print the groupings by their scores, and the command that trains the leaders. Both mappings are by label."""
     scores = {label: ranking.score(grouping) for label, grouping in groupings.items()}
     ranked = sorted(scores, key=scores.__getitem__, reverse=True)
-    columns = {
+    columns: dict[str, list] = {
         "Grouping": ranked,
         "K": [len(groupings[label].groups) for label in ranked],
         "Score": [number(scores[label], "+.3f") for label in ranked],
@@ -73,12 +73,10 @@ def print_ranking(ranking: Ranking, groupings: Mapping[str, Grouping], sources: 
     command += f"--grouping {shlex.quote(','.join(leaders))} --baselines mtl,random"
     if ranking.run.had_data_object:
         command = f"mtg.evaluate(..., groupings={leaders}, baselines=['mtl', 'random'])"
-    blocks = [
-        _text(answer, "bold"),
-        TextTable.of("Estimated ranking", columns, note),
-        _text("To train the leaders:"),
-    ]
-    _print(blocks, last_line=f"  {printable(command)}\n")
+    table = TextTable.of("Estimated ranking", columns, note)
+    _print(
+        [_text(answer, "bold"), table, _text("To train the leaders:")], last_line=f"  {printable(command)}\n"
+    )
 
 
 def print_study(study: Study) -> None:

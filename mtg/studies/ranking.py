@@ -41,7 +41,7 @@ class Ranking:
         return None
 
     def _gain_of_own_models(self) -> float:
-        """Give the mean fraction of a task's loss that its own model saves. It is NaN if no other model was measured."""
+        """Give the mean fraction of a task's loss that its own model saves. It is NaN if no other was measured."""
         losses = pd.DataFrame(self.run.losses)
         is_own = np.eye(losses.shape[1], dtype=bool)[self.run.grouping.assignment(self._tasks)]
         own = losses.where(is_own).mean(axis=1)

@@ -1,4 +1,4 @@
-"""Repeat the studies of docs/few-for-many.md on the problems of Lin et al.
+"""Repeat the studies of docs/many-objectives.md on the problems of Lin et al.
 
 Each prints its table and writes it under docs/results. Finished trials are kept in --out, so a study
 resumes. Set OMP_NUM_THREADS=1 to repeat the timings, which are CPU time.

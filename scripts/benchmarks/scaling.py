@@ -2,7 +2,7 @@
 
 `alternatives` measures what the optimisations that mtg leaves out would give.
 
-    scripts/benchmark scaling steps|alternatives|thousand_tasks|rows|images
+    scripts/benchmark scaling steps|alternatives|thousand_tasks|small_tasks|rows|images
 """
 
 import copy
@@ -99,18 +99,42 @@ def _ways_to_run(networks: list[torch.nn.Module], inputs: torch.Tensor) -> dict[
     }
 
 
+def peak_memory() -> float:
+    """Give this process's peak in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def one_run(preset: str, epochs: int = 1, **settings: Any) -> float:
     """Train a run, print its time per epoch and the peak memory, and return its seconds."""
     with tempfile.TemporaryDirectory() as out:
         seconds = mtg.fit(preset, out=out, trainer={"max_epochs": epochs}, **settings).results["seconds"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"  {seconds / epochs:.1f} s per epoch; peak memory {peak:.2f} GB")
+    print(f"  {seconds / epochs:.1f} s per epoch; peak memory {peak_memory():.2f} GB")
     return seconds
 
 
 def thousand_tasks() -> None:
     """Time 1,000 table tasks with K = 10."""
     one_run("table", 3, groups=10, data={"class_path": "Planted", "sizes": [100] * 10})
+
+
+def small_tasks(few: int = 1000) -> None:
+    """Time a default run on tasks of 30 rows each, and on ten times as many tasks."""
+
+    def seconds(count: int) -> float:
+        random = np.random.default_rng(0)
+        tasks = np.repeat(np.arange(count), 30)
+        values = random.normal(size=(len(tasks), 8))
+        labels = values[np.arange(len(tasks)), tasks % 3] + 0.1 * random.normal(size=len(tasks))
+        table = pd.DataFrame(values).add_prefix("x").assign(task=tasks, y=labels)
+        started = time.process_time()
+        with tempfile.TemporaryDirectory() as out:
+            mtg.fit(table, targets="y", task_column="task", out=out, verbose=False)
+        spent = time.process_time() - started
+        print(f"  {count:,} tasks: {spent:.0f} CPU seconds; peak memory {peak_memory():.2f} GB", flush=True)
+        return spent
+
+    before = seconds(few)
+    print(f"Ten times the tasks take {seconds(10 * few) / before:.1f}× as long.")
 
 
 def rows(few: int = 100_000) -> None:
@@ -152,4 +176,6 @@ def images(few: int = 1500) -> None:
 
 
 if __name__ == "__main__":
-    auto_cli([steps, alternatives, thousand_tasks, rows, images], prog="scripts/benchmark scaling")
+    auto_cli(
+        [steps, alternatives, thousand_tasks, small_tasks, rows, images], prog="scripts/benchmark scaling"
+    )

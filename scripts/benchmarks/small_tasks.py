@@ -1,6 +1,6 @@
 """Measure the loss, time and memory of runs on many small tasks.
 
-The figures are in docs/results.md and docs/speed.md.
+The figures are in docs/results.md.
 
     scripts/benchmark small_tasks new_tasks --seeds 0,1,2
     scripts/benchmark small_tasks regressions

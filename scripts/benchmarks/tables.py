@@ -40,7 +40,7 @@ MULAN_TARGETS = {
 
 
 def greenhouse() -> pd.DataFrame:
-    """Make the table of the tutorial."""
+    """Make the table of the tutorial, with half as many rows."""
     random = np.random.default_rng(0)
     table = pd.DataFrame()
     for place in range(3):

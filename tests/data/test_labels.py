@@ -31,7 +31,7 @@ def names(examples):
 
 def test_a_clean_file_is_described_and_gets_no_warning(caplog, warned):
     with caplog.at_level("INFO", "mtg"):
-        load({"y": cycle(1, 0, 0), "pet": cycle("cat", "dog", "fox", ""), "z": X}, "y,pet,z")
+        load({"y": cycle(1, 0, 0), "pet": cycle("cat", "dog", "fox", ""), "z": np.sin(X)}, "y,pet,z")
     assert not warned()
     assert "y (90 labels; 30 positive)" in caplog.text
     assert "pet (68 labels; 3 classes: cat/dog/fox; 22 missing)" in caplog.text

@@ -125,7 +125,7 @@ def test_a_comparisons_numbers_equal_its_runs(visit, folders):
     }
     beside = page.locator(".groupings").last.locator("h3").all_text_contents()
     assert [heading.split()[0] for heading in beside] == ["stch-set", "HOA", "TAG", "DMTG"]
-    assert ["DMTG", "2", "52.97", "+5.75", "0.99"] in rows(page, "Published")
+    assert ["DMTG", "2", "52.97", "5.89", "+5.75", "0.99"] in rows(page, "Published")
 
 
 @pytest.mark.parametrize(("name", "figure"), [("hostile", "loss_matrix"), ("hostile study", "together")])

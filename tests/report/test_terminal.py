@@ -95,7 +95,7 @@ def test_rare_tasks_are_not_misjudged(tmp_path, printed):
     write_run(tmp_path, ["ranked", "guessed", "rare"], change=change, epochs=0)
     text = words(printed(tmp_path))
     assert "No better than a constant On test data: guessed." in text
-    assert "use their probabilities: ranked." in text
+    assert "--threshold f1 or balanced: ranked." in text
     assert "clear for 2 of 3 tasks" in text
     assert re.search("1 task cannot be judged.*: rare", text)
 

@@ -97,6 +97,7 @@ def test_uneven_nodes_are_refused(slurm):
 def test_one_gpu_a_task_gets_the_same_advice_whatever_the_config(devices, slurm, monkeypatch):
     slurm({**STEP, "NTASKS_PER_NODE": "4", "GPUS_PER_TASK": "1"})
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr("mtg.devices.cuda_fault", lambda: None)
     with pytest.raises(InputError, match=r"--gres=gpu:4 .* without --gpus-per-task"):
         ProcessGroup(TrainerSettings(devices=devices))
 

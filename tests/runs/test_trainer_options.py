@@ -156,6 +156,7 @@ def test_the_choice_of_hardware(monkeypatch):
     assert (apple["accelerator"], apple["devices"], apple["precision"]) == ("mps", 1, "32-true")
 
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr("mtg.devices.cuda_fault", lambda: None)
     for given, taken in [("auto", 4), ([1, 3], [1, 3])]:
         settings = TrainerSettings(devices=given, precision="32-true")
         assert ProcessGroup(settings).trainer_arguments()["devices"] == taken

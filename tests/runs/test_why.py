@@ -10,7 +10,7 @@ import pytest
 import mtg
 from mtg.config import Config
 from mtg.errors import InputError
-from mtg.grouping.affinities import Affinities
+from mtg.grouping.affinities import Affinities, landmarks
 from mtg.runs.fit import fit
 from mtg.studies.stored import StoredRun
 from tests.tiny import train
@@ -103,10 +103,10 @@ def test_what_cannot_be_scored_is_named(folder, cli):
 def test_many_tasks_make_a_small_file_that_scores_as_the_whole_matrix_does():
     groups = np.arange(600) % 5
     factors = np.eye(5)[groups] + 0.2 * np.random.default_rng(0).random((600, 5))
-    Affinities.of(factors @ factors.T).save(Path("affinity"))
+    Affinities.of(factors @ factors[landmarks(600)].T).save(Path("affinity"))
     assert Path("affinity").stat().st_size < 600 * 70 * 4
     affinities = Affinities.load(Path("affinity"))
     matrix = affinities.matrix() - np.eye(600)
     matrix /= np.outer(matrix.sum(axis=0), matrix.sum(axis=0))
     within = matrix[groups[:, None] == groups].sum() / matrix.sum()
-    assert affinities.score(groups) == pytest.approx(within - 119 / 599, abs=1e-3)
+    assert affinities.score(groups) == pytest.approx(within - 119 / 599, abs=3e-3)  # the matrix is clipped at 1

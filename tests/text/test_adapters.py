@@ -29,7 +29,7 @@ def train(encoder, out="run", *layers, resume=False, **others):
 
 
 def answers_without_mtg(folder, task, texts, pairs=None):
-    """As docs/text.md has it."""
+    """As docs/texts.md has it."""
     about = json.loads((folder / "tasks.json").read_text())
     model = peft.PeftModel.from_pretrained(transformers.AutoModel.from_pretrained(about["encoder"]), folder)
     tokens = transformers.AutoTokenizer.from_pretrained(folder)(
@@ -85,7 +85,7 @@ def test_an_export_gives_the_same_answers_without_mtg(family):
     "name", ["distilbert/distilbert-base-uncased", "FacebookAI/roberta-base", "distilbert/distilgpt2"]
 )
 def test_so_does_that_of_a_pretrained_encoder(name):
-    """The example in docs/text.md checks the default one."""
+    """The example in docs/texts.md checks the default one."""
     reviews(80).to_csv("reviews.csv", index=False)
     check_export(train(name, optimizer={"lr": 0.003}), ["A good lamp.", "Dull,\nand dear 🙂 " * 60])
 

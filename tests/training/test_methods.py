@@ -10,12 +10,13 @@ from torch import nn
 from mtg import Grouping
 from mtg.config.schema import method_classes
 from mtg.data import Task
+from mtg.grouping.affinities import discount_hubs
 from mtg.models import ModelSet
 from mtg.training import GroupingModule
 from mtg.training.methods import Fixed, Mtl, StchSet
 from mtg.training.methods.tag import look_ahead
 from mtg.training.placement.affinity import task_affinity
-from mtg.training.placement.clustering import discount_hubs, move_to_closest, suggest_models, unsure_tasks
+from mtg.training.placement.clustering import move_to_closest, suggest_models, unsure_tasks
 from tests.tiny import TASKS, Plain, suited_to, train
 
 NAMES = [name for name in method_classes() if name not in ("fixed", "ensemble", "forest")]

@@ -26,7 +26,7 @@ def warn_of_restated_targets(table: pd.DataFrame, features: Sequence[str], targe
     codes = np.column_stack(
         [pd.factorize(inputs[name])[0] for name in features] or [np.empty((len(sample), 0))]
     )
-    found = {}
+    found: dict[str, str] = {}
     for target, labels in _values(sample, targets[:_MOST_TARGETS]).items():
         known = labels.notna().to_numpy()
         counts = labels.value_counts()
@@ -39,7 +39,7 @@ def warn_of_restated_targets(table: pd.DataFrame, features: Sequence[str], targe
             for place in np.flatnonzero(codes.max(axis=0) + 1 == len(counts)):
                 pairs = set(zip(codes[known, place], labels[known], strict=True))
                 is_restated[place] |= len(pairs) == len(counts) == len({code for code, _ in pairs})
-        found |= {features[place]: target for place in np.flatnonzero(is_restated)}
+        found |= {features[place]: target for place in np.flatnonzero(is_restated).tolist()}
     if found:
         log.warning(
             "Some features only restate a target, so its score will flatter the model: %s. Unless they are known "

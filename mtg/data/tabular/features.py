@@ -41,6 +41,7 @@ def fit_feature(
     inferred = kind is None
     kind = kind or _infer_kind(column, rules)
     dates = read_dates(column) if kind == "date" else None
+    values: np.ndarray | None
     if dates:
         values = dates.local if rules.keeps_local_time else dates.days
     else:
@@ -97,7 +98,7 @@ def fit_feature(
 
 def column_of(feature: Feature) -> str:
     """Name the column of the user's table that a feature comes from."""
-    return feature.get("in", feature["name"])
+    return feature["in" if "in" in feature else "name"]
 
 
 def home_offset(feature: Feature) -> int | None:

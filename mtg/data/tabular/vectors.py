@@ -22,7 +22,7 @@ def vector_sizes(table: pd.DataFrame, names: Iterable[str]) -> dict[str, int]:
 
 def with_items(table: pd.DataFrame, sizes: Mapping[str, int]) -> pd.DataFrame:
     """Add a column for each item of the vectors that have these lengths."""
-    items = {}
+    items: dict[str, np.ndarray] = {}
     for name, size in sizes.items():
         column = Column.of(name, [table])
         vectors = vectors_of(column, needs_brackets=True)

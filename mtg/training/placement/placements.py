@@ -111,7 +111,8 @@ class Placement:
 
     @cached_property
     def _log_shares(self) -> Constant | None:
-        shares = self.method.constraints and self.method.constraints.shares
+        constraints = self.method.constraints
+        shares = None if constraints is None else constraints.shares
         return None if shares is None else Constant(np.log(shares.clip(min=_LEAST_SHARE), dtype=np.float32))
 
     def handicapped(self, running: Tensor, level: Tensor) -> Tensor:
