@@ -10,16 +10,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.utils.data import default_collate
 
 import mtg
 from mtg.config import Config
 from mtg.studies.stored import StoredRun
 from mtg.training import GroupingModule
+from tests.modules.users import rows
 
 STORED = Path(__file__).parent / "stored"
-HALF_TRAINED = STORED / "format-1-defaults-3-half-trained"
-# For each run there, where the release that stopped it ended when it resumed it.
-ENDINGS = json.loads((HALF_TRAINED / "endings.json").read_text())
+# For each half-trained run, its folder, and where the release that stopped it ended when it resumed it.
+ENDINGS = {
+    name: (file.parent, ending)
+    for file in sorted(STORED.glob("*/endings.json"))
+    for name, ending in json.loads(file.read_text()).items()
+}
 
 
 @pytest.fixture
@@ -37,6 +42,13 @@ def second_release(monkeypatch):
 @pytest.fixture
 def third_release(monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / "format-1-defaults-3", "copy"))
+
+
+@pytest.fixture
+def fourth_release(monkeypatch):
+    """Gives what its finished runs answered."""
+    monkeypatch.chdir(shutil.copytree(STORED / "format-2-defaults-4", "copy"))
+    return json.loads(Path("expected.json").read_text())
 
 
 def test_it_predicts_what_it_did(folder):
@@ -177,11 +189,38 @@ def test_a_study_of_the_single_model_rivals(third_release):
 
 def test_pickled_estimators(third_release):
     regressor, classifier = pickle.loads(Path("estimators.pickle").read_bytes())
-    rows = pd.read_csv("sales.csv")[["price", "rain", "store"]].head(20)
-    predicted = np.hstack([regressor.predict(rows), *classifier.predict_proba(rows)])
+    inputs = pd.read_csv("sales.csv")[["price", "rain", "store"]].head(20)
+    predicted = np.hstack([regressor.predict(inputs), *classifier.predict_proba(inputs)])
     assert predicted == pytest.approx(pd.read_csv("estimator-predictions.csv").to_numpy(), abs=1e-4)
-    assert set(classifier.predict(rows)[:, 0]) <= {"up", "down"}
+    assert set(classifier.predict(inputs)[:, 0]) <= {"up", "down"}
     assert sorted(task for group in regressor.grouping_.groups for task in group) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs"),
+    [("table-run", "fruit.jsonl"), ("refit-run", "fruit.jsonl"), ("vision-run", "photos.zip")],
+)
+def test_a_blend_with_a_forest_its_refit_and_a_pretrained_encoder(name, inputs, fourth_release):
+    shutil.rmtree("encoder")
+    expected = pd.DataFrame(fourth_release["answers"][name])
+    assert mtg.predict(name, inputs)[list(expected)][::8].to_numpy() == pytest.approx(
+        expected.to_numpy(), abs=1e-4
+    )
+    assert all(task in mtg.write_report(name).read_text() for task in expected)
+
+
+def test_thresholds_and_affinities(fourth_release):
+    run = mtg.Run("table-run")
+    assert list(run.predict("fruit.jsonl", threshold="f1")["ripe"][::8]) == fourth_release["decisions"]
+    assert run.score([["ripe", "weight"], ["size", "soft"]]) == pytest.approx(
+        fourth_release["score"], abs=1e-4
+    )
+
+
+def test_a_run_of_a_users_own_module(fourth_release):
+    run = mtg.Run("module-run")
+    loss = run.module_for("count1").net.task_losses(default_collate(rows(96, seed=2)))["count1"]
+    assert loss.item() == pytest.approx(run.results["tasks"]["count1"]["test"]["loss"], abs=1e-4)
 
 
 @pytest.fixture
@@ -207,8 +246,10 @@ def alike_on_every_cpu(monkeypatch):
 @pytest.mark.usefixtures("alike_on_every_cpu")
 @pytest.mark.parametrize("name", ENDINGS)
 def test_a_half_trained_run_trains_on_to_where_its_release_ended(name, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(HALF_TRAINED, "copy"))
-    shutil.copytree(STORED / "format-1-defaults-3/encoder", "encoder")
+    release, expected = ENDINGS[name]
+    monkeypatch.chdir(shutil.copytree(release, "copy"))
+    if name == "text":
+        shutil.copytree(STORED / "format-1-defaults-3/encoder", "encoder")
     for data in (
         "format-1-defaults-3/reviews.csv",
         "format-1-defaults-2/scenes.zip",
@@ -220,7 +261,6 @@ def test_a_half_trained_run_trains_on_to_where_its_release_ended(name, monkeypat
     ) as step:
         results = mtg.fit(out=name, resume=True).results
 
-    expected = ENDINGS[name]
     # A trial that an earlier release began is finished, but is not taken over as the run's own 42 steps.
     # So that run ends where its release did without the half-trained trial.
     assert step.call_count == expected["steps_left"] + (42 if name == "pooled-trial" else 0)

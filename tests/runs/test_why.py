@@ -109,4 +109,6 @@ def test_many_tasks_make_a_small_file_that_scores_as_the_whole_matrix_does():
     matrix = affinities.matrix() - np.eye(600)
     matrix /= np.outer(matrix.sum(axis=0), matrix.sum(axis=0))
     within = matrix[groups[:, None] == groups].sum() / matrix.sum()
-    assert affinities.score(groups) == pytest.approx(within - 119 / 599, abs=3e-3)  # the matrix is clipped at 1
+    assert affinities.score(groups) == pytest.approx(
+        within - 119 / 599, abs=3e-3
+    )  # the matrix is clipped at 1

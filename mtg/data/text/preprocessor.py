@@ -104,7 +104,7 @@ class TextPreprocessor(RowPreprocessor):
             bool(one.overflowing) for one in encodings
         )
 
-    def count_unknown(self, rows: TokenRows) -> int:
+    def _count_unknown(self, rows: TokenRows) -> int:
         """Count the texts that are mostly words which the tokenizer does not know."""
         unknown = self._unknown_token
         if unknown is None or not len(rows.lengths):
@@ -136,7 +136,7 @@ class TextPreprocessor(RowPreprocessor):
             for start in range(0, len(texts), batch_size):
                 tokens, cut_here = self.tokens(texts[start : start + batch_size])
                 cut, count = cut + cut_here, count + len(tokens.lengths)
-                unknown += self.count_unknown(tokens)
+                unknown += self._count_unknown(tokens)
                 yield chunk.iloc[start : start + batch_size], tokens[np.arange(len(tokens.lengths))]
         warn_of_unknown_words(unknown, count)
         if empty:

@@ -107,7 +107,7 @@ class Text(LabelledDataModule):
             labelled = self._read_labels(splitting, names, problems)
         splitting.report_copies("texts")
         self._tokens, cut = preprocessor.tokens(texts)
-        warn_of_unknown_words(preprocessor.count_unknown(self._tokens), len(texts))
+        warn_of_unknown_words(preprocessor._count_unknown(self._tokens), len(texts))
         _describe(texts, cut, preprocessor.max_length)
         lengths = self._tokens.lengths[slice(None) if labelled.rows is None else labelled.rows]
         by_length = {
