@@ -147,6 +147,7 @@ class Run:
             unknown: With "skip", a row whose task training did not have keeps its place, with no answer.
             threshold: Decide each binary task, so that its column holds the class. "f1" and "balanced" take the
                 threshold with the best F1 or balanced accuracy on validation data. A number holds for all tasks.
+                A dict gives one of those by task, and 0.5 to the others.
         """
         request = Request.of(inputs, batch_size, task, unknown, keep=keep, labels=labels, encoding=encoding)
         predictions = Predictions(self._stored, self.model, request, probabilities, threshold)
@@ -260,7 +261,7 @@ class Run:
         return next(one for one in beside if not one.exists()) if out is None else Path(out).expanduser()
 
     def export(
-        self, path: str | Path, format: str, *, raw: bool = False, threshold: Threshold | None = None
+        self, path: str | Path, format: str = "onnx", *, raw: bool = False, threshold: Threshold | None = None
     ) -> Path:
         """Write `model` to a new file, for any batch size, and return its path.
 
@@ -325,7 +326,7 @@ def predict(run: str | Path, inputs: NewInputs, batch_size: int = 256, **options
 
 
 @global_state_kept()
-def export(run: str | Path, path: str | Path, format: str, **options: Any) -> Path:
+def export(run: str | Path, path: str | Path, format: str = "onnx", **options: Any) -> Path:
     """Write a run's serving models as "onnx", "pt2" or "peft". See `Run.export`.
 
     Example:

@@ -170,8 +170,10 @@ def run_refit(arguments: list[str]) -> None:
 def _add_threshold_argument(parser: Parser) -> None:
     parser.add_argument(
         "--threshold",
+        type=dict[str, str | float] | str | None,
         metavar="f1|balanced|NUMBER",
-        help="Decide each binary task, at the best threshold for F1 or balanced accuracy, or at a number.",
+        help="Decide each binary task, at the best threshold for F1 or balanced accuracy, or at a number. "
+        "'{rare: f1}' gives one by task, and 0.5 to the others.",
     )
 
 

@@ -85,7 +85,7 @@ def map_tensors(function: Callable[[Tensor], Any], inputs: Inputs) -> Inputs:
     except (TypeError, RuntimeError, ValueError):
         raise InputError(
             f"A model's input is a tensor, or a dict or tuple of tensors, and this one holds {inputs!r:.60}. "
-            "Encode it in a collate_fn, or leave it out."
+            "Encode it in a collate_fn, or leave it out. To predict from images, give the paths of their files."
         ) from None
 
 

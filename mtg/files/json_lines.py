@@ -12,7 +12,8 @@ from mtg.errors import InputError
 from mtg.files.cells import cell_text
 from mtg.files.frames import ReadOptions, to_frames
 
-_START = re.compile(r'\s*(\[\s*)?\{\s*"([^"\\]|\\.)*"\s*:')
+# JSON has no comments or fences. They count here, so that the message names their line.
+_START = re.compile(r'((#|//|```).*\n)*\s*(\[\s*)?\{\s*"([^"\\]|\\.)*"\s*:')
 _VALUE = re.compile(r"[^\s\ufeff]")
 _FIX = 'Write one object for each row, as DataFrame.to_json(path, orient="records", lines=True) does.'
 

@@ -66,6 +66,11 @@ def export_model(
     for file, text in beside.items():
         write_text(file, text)
         log.info("Beside it is %s", file)
+    if export.thresholds:
+        log.info(
+            "Its thresholds are %s.",
+            listed(f"{name} {value:.3g}" for name, value in export.thresholds.items()),
+        )
     with replacing(path) as scratch:
         scratch.write_bytes(content)
     return path

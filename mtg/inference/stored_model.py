@@ -166,7 +166,10 @@ class StoredModel:
 
         if map_tensors(shape, batch) != map_tensors(shape, example):
             found = map_tensors(lambda tensor: tuple(tensor.shape[1:]), batch)
-            raise InputError(f"The model takes inputs of shape {map_tensors(shape, example)}, found {found}.")
+            raise InputError(
+                f"The model takes inputs of shape {map_tensors(shape, example)}, found {found}. An array is not "
+                "resized or encoded, so give the files for that."
+            )
         return batch
 
 

@@ -67,7 +67,8 @@ def summary_tables(study: Study, *, narrow: bool = False) -> list[TextTable]:
 
 def brief_table(study: Study) -> TextTable:
     """The first of the `summary_tables`, with a short note."""
-    note = "Test results over n seeds. Val is the validation loss, which chooses."
+    loss = "relative loss" if study.entries[0].is_judged_relatively else "loss"
+    note = f"Test results over n seeds. Val is the validation {loss}, which chooses."
     return replace(summary_tables(study, narrow=True)[0], note=note)
 
 

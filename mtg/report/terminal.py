@@ -73,10 +73,9 @@ def print_ranking(ranking: Ranking, groupings: Mapping[str, Grouping], sources: 
     command += f"--grouping {shlex.quote(','.join(leaders))} --baselines mtl,random"
     if ranking.run.had_data_object:
         command = f"mtg.evaluate(..., groupings={leaders}, baselines=['mtl', 'random'])"
+    next_step = "Training them will probably end in a tie:" if ranking.why_alike else "To train the leaders:"
     table = TextTable.of("Estimated ranking", columns, note)
-    _print(
-        [_text(answer, "bold"), table, _text("To train the leaders:")], last_line=f"  {printable(command)}\n"
-    )
+    _print([_text(answer, "bold"), table, _text(next_step)], last_line=f"  {printable(command)}\n")
 
 
 def print_study(study: Study) -> None:

@@ -286,7 +286,9 @@ def _refusals_as_input_errors() -> Iterator[None]:
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's banners, and its advice on choices that mtg has made for the user."""
-    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    # A user's `import lightning` sends the banners of both packages to its own loggers.
+    redirected = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.rank_zero")
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric", *redirected)]
     levels = [log.level for log in logs]
     for log in logs:
         log.setLevel(logging.WARNING)

@@ -1,14 +1,14 @@
 """Turns a binary task's probabilities into decisions. A probability at or above the threshold means yes."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 from torch import Tensor
 
-from mtg.errors import InputError, listed
+from mtg.errors import InputError, listed, unknown
 from mtg.tasks.classification import Binary
 from mtg.tasks.task import Task
 
@@ -17,7 +17,9 @@ log = logging.getLogger(__name__)
 RULES = ("f1", "balanced")
 USUAL = 0.5
 
-Threshold: TypeAlias = str | float  # one of the rules, or a number for all tasks
+Threshold: TypeAlias = (
+    str | float | Mapping[str, str | float]
+)  # one of the rules or a number, or those by task
 ByRule: TypeAlias = dict[str, dict[str, float]]  # by task, and then by rule
 
 
@@ -74,19 +76,24 @@ def thresholds_by(
     names = [task.name for task in tasks if is_binary(task)]
     if not names:
         raise InputError("A threshold is for binary tasks, and this run has none. Leave it out.")
-    if rule not in RULES:
-        return dict.fromkeys(names, _as_probability(rule))
+    asked = dict(rule) if isinstance(rule, Mapping) else dict.fromkeys(names, rule)
+    for name in asked.keys() - set(names):
+        raise unknown("binary task", name, names)
+    by_rule = {name: str(one) for name, one in asked.items() if one in RULES}
+    numbers = {name: _as_probability(asked.get(name, USUAL)) for name in names if name not in by_rule}
+    if not by_rule:
+        return numbers
     if stored is None:
         raise InputError(
             f"The run in {run} is from a release that chose no thresholds. Give a number, as in --threshold 0.3, or "
             f"train it again: mtg fit --config {run / 'config.yaml'} --out NEW_RUN"
         )
-    unchosen = [name for name in names if not stored.get(name)]
+    unchosen = [name for name in by_rule if not stored.get(name)]
     if unchosen:
         log.warning(
             "Validation data lacked a class of these tasks, so their threshold is 0.5: %s", listed(unchosen)
         )
-    return {name: stored.get(name, {}).get(str(rule), USUAL) for name in names}
+    return numbers | {name: stored.get(name, {}).get(one, USUAL) for name, one in by_rule.items()}
 
 
 def decided_columns(
@@ -108,7 +115,7 @@ def _share(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def _as_probability(threshold: Threshold) -> float:
+def _as_probability(threshold: str | float) -> float:
     try:
         value = float(threshold)
     except (TypeError, ValueError):

@@ -204,3 +204,15 @@ def test_a_stored_run_keeps_its_features_in_utc():
         for rules in (4, 3)
     )
     assert ((now - before) % 7 == 1).all()
+
+
+def test_tags_that_differ_only_by_case_get_a_warning(warned):
+    tags = [["app"], ["App", "bill"], ["bill"], ["app", "bill"]] * 20
+    assert len(Table(pd.DataFrame({"x": np.sin(range(80)), "y": tags}), "y").tasks) == 3
+    assert "The tags 'App' and 'app' of 'y' are two tasks" in warned()
+
+
+def test_a_comment_in_json_lines_is_named():
+    Path("rows.jsonl").write_text('# exported\n{"x": 1, "y": 2}\n')
+    with pytest.raises(InputError, match="line 1 starts no valid JSON"):
+        Table("rows.jsonl", "y").load()

@@ -109,3 +109,17 @@ print(sorted(slow & set(sys.modules)))"""
     assert subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.endswith("[]\n")
+
+
+def test_each_task_may_have_its_own_rule(run, cli):
+    table = patients()
+    table.to_csv("patients.csv", index=False)
+    assert (
+        cli("predict", run.folder, "patients.csv", "--threshold", "{rare: f1}", "--out", "decided.csv")[0]
+        == 0
+    )
+    decided = pd.read_csv("decided.csv")
+    assert list(decided.rare) == list(run.predict(table, threshold="f1").rare)
+    assert list(decided.pet) == list(run.predict(table, threshold=0.5).pet)
+    with pytest.raises(InputError, match="binary task 'size'"):
+        run.predict(table, threshold={"size": 0.3})

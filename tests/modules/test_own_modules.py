@@ -1,6 +1,7 @@
 """A user's own module, with its own heads, losses and optimiser."""
 
 import json
+import logging
 import subprocess
 import sys
 from functools import partial
@@ -16,6 +17,7 @@ from torch.utils.data import DataLoader, default_collate
 import mtg
 from mtg.errors import InputError
 from mtg.models import ModelSet, ResidualMLP
+from mtg.runs.training import quiet_lightning
 from mtg.training import GroupingModule
 from mtg.training.methods import Mtl
 from tests.modules.users import NAMES, PLANTED, Lit, Plain, Rows, first_group, rows
@@ -414,3 +416,9 @@ assert isinstance(run.module_for("count0"), L.LightningModule)
 """
     Path("script.py").write_text(script)
     subprocess.run([sys.executable, "script.py"], env=CHILD_ENVIRONMENT, check=True)
+
+
+def test_importing_lightning_brings_back_no_banners(caplog):
+    package = logging.getLogger("lightning.pytorch")
+    with caplog.at_level("INFO", package.name), quiet_lightning():
+        assert not package.getChild("utilities.rank_zero").isEnabledFor(logging.INFO)

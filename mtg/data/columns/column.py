@@ -172,15 +172,6 @@ class Column:
         strays = sum(count for label, count in self.counts.items() if label not in TRUTH)
         return strays <= max(1, sum(self.counts.values()) // 100)
 
-    def near_twins(self) -> tuple[str, str] | None:
-        """Find two classes that differ only as typing does: in case, spacing or a closing period."""
-        seen: dict[str, str] = {}
-        for label in self.labels.categories:
-            key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
-            if seen.setdefault(key, label) != label:
-                return seen[key], label
-        return None
-
     def numbers(self, advice: str = "") -> np.ndarray:
         """Return the cells as floats, with NaN for a missing one. A word is refused, with the `advice`."""
         if self._seconds is not None:
@@ -308,4 +299,14 @@ def stray_value(values: np.ndarray, codes_only: bool = False) -> float | None:
         far = _FAR_SPANS_OF_NINES if is_code else _FAR_SPANS
         if spans > far or (is_code and extreme < 0 <= low):
             return extreme
+    return None
+
+
+def near_twins(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Find two labels that differ only as typing does: in case, spacing or a closing period."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if seen.setdefault(key, label) != label:
+            return seen[key], label
     return None

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mtg.data.columns.column import Column
+from mtg.data.columns.column import Column, near_twins
 from mtg.data.columns.lists import BRACKETS, CHOICES, are_marks, items_of, separator_of, vectors_of
 from mtg.errors import InputError
 from mtg.files.cells import to_number
@@ -112,6 +112,11 @@ def task_names(name: str, tags: Tags, taken: Collection[str]) -> dict[str, str]:
             "Add it to --data.ignore, or keep fewer tags."
         )
     log.info("%r lists tags, so each of the %d is a task. data.kinds can undo that.", name, len(tags.names))
+    twins = near_twins(tags.names)
+    if twins:
+        log.warning(
+            "The tags %r and %r of %r are two tasks. If they are one, spell it one way.", *twins, name
+        )
     if np.isnan(tags.flags(tags.names[0])).any():
         log.warning(
             """Blank cells of %r are missing labels. If they mean no tag: --data.label_map '{"%s": {blank: no}}'""",

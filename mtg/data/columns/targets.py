@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mtg.data.columns.column import TRUTH, Column, label_of
+from mtg.data.columns.column import TRUTH, Column, label_of, near_twins
 from mtg.data.columns.dates import holds_dates
 from mtg.data.columns.lists import vectors_of
 from mtg.data.columns.problems import Problems
@@ -156,7 +156,7 @@ def infer_kind(column: Column, rules: ReadingRules) -> str:
             return "regression"
     if column.identifies_rows():
         raise _identifiers(name)
-    if twins := column.near_twins():
+    if twins := near_twins(column.labels.categories):
         raise InputError(
             f"Task {name!r} has both the class {twins[0]!r} and {twins[1]!r}. Spell each class one way, or "
             "set the task's kind in data.kinds to keep them apart."
@@ -250,7 +250,9 @@ def _kinds(parts: Sequence[Column], whole: Column, rules: ReadingRules) -> dict[
         for part in words
         if len(part.counts) == 2 and any(classes.issuperset(part.counts) for classes in many)
     }
-    if not whole.identifies_rows() and not whole.near_twins():  # in a few rows, every class may be new
+    if not whole.identifies_rows() and not near_twins(
+        whole.labels.categories
+    ):  # in a few rows, every class may be new
         kinds |= {part.name: "multiclass" for part in words if frozenset(part.counts) in many}
     return kinds
 

@@ -65,7 +65,9 @@ class PicturePreprocessor(FolderPreprocessor):
             )
             raise InputError(f"A raw export takes RGB images as uint8, and {fault}. Export without --raw.")
         resize = Resize((example.shape[2], example.shape[3]), self.interpolation)
-        about = {"input": "upright RGB images as uint8, of shape (batch, height, width, 3) and of any size"}
+        about = {
+            "input": "upright RGB images as uint8, on white if transparent, of any shape (batch, height, width, 3)"
+        }
         return RawInputs(torch.zeros(2, 23, 29, 3, dtype=torch.uint8), resize, free_axes=(1, 2), about=about)
 
     @property

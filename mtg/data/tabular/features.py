@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mtg.data.columns.column import Column, stray_value
+from mtg.data.columns.column import Column, near_twins, stray_value
 from mtg.data.columns.dates import MINUTES_OF_A_DAY, Dates, holds_dates, holds_numeric_dates, read_dates
 from mtg.data.labels import checksum
 from mtg.data.tabular.calendar import WIDTHS, encoded_part, parts_of
@@ -50,7 +50,7 @@ def fit_feature(
         _check_not_identifiers(column, values)
 
     if values is None:
-        if inferred and (twins := column.near_twins()):
+        if inferred and (twins := near_twins(column.labels.categories)):
             log.warning(
                 "In column %r, %r and %r count as two categories. If they are one, spell it one way.",
                 column.name,
