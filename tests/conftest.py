@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pytest
+from torch.utils import backend_registration
 
 from mtg.cli import main
 from tests import gpu
@@ -78,6 +79,8 @@ def on_simulated_device(_device_processes, tmp_path):
     """
 
     def call(function, *arguments, float64=True):
+        if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+            pytest.skip("this torch is too old to simulate a device")
         return _device_processes[0].submit(call_on_device, tmp_path, float64, function, *arguments).result()
 
     return call

@@ -1,5 +1,6 @@
 """The complete settings of one run."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -185,6 +186,9 @@ class Config:
         return optimizer_from(self["optimizer"], self["lr_scheduler"])
 
     def trainer(self) -> TrainerSettings:
+        if self["trainer"]["logger"]:
+            # Lightning's MLFlowLogger writes to ./mlruns by default, which MLflow refuses without this variable.
+            os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
         objects = {
             name: _objects(f"trainer.{name}", self["trainer"][name], TrainerSettings.__annotations__[name])
             for name in ("callbacks", "logger", "profiler")

@@ -14,7 +14,8 @@ from mtg.devices import exact_float32
 from mtg.errors import InputError, unknown
 from mtg.files.storage import replacing, write_json
 from mtg.inference.stored_model import DESCRIPTION, LATER_FORMAT, StoredModel
-from mtg.models.own_module import ModuleSource, losses_of
+from mtg.models.module_set import losses_of
+from mtg.models.own_module import ModuleSource
 from mtg.models.parts import check_parts, trust_parts
 from mtg.training import GroupingModule
 

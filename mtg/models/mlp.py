@@ -15,7 +15,7 @@ from mtg.models.task_embedding import TaskVectors
 
 # These have few weights to move, so they learn faster than the layers after them.
 _EMBEDDING_GAIN = 10
-_GATE_GAIN = 3
+_GATE_GAIN = 3.0  # a float, since torch 2.9 cannot export the product of a weight and an int to ONNX
 _NORMAL_SLOPE = 1.7  # with it, the logistic function is within 0.01 of the normal distribution's
 _CLIP_AT = 3.0  # standard deviations
 

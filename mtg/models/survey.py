@@ -21,18 +21,10 @@ from mtg.devices import switched_off
 from mtg.errors import InputError, listed
 from mtg.layouts.own_losses import rows_of
 from mtg.models.activations import gradients_at, gradients_by_example, recording
+from mtg.models.module_set import ModuleSet, Traits, losses_of, metrics_of
 from mtg.models.networks import Networks
-from mtg.models.own_module import (
-    ModuleSet,
-    ModuleSource,
-    Traits,
-    has_hook,
-    has_lazy_layers,
-    losses_of,
-    metrics_of,
-    tell_device,
-    users_code,
-)
+from mtg.models.own_calls import has_hook, has_lazy_layers, tell_device, users_code
+from mtg.models.own_module import ModuleSource
 from mtg.tasks.own_loss import OwnLoss
 from mtg.tasks.task import Task
 

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from inspect import signature
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,6 +16,7 @@ from filelock import FileLock, Timeout
 from lightning_fabric import Fabric
 from pytorch_lightning.strategies import DDPStrategy, Strategy
 from torch.distributed.device_mesh import init_device_mesh
+from torch.nn.parallel import DistributedDataParallel
 
 from mtg.config.trainer import TrainerSettings
 from mtg.devices import cuda_fault, usable_gpus
@@ -30,6 +32,11 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 _SECONDS_OF_A_WAIT = 5
+_SYNC_BUFFERS = (  # torch has renamed it
+    "forward_sync_buffers"
+    if "forward_sync_buffers" in signature(DistributedDataParallel).parameters
+    else "broadcast_buffers"
+)
 _LOST_CONNECTION = re.compile("by peer|Broken pipe|remote process exited")
 
 
@@ -213,11 +220,8 @@ class ProcessGroup:
             return ShardedStrategy(self.size)
         if self.size > 1:
             # Every parameter of mtg's own models is in every step's graph, so DDP needs no search for unused ones.
-            return DDPStrategy(
-                forward_sync_buffers=False,
-                gradient_as_bucket_view=True,
-                find_unused_parameters=finds_unused,
-            )
+            buffers: dict[str, Any] = {_SYNC_BUFFERS: False}
+            return DDPStrategy(gradient_as_bucket_view=True, find_unused_parameters=finds_unused, **buffers)
         return "auto"
 
 

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import re
 import sys
 import zlib
@@ -72,8 +71,6 @@ class Tracker:
         specs = _logger_specs(config["trainer"]["logger"])
         self._keys = [_spec_key(spec) for spec in specs]
         if specs:
-            # Lightning's MLFlowLogger writes to ./mlruns by default, which MLflow refuses without this variable.
-            os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
             named_specs = [
                 self._with_run_name(spec, key, in_study) for spec, key in zip(specs, self._keys, strict=True)
             ]

@@ -72,7 +72,9 @@ class ForestProblem:
             trees, min_samples_leaf=leaf, max_features=FEATURES_PER_SPLIT, random_state=seed % 2**32
         )
         weights = None if self.weights is None else self.weights.numpy()
-        forest.fit(self.inputs.numpy(), targets.squeeze(1).numpy(), weights)
+        # scikit-learn 1.6 would split on rounding errors, such as that of sin(π), which differ in an export.
+        inputs = self.inputs.where(self.inputs.abs() > 1e-7, 0)
+        forest.fit(inputs.numpy(), targets.squeeze(1).numpy(), weights)
         return state_of(forest) | self.decoding | {"column_means": means}
 
 

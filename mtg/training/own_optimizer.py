@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from mtg.errors import InputError
-from mtg.models.own_module import users_code
+from mtg.models.own_calls import users_code
 
 log = logging.getLogger(__name__)
 

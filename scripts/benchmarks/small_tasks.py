@@ -29,6 +29,13 @@ M3 = Path("data/tables/m3_monthly.csv.gz")
 QUIET = {"enable_progress_bar": False}
 
 
+WAYS_TO_ADD: dict[str, dict[str, Any]] = {
+    "K = 8": {"groups": 8},
+    "One model": {"method": "mtl"},
+    "One model with no task embedding": {"method": "mtl", "backbone": {"task_embedding": 0}},
+}
+
+
 def series(path: Path, every: int, first: int = 0) -> pd.DataFrame:
     """Read every n-th series of the M3 table, starting with the one at the place `first`."""
     table = pd.read_csv(path).drop(columns="time")
@@ -55,7 +62,7 @@ def new_tasks(seeds: str = "0,1,2", first: int = 0, rows: int = 30, m3: Path = M
     test = table[is_new & (table["split"] == "test")]
     variances = train.groupby("task")["label"].var(ddof=0)
     for seed in map(int, seeds.split(",")):
-        for name, settings in {"K = 8": {"groups": 8}, "One model": {"method": "mtl"}}.items():
+        for name, settings in WAYS_TO_ADD.items():
             with tempfile.TemporaryDirectory() as scratch:
                 run = fit(table[~is_new], scratch, seed=seed, **settings)
                 start = time.process_time()

@@ -153,7 +153,10 @@ def test_stored_tables_export_raw(name, table):
         ),
     )
     answers = answers_of(run.export("model.onnx", "onnx", raw=True), rows)
-    expected = run.predict(rows).select_dtypes("float")
+    predicted = run.predict(rows).drop(columns=["shop", "store"], errors="ignore")
+    expected = predicted.apply(pd.to_numeric, errors="coerce").dropna(
+        axis=1, how="all"
+    )  # classes are left out
     assert len(expected.columns)
     for task, column in expected.items():
         found = answers[task] if task in answers else answers["answers"][:, 0]

@@ -31,7 +31,8 @@ def train(encoder, out="run", *layers, resume=False, **others):
 def answers_without_mtg(folder, task, texts, pairs=None):
     """As docs/texts.md has it."""
     about = json.loads((folder / "tasks.json").read_text())
-    model = peft.PeftModel.from_pretrained(transformers.AutoModel.from_pretrained(about["encoder"]), folder)
+    encoder = transformers.AutoModel.from_pretrained(about["encoder"], dtype="float32")
+    model = peft.PeftModel.from_pretrained(encoder, folder)
     tokens = transformers.AutoTokenizer.from_pretrained(folder)(
         texts, pairs, padding=True, truncation=True, return_tensors="pt"
     )
@@ -78,6 +79,12 @@ def test_tasks_that_ask_the_same_share_an_adapter_and_a_row_meets_one(encoder):
 def test_an_export_gives_the_same_answers_without_mtg(family):
     run = train(save_encoder(Path("encoder"), family), data={"text": "review,title"})
     check_export(run, ["good lamp", "the book is very very bad " * 3, "dear 🙂"], ["a", "the", "lamp"])
+
+
+def test_so_does_that_of_an_encoder_stored_in_bfloat16(encoder):
+    own = shutil.copytree(encoder, "encoder")
+    transformers.AutoModel.from_pretrained(encoder, dtype="bfloat16").save_pretrained(own)
+    check_export(train(own), ["good lamp", "the book is bad"])
 
 
 @pytest.mark.skipif("MTG_TEST_HUB" not in os.environ, reason="downloads 1.2 GB: set MTG_TEST_HUB")
@@ -128,7 +135,9 @@ def test_every_method_trains_and_the_lower_layers_run_once(encoder, monkeypatch)
             ["text", settings(encoder)], methods=methods, seeds=[0], trainer={"max_epochs": 1}, out="all"
         )
     assert len(study.runs) == len(methods)
-    assert sum(len(call.args[1]["input_ids"]) for call in lower.call_args_list) < 2 * 480
+    assert (
+        sum(len(call.args[1]["input_ids"]) for call in lower.call_args_list) < 3 * 480
+    )  # each run also checks and times its model
     assert mtg.Run(next(Path("all").glob("wide*"))).model.backbones[0].rank == 4
     ensemble = mtg.Run(next(Path("all").glob("ensemble*")))
     assert ensemble.predict(["good lamp"], task="films")["label"].between(0, 1).all()

@@ -136,6 +136,9 @@ class LabelledDataModule(TaskDataModule):
         if inputs is not None or labels is not None:  # new rows need not say their split
             source._former_split_column = self.split_column
             source.split_column = None
+            # The drawn splits are joined again, but each must first have its least size.
+            source.val_fraction = 0.2
+            source.test_fraction = 0.1
         return source
 
     def _arguments(self) -> dict[str, Any] | None:

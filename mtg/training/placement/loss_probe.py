@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mtg.data.batch import UsersBatch
 from mtg.models import ModelSet
 from mtg.models.activations import Activation, gradients_at, gradients_by_example, recording, unit_length
-from mtg.models.own_module import Traits
+from mtg.models.module_set import Traits
 from mtg.training.distributed import summed
 from mtg.training.placement.affinity import evaluating
 from mtg.training.placement.probe import Probe, Sampling
