@@ -84,11 +84,11 @@ def test_the_manuals_commands_and_examples_run(cli):
         for block in blocks(page, "yaml"):
             if named := re.match(r"# (\S+\.yaml)\n", block):
                 Path(named[1]).write_text(block)
+        run_python(page)
         for line in "".join(blocks(page, "console")).splitlines():
             if "--jobs" not in line:  # its workers would train in full
                 status, _, error = cli(*shlex.split(line)[1:])
                 assert status == 0, (line, error)
-        run_python(page)
 
 
 @pytest.mark.parametrize(
