@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto, TensorProto, helper, numpy_helper
 
+from mtg.data.columns.dates import MINUTES_OF_A_DAY
 from mtg.data.raw import Words, WrittenDates
+from mtg.data.tabular.features import SUMMER_TIME
 
 _ML_DOMAIN = "ai.onnx.ml"
 _MONTH = "(0?[1-9]|1[0-2])"
@@ -19,8 +21,6 @@ _YEAR = r"[12]\d{3}"
 _ORDERS = {"ymd": (_YEAR, _MONTH, _DAY), "dmy": (_DAY, _MONTH, _YEAR), "mdy": (_MONTH, _DAY, _YEAR)}
 _TIME = r"([ T][0-2]?\d:[0-5]\d(:[0-5]\d(\.\d+)?)?(Z|[+-]\d\d(:\d\d)?)?)?"
 _DAYS_TO_1970 = 719_469  # from the last day of February in the year 0
-_MINUTES_OF_A_DAY = 24 * 60
-_SUMMER_TIME = 60
 
 
 def take_strings(model: ModelProto, strings: Mapping[str, Words | WrittenDates]) -> None:
@@ -112,7 +112,7 @@ def _days_of_dates(nodes: _Nodes, name: str, dates: Any) -> str:
     days = nodes(
         "Add",
         _whole_days(nodes, *_parts_of_day(nodes, day, dates.order)),
-        nodes("Div", minutes, float(_MINUTES_OF_A_DAY)),
+        nodes("Div", minutes, float(MINUTES_OF_A_DAY)),
     )
     days = nodes("Add", days, nodes("Cast", gaps, to=TensorProto.DOUBLE))
     is_faulty = nodes("Not", nodes("Or", is_date, nodes("IsNaN", gaps)))
@@ -175,7 +175,7 @@ def _minutes(nodes: _Nodes, time: str, dates: WrittenDates) -> str:
         return of_clock(clock)
     from_home = nodes("Sub", offset, float(dates.home_offset))
     has_zone = nodes("RegexFullMatch", time, pattern=".*[Z+-].*")
-    is_elsewhere = nodes("And", has_zone, nodes("Greater", nodes("Abs", from_home), float(_SUMMER_TIME)))
+    is_elsewhere = nodes("And", has_zone, nodes("Greater", nodes("Abs", from_home), float(SUMMER_TIME)))
     return nodes(
         "Sub", of_clock(clock), nodes("Mul", from_home, nodes("Cast", is_elsewhere, to=TensorProto.DOUBLE))
     )

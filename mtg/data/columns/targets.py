@@ -136,12 +136,7 @@ def infer_kind(column: Column, rules: ReadingRules) -> str:
     name = column.name
     if column.is_flag:
         return "binary"
-    if (
-        rules.finds_dates
-        and holds_dates(column, rules)
-        and not column.holds_durations(rules)
-        and len(column.counts) > 2
-    ):
+    if rules.finds_dates and holds_dates(column, rules) and len(column.counts) > 2:
         raise InputError(
             f"The target {name!r} holds dates or times. Turn them into numbers, such as days since a start, or "
             f"add it to --data.ignore. {_IF_CLASSES}"

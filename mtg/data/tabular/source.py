@@ -85,9 +85,8 @@ class Table(LabelledDataModule):
         names = self._target_names(tables[TRAIN], self.targets)
         others = self._free_columns(tables[TRAIN], names)
         tables, items = self._with_vector_items(tables, others)
-        others = [name for name in others if name not in {item["in"] for item in items.values()}] + list(
-            items
-        )
+        vectors = {item["in"] for item in items.values()}
+        others = [name for name in others if name not in vectors] + list(items)
         splitting = self._splitting(tables, self._copies(tables, others, names))
         with Problems() as problems:
             labelled = self._read_labels(splitting, names, problems)
